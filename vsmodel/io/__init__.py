@@ -1,0 +1,24 @@
+"""Data files in, results out. docs/data.md describes the formats."""
+
+from vsmodel.io.dataset import Dataset
+from vsmodel.io.destination import atomic_write, check_destination
+from vsmodel.io.python_data import as_dataset
+from vsmodel.io.read import load_result, read_data, read_start
+from vsmodel.io.result_format import result_to_json
+from vsmodel.io.text import read_model_text
+from vsmodel.io.write import write_array, write_result, write_table
+
+__all__ = [
+    "Dataset",
+    "as_dataset",
+    "atomic_write",
+    "check_destination",
+    "load_result",
+    "read_data",
+    "read_model_text",
+    "read_start",
+    "result_to_json",
+    "write_array",
+    "write_result",
+    "write_table",
+]

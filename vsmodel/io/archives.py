@@ -1,0 +1,133 @@
+"""NumPy and JSON files. Headers are checked before anything is allocated."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from vsmodel.errors import fault
+from vsmodel.io.dataset import check_real, dense_floats, sparse_floats
+from vsmodel.io.files import reading
+from vsmodel.io.names import quoted
+from vsmodel.io.text import read_lines
+from vsmodel.limits import check_array_size
+
+# The entry of a saved result that holds its format version.
+MANIFEST = "vsmodel_result"
+MAX_MANIFEST_BYTES = 400_000_000
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A file's arrays, read on demand. The only array of a file without names is called ""."""
+
+    readers: dict[str, Callable[[], Any]]
+    # Set for a saved result.
+    manifest: Any = None
+
+
+def read_npy(path: Path) -> np.ndarray:
+    with reading(path, "a NumPy .npy file"), open(path, "rb") as stream:
+        return dense_floats(_read_checked(stream, path.stat().st_size, str(path)), str(path))
+
+
+def _read_checked(stream: IO[bytes], size: int, what: str, text: bool = False) -> np.ndarray:
+    npy = np.lib.format
+    major, _ = npy.read_magic(stream)
+    if major > 1:
+        # NumPy reads the whole header before it checks the length.
+        if int.from_bytes(stream.read(4), "little") > 1 << 16:
+            raise ValueError("the header is too long")
+        stream.seek(npy.MAGIC_LEN)
+    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise fault(
+            f"{what} holds pickled Python objects, which can run code and are never read",
+            "save an array of numbers, or a sparse matrix with scipy.sparse.save_npz",
+        )
+    if not text:
+        check_real(dtype, what)
+    check_array_size(shape, what)
+    declared = math.prod(shape) * dtype.itemsize
+    if text and declared > MAX_MANIFEST_BYTES:
+        raise fault(f"{what} is too large: the limit is {MAX_MANIFEST_BYTES:,} bytes")
+    if not 0 <= declared <= size - stream.tell():
+        raise fault(f"{what} is cut short: it holds less than the shape {shape} in its header")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
+def open_npz(path: Path) -> Archive:
+    def raw(name: str, text: bool = False) -> np.ndarray:
+        with reading(path, "a NumPy .npz file"), zipfile.ZipFile(path) as bundle:
+            member = bundle.getinfo(f"{name}.npy")
+            with bundle.open(member) as stream:
+                return _read_checked(stream, member.file_size, f"{quoted(name)} in {path}", text)
+
+    def floats(name: str) -> np.ndarray:
+        return dense_floats(raw(name), f"{quoted(name)} in {path}")
+
+    def sparse_matrix() -> Any:
+        from scipy import sparse
+
+        with reading(path, "a SciPy sparse matrix"):
+            for name in names:
+                raw(name, text=name == "format")
+            matrix = sparse.load_npz(path)
+            if hasattr(matrix, "check_format"):
+                matrix.check_format(full_check=True)
+            return sparse_floats(matrix, str(path))
+
+    with reading(path, "a NumPy .npz file"):
+        with zipfile.ZipFile(path) as bundle:
+            names = [name.removesuffix(".npy") for name in bundle.namelist() if name.endswith(".npy")]
+        manifest = json.loads(raw(MANIFEST, text=True).item()) if MANIFEST in names else None
+    if manifest is None and {"format", "shape", "data"} <= set(names):
+        return Archive({"": sparse_matrix})
+    return Archive({name: partial(floats, name) for name in names if name != MANIFEST}, manifest)
+
+
+def open_json(path: Path) -> Archive:
+    text = "\n".join(read_lines(path))
+    with reading(path, "JSON"):
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+    if not isinstance(document, dict):
+        return Archive({"": partial(json_floats, document, str(path))})
+    if MANIFEST in document:
+        return Archive({}, document)
+    if "status" in document and all(isinstance(document.get(k), dict) for k in ("variables", "reports")):
+        # What `vsmodel solve --json` prints.
+        document = document["variables"] | document["reports"]
+    return Archive(
+        {name: partial(json_floats, value, f"{quoted(name)} in {path}") for name, value in document.items()}
+    )
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = {}
+    for key, value in pairs:
+        if key in members:
+            raise ValueError(f"the key {quoted(key)} appears twice")
+        members[key] = value
+    return members
+
+
+def json_floats(value: Any, what: str) -> np.ndarray:
+    """Nested lists of numbers, with null for NaN."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(e, int | float | None) for e in array.ravel()):
+            array = np.array(value, dtype=np.float64)
+    except (ValueError, OverflowError):
+        raise fault(f"{what} is ragged, or holds a number outside the range of float64") from None
+    if array.dtype.kind == "O":
+        raise fault(f"{what} must be a number or nested lists of numbers")
+    return dense_floats(array, what)

@@ -1,0 +1,170 @@
+"""The layout of a saved result: one JSON document, or arrays beside a JSON manifest."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vsmodel.errors import fault
+from vsmodel.io.archives import MANIFEST, Archive, json_floats
+from vsmodel.io.dataset import is_sparse
+from vsmodel.limits import check_array_size
+from vsmodel.result import EXIT_CODES, Result
+
+FORMAT_VERSION = 1
+FLOAT_FIELDS = ("objective", "residual", "seconds")
+# The groups of arrays, each with the prefix of its entries' names in .npz and .mat files.
+GROUPS = {
+    "variables": "",
+    "reports": "",
+    "params": "param_",
+    "history": "history_",
+    "multipliers": "multiplier_",
+}
+
+
+def as_array(value: Any) -> np.ndarray:
+    if is_sparse(value):
+        check_array_size(value.shape, "the dense form of a sparse matrix")
+        value = value.toarray()
+    array = np.asarray(value)
+    return array if array.dtype.kind in "iu" else array.astype(np.float64, copy=False)
+
+
+def json_numbers(value: Any) -> Any:
+    """A number or nested lists, with None for what is not finite."""
+    array = as_array(value)
+    finite = np.isfinite(array)
+    return (array if finite.all() else np.where(finite, array.astype(object), np.array(None))).tolist()
+
+
+def result_to_json(result: Result, full: bool = False) -> dict[str, Any]:
+    """Strictly valid JSON data. `full` adds what `load_result` needs."""
+    document = _summary(result)
+    groups = list(GROUPS) if full else ["variables", "reports"]
+    for group in groups:
+        document[group] = {name: json_numbers(value) for name, value in getattr(result, group).items()}
+    return {MANIFEST: FORMAT_VERSION} | document | _saved_extras(result, groups) if full else document
+
+
+def result_to_arrays(result: Result, legal_name: Callable[[str], str]) -> dict[str, np.ndarray]:
+    """The entries of an .npz or .mat file, whose rules for names `legal_name` applies."""
+    manifest = {MANIFEST: FORMAT_VERSION} | _summary(result) | _saved_extras(result, [])
+    entries = []
+    for group, prefix in GROUPS.items():
+        manifest[group] = dict.fromkeys(getattr(result, group))
+        for number, (name, value) in enumerate(getattr(result, group).items(), 1):
+            entries.append((group, name, prefix + (str(number) if group == "multipliers" else name), value))
+    arrays: dict[str, np.ndarray] = {}
+    # Names that are legal as they stand go first, so that a respelt one cannot take theirs.
+    for group, name, wish, value in sorted(entries, key=lambda entry: legal_name(entry[2]) != entry[2]):
+        key, number = legal_name(wish), 1
+        while key in arrays or key == MANIFEST:
+            number += 1
+            key = f"{legal_name(wish)[:55]}_{number}"
+        arrays[key] = as_array(value)
+        manifest[group][name] = {"array": key, "shape": arrays[key].shape}
+    return arrays | {MANIFEST: np.array(json.dumps(manifest, allow_nan=False))}
+
+
+def _summary(result: Result) -> dict[str, Any]:
+    summary = {
+        "status": str(result.status),
+        "objective": json_numbers(result.objective),
+        "iterations": int(result.iterations),
+        "residual": json_numbers(result.residual),
+        "method": result.method,
+        "seconds": json_numbers(result.seconds),
+    }
+    if result.labels:
+        summary["labels"] = {name: list(labels) for name, labels in result.labels.items()}
+    if result.advice:
+        summary["advice"] = result.advice
+    return summary
+
+
+def _saved_extras(result: Result, inline_groups: list[str]) -> dict[str, Any]:
+    values = {field: getattr(result, field) for field in FLOAT_FIELDS}
+    for group in inline_groups:
+        values |= {f"{group}/{name}": value for name, value in getattr(result, group).items()}
+    nulls = {}
+    for place, value in values.items():
+        array = as_array(value)
+        if not (finite := np.isfinite(array)).all():
+            nulls[place] = [str(entry) for entry in array[~finite].tolist()]
+    return {"model_text": result.model_text, "non_finite": nulls}
+
+
+def restore(archive: Archive, path: Path) -> Result:
+    try:
+        version = _typed(archive.manifest[MANIFEST], int)
+        if version > FORMAT_VERSION:
+            raise fault(
+                f"{path} is a result in format {version}, which is newer than this vsmodel reads "
+                f"(format {FORMAT_VERSION})",
+                "upgrade vsmodel",
+            )
+        return _restore(archive, path)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = "lacks an entry" if isinstance(error, KeyError) else "has an entry of the wrong form"
+        raise fault(f"{path} is a damaged result: it {cause}") from None
+
+
+def _typed(value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(kind)
+    return value
+
+
+def _restore(archive: Archive, path: Path) -> Result:
+    manifest = archive.manifest
+
+    def numbers(place: str, entry: Any) -> Any:
+        if isinstance(entry, dict):
+            array = archive.readers[entry["array"]]()
+            if math.prod(_typed(side, int) for side in entry["shape"]) != array.size:
+                raise ValueError(place)
+            array = array.reshape(entry["shape"])
+        else:
+            array = json_floats(entry, f"an entry of the result {path}")
+            array[np.isnan(array)] = [float(text) for text in manifest["non_finite"].get(place, ["nan"])]
+        return array if array.ndim else float(array)
+
+    groups = {
+        group: {name: numbers(f"{group}/{name}", entry) for name, entry in manifest[group].items()}
+        for group in GROUPS
+    }
+    history = groups["history"]
+    if "iteration" in history and np.isfinite(history["iteration"]).all():
+        history["iteration"] = np.asarray(history["iteration"]).astype(np.int64)
+    if manifest["status"] not in EXIT_CODES:
+        raise ValueError("status")
+    objective, residual, seconds = (_typed(numbers(field, manifest[field]), float) for field in FLOAT_FIELDS)
+    return Result(
+        status=manifest["status"],
+        objective=objective,
+        residual=residual,
+        iterations=_typed(manifest["iterations"], int),
+        method=_typed(manifest["method"], str),
+        seconds=seconds,
+        variables=groups["variables"],
+        reports=groups["reports"],
+        history=history,
+        multipliers={name: np.asarray(value) for name, value in groups["multipliers"].items()},
+        params=groups["params"],
+        labels={name: tuple(map(str, labels)) for name, labels in manifest.get("labels", {}).items()},
+        model_text=_typed(manifest["model_text"], str),
+        advice=_typed(manifest.get("advice", ""), str),
+    )
+
+
+def as_archive(result: Result) -> Archive:
+    """What `load` may pick from a saved result."""
+    named = result.variables | result.reports
+    return Archive({name: partial(as_array, value) for name, value in named.items()})
