@@ -1,0 +1,60 @@
+"""Excel workbooks, read with openpyxl."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from vsmodel.errors import fault, import_extra
+from vsmodel.io.dataset import Dataset
+from vsmodel.io.files import reading
+from vsmodel.io.layout import Row, filled_width
+from vsmodel.io.names import Selection, folded
+from vsmodel.io.table import read_table
+
+MAX_UNPACKED_BYTES = 500_000_000
+MAX_CELLS = 20_000_000
+EXCEL_ROWS = 1_048_576
+
+
+def read_workbook(path: Path, selection: Selection) -> Dataset:
+    openpyxl = import_extra("openpyxl", "xlsx", f"reading {path}")
+    with reading(path, "an Excel workbook"), open(path, "rb") as stream:
+        with zipfile.ZipFile(stream) as bundle:
+            if sum(member.file_size for member in bundle.infolist()) > MAX_UNPACKED_BYTES:
+                raise fault(
+                    f"{path} is too large: it unpacks to over {MAX_UNPACKED_BYTES:,} bytes", "save it as CSV"
+                )
+        sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+        visible = (_rows(sheet, path) for sheet in sheets if sheet.sheet_state == "visible")
+        rows = next(filter(None, visible), [])
+        if isinstance(selection.pick, str):
+            wanted = folded(selection.pick)
+            named = [sheet for sheet in sheets if folded(sheet.title) == wanted]
+            if named and not any(folded(cell) == wanted for row in rows[:20] for cell in row.cells):
+                rows, selection = _rows(named[0], path), Selection()
+    return read_table(rows, None, path, selection)
+
+
+def _rows(sheet: Any, path: Path) -> list[Row]:
+    # The size that a sheet declares is often wrong.
+    sheet.reset_dimensions()
+    rows, width, scanned = [], 0, 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_as_text(value) for value in values]
+        if filled := filled_width(cells):
+            rows.append(Row(number, cells[:filled]))
+            width = max(width, filled)
+        scanned += len(cells)
+        if max(scanned, width * len(rows)) > MAX_CELLS or number > EXCEL_ROWS:
+            raise fault(f"{path} is too large: the limit is {MAX_CELLS:,} cells a sheet", "save it as CSV")
+    for row in rows:
+        row.cells.extend([""] * (width - len(row.cells)))
+    return rows
+
+
+def _as_text(value: object) -> str:
+    text = "" if value is None else str(value)
+    # A fourth decimal keeps a stored 1.234 from reading as a group of thousands.
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and text[-3:].isdigit() else text
