@@ -1,0 +1,74 @@
+"""Small array helpers shared by every layer."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# A float, a float64 array or, where a docstring says so, a sparse matrix.
+Array: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def is_sparse(value: object) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(value))
+
+
+def dense(value: Array) -> Array:
+    return value.toarray() if is_sparse(value) else value
+
+
+def is_number(value: Array, number: float) -> bool:
+    """Whether `value` is that very scalar, so that arithmetic with it can be skipped."""
+    return np.ndim(value) == 0 and bool(value == number)
+
+
+def inner(a: Array, b: Array) -> float:
+    # BLAS would wake its threads for a long vector, and they would then compete with the kernels'.
+    a, b = np.ravel(a), np.ravel(b)
+    return float(a @ b if a.size < 10_000 else np.einsum("i,i->", a, b))
+
+
+def norm(a: Array) -> float:
+    return math.sqrt(inner(a, a))
+
+
+def rms(a: Array) -> float:
+    return norm(a) / math.sqrt(max(np.size(a), 1))
+
+
+def weighted_sum(weight: Array, values: Array) -> float:
+    return float(weight * np.sum(values) if np.ndim(weight) == 0 else np.sum(weight * values))
+
+
+def ratio(a: Array, b: Array, fallback: Array = 0.0) -> Array:
+    """a / b, and `fallback` where b is zero."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(b != 0, np.divide(a, b), fallback)
+
+
+def spread(value: Array, shape: Shape) -> Array:
+    """`value` broadcast to `shape`, read-only and without a copy."""
+    return value if np.shape(value) == shape else np.broadcast_to(value, shape)
+
+
+def flat(value: Array, shape: Shape) -> Array:
+    return np.ravel(spread(value, shape))
+
+
+def collapse(value: Array) -> Array:
+    """A float if all entries are equal, else the array."""
+    if np.ndim(value) == 0:
+        return float(value)
+    first = value.flat[0]
+    return float(first) if not any(value.strides) or (value == first).all() else value
+
+
+def show_shape(shape: Shape) -> str:
+    return "a scalar" if not shape else f"shape ({', '.join(map(str, shape))}{',' * (len(shape) == 1)})"

@@ -1,0 +1,130 @@
+"""The two kinds of atom: a scalar formula, and a function of a whole array."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.errors import fault
+
+
+class Range(NamedTuple):
+    """What a parameter must be."""
+
+    wording: str
+    holds: Callable[[Array], Array]
+
+
+NONNEGATIVE = Range("zero or more, never negative", lambda value: value >= 0)
+POSITIVE = Range("positive", lambda value: value > 0)
+
+
+class ScalarAtom:
+    """A penalty on one number, as formulas over the words in `formula.py`.
+
+    Each formula takes the atom's parameters last:
+
+    value(t)                    the penalty
+    prox(v, step)               the global minimiser of step * value(t) + (t - v)^2 / 2, for every step
+    curvature(t)                the second derivative, and inf at a kink
+    rho()                       the weak-convexity modulus: 0 if convex, inf if there is none
+    slope()                     the Lipschitz constant, inf if there is none
+    local_minimisers(v, step)   nonconvex atoms only: a tuple with every local minimiser of the prox
+                                problem, from which the prox within bounds is chosen
+    """
+
+    name: str
+    definition: str
+    kind: str
+    parameters: dict[str, Range] = {}  # noqa: RUF012
+    # Even and nondecreasing in |t|, which is what the lifts need.
+    even = True
+    smooth = False
+    # Valid parameters for the tests that every atom inherits.
+    example: tuple[float, ...] = ()
+
+    value: Callable[..., Array]
+    prox: Callable[..., Array]
+    curvature: Callable[..., Array]
+    rho: Callable[..., Array]
+    slope: Callable[..., Array]
+    local_minimisers: Callable[..., tuple[Array, ...]]
+
+    FORMULAS: ClassVar = ("value", "prox", "rho", "local_minimisers")
+
+    def check(self, values: Sequence[Array]) -> None:
+        for (name, allowed), value in zip(self.parameters.items(), values, strict=True):
+            bad = np.asarray(value)[~np.asarray(allowed.holds(value))]
+            if bad.size:
+                raise fault(f"`{name}` of `{self.name}` must be {allowed.wording}; it is {bad.flat[0]:g}")
+
+    def source(self) -> str:
+        """The formulas as Python functions, for compiled kernels."""
+        return _source_of(type(self))
+
+
+@cache
+def _source_of(atom: type[ScalarAtom]) -> str:
+    formulas = [getattr(atom, name) for name in atom.FORMULAS if hasattr(atom, name)]
+    return "\n".join(textwrap.dedent(inspect.getsource(f)).replace("@staticmethod\n", "") for f in formulas)
+
+
+@dataclass
+class Hessian:
+    """diag(diagonal) + vectors @ diag(coefficients) @ vectors.T on flattened arrays, or else `product`."""
+
+    diagonal: Array
+    vectors: Array = None
+    coefficients: Array = None
+    # Where it is given, `diagonal` is only an estimate.
+    product: Callable[[Array], Array] | None = None
+
+    def apply(self, direction: Array) -> Array:
+        if self.product is not None:
+            return self.product(direction)
+        out = self.diagonal * direction
+        if self.vectors is not None:
+            out += self.vectors @ (self.coefficients * (self.vectors.T @ direction))
+        return out
+
+
+class Proximable:
+    """A function of an array whose prox is known. A constraint's `value` is zero."""
+
+    # The weak-convexity modulus: 0 if convex, inf if there is none.
+    rho = 0.0
+    # The size of a subgradient's entries, which sets scales; 0 for a constraint.
+    slope = 0.0
+    is_constraint = False
+    # Whether `prox` takes one step per entry.
+    separable = False
+    # How far from zero its kinks lie, which limits the accuracy of its prox.
+    offset: Array = 0.0
+
+    def value(self, z: Array) -> float:
+        return 0.0
+
+    def prox(self, v: Array, step: Array) -> Array:
+        raise NotImplementedError
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        """A generalised Hessian of the Moreau envelope at v. `convexify` drops negative curvature."""
+        raise NotImplementedError
+
+    def envelope(self, v: Array, step: Array) -> tuple[float, Array]:
+        """The Moreau envelope's value and gradient, for steps below 1 / rho."""
+        nearest = self.prox(v, step)
+        gradient = (v - nearest) / step
+        return self.value(nearest) + float(np.sum(step * gradient**2)) / 2, gradient
+
+    def largest_safe_step(self) -> float:
+        """Half the step at which the prox stops being single-valued."""
+        return 0.5 / self.rho if 0 < self.rho < math.inf else math.inf

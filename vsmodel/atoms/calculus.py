@@ -1,0 +1,161 @@
+"""Rules that give the prox of a function built from others."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, collapse, flat, spread
+from vsmodel.atoms.base import Hessian, Proximable
+from vsmodel.atoms.cardinality import Cardinality
+from vsmodel.atoms.extremes import L1Ball
+from vsmodel.atoms.lifts import Grouped
+from vsmodel.atoms.norm1 import Norm1
+from vsmodel.atoms.separable import Separable
+from vsmodel.operators import algebra
+from vsmodel.operators.base import Operator
+from vsmodel.operators.selection import Selection
+
+
+class Rotated(Proximable):
+    """inner(scale * Q x + shift), for an orthogonal Q or a selection of distinct entries."""
+
+    def __init__(self, inner: Proximable, rotation: Operator, scale: float, shift: Array) -> None:
+        self.inner, self.rotation, self.scale, self.shift = inner, rotation, scale, shift
+        self.rho, self.slope = inner.rho * scale**2, inner.slope * abs(scale)
+        self.is_constraint = inner.is_constraint
+        self.offset = float(np.max(np.abs(shift / scale)))
+
+    def _inside(self, x: Array) -> Array:
+        return self.scale * self.rotation.apply(x) + self.shift
+
+    def value(self, z: Array) -> float:
+        inside = self._inside(z)
+        # A round trip through Q leaves rounding where the prox put zeros, and l0 would count it.
+        noise = 64 * EPSILON * max(np.max(np.abs(inside)), np.max(np.abs(self.shift)))
+        return self.inner.value(np.where(np.abs(inside) > noise, inside, 0.0))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        rotated = self.rotation.apply(v)
+        nearest = self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2)
+        back = self.rotation.adjoint((nearest - self.shift) / self.scale)
+        return back if self.rotation.orthogonal else (v - self.rotation.adjoint(rotated)) + back
+
+
+class Succession(Proximable):
+    """The sum of two functions whose prox is the prox of `first`, then that of `second`."""
+
+    def __init__(self, first: Proximable, second: Proximable) -> None:
+        self.first, self.second = first, second
+        self.rho, self.slope = first.rho + second.rho, first.slope + second.slope
+        self.is_constraint = first.is_constraint and second.is_constraint
+
+    def value(self, z: Array) -> float:
+        return self.first.value(z) + self.second.value(z)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.second.prox(self.first.prox(v, step), step)
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        # `first` passes an entry through or pins it at zero, where `second` has no radial part.
+        pinned = self.first.envelope_hessian(v, step).diagonal
+        rest = self.second.envelope_hessian(self.first.prox(v, step), step, convexify)
+        return replace(rest, diagonal=np.where(pinned > 0, pinned, rest.diagonal))
+
+
+def through(function: Proximable, operator: Operator, offset: Array) -> Proximable | None:
+    """x -> function(operator(x) + offset), if that has a prox."""
+    if isinstance(function, Separable) and (entrywise := _entrywise(function, operator, offset)):
+        return entrywise
+    scale, rest = algebra.split_number(operator)
+    if scale == 0 or not (rest.orthogonal or _distinct_positions(rest) is not None):
+        return None
+    if rest.diagonal is not None and scale == 1 and not np.any(offset):
+        return function
+    return Rotated(function, rest, scale, offset)
+
+
+def _distinct_positions(operator: Operator) -> Array:
+    factors = operator.factors if isinstance(operator, algebra.Chain) else (operator,)
+    if not all(isinstance(f, Selection) for f in factors) or operator.out_size > operator.in_size:
+        return None
+    positions = np.ravel(operator.apply(np.arange(operator.in_size).reshape(operator.in_shape)))
+    return positions if np.bincount(positions).max() == 1 else None
+
+
+def _entrywise(function: Separable, operator: Operator, offset: Array) -> Separable | None:
+    """The separable function of x, where each output entry is a multiple of its own input entry."""
+    if operator.diagonal is not None:
+        return _rescaled(function, operator.diagonal, offset)
+    factors = operator.factors if isinstance(operator, algebra.Chain) else (operator,)
+    moves = [f for f in factors if f.diagonal is None]
+    positions = _distinct_positions(algebra.chain(*moves))
+    if positions is None:
+        return None
+    outer = _rescaled(function, operator.apply(np.ones(operator.in_shape)), offset)
+    if outer is None:
+        return None
+
+    def scattered(value: Array, elsewhere: float | None) -> Array:
+        # An entry that is not selected gets no weight and no bounds, and any valid parameters.
+        full = np.full(operator.in_size, np.ravel(value)[0] if elsewhere is None else elsewhere)
+        full[positions] = flat(value, operator.out_shape)
+        return collapse(full.reshape(operator.in_shape))
+
+    frame = map(scattered, outer.frame, (0.0, 1.0, 0.0, -math.inf, math.inf))
+    return Separable(outer.atom, tuple(scattered(p, None) for p in outer.params), *frame)
+
+
+def _rescaled(function: Separable, factor: Array, offset: Array) -> Separable | None:
+    dead = np.asarray(factor == 0)
+    if dead.any():
+        # Where the factor is zero the term is a constant, which must be zero and feasible to be dropped.
+        fixed = spread(offset, np.broadcast_shapes(np.shape(offset), dead.shape))
+        cost = function.weight * function.atom.value(fixed, *function.params)
+        if np.any(dead & ((cost != 0) | (fixed < function.lower) | (fixed > function.upper))):
+            return None
+    factor = np.where(dead, 1.0, factor)
+    ends = (function.lower - offset) / factor, (function.upper - offset) / factor
+    lower, upper = np.where(dead, -math.inf, np.minimum(*ends)), np.where(dead, math.inf, np.maximum(*ends))
+    if function.is_constraint:
+        return Separable(lower=collapse(lower + 0.0), upper=collapse(upper + 0.0))
+    frame = (np.where(dead, 0.0, function.weight), factor, offset, lower, upper)
+    return Separable(function.atom, function.params, *map(collapse, frame))
+
+
+def added(first: Proximable, second: Proximable) -> Proximable | None:
+    """The sum of two functions of the same array, if that has a prox."""
+    return _added_in_order(first, second) or _added_in_order(second, first)
+
+
+def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
+    if isinstance(second, Succession) and (inner := added(first, second.first)):
+        return _added_in_order(inner, second.second)
+    if not isinstance(first, Separable):
+        return None
+    if isinstance(second, Separable):
+        return second.with_bounds(first.lower, first.upper) if first.is_constraint else _merged(first, second)
+    holds_zero = np.all(first.lower <= 0) and np.all(first.upper >= 0)
+    if isinstance(second, Cardinality) and first.is_constraint and holds_zero:
+        lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+        return Cardinality(second.count, lower, upper)
+    cone = holds_zero and all(np.all((end == 0) | np.isinf(end)) for end in (first.lower, first.upper))
+    homogeneous = cone and (first.is_constraint or (isinstance(first.atom, Norm1) and not np.any(first.shift)))
+    if homogeneous and (isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)):
+        return Succession(first, second)
+    return None
+
+
+def _merged(first: Separable, second: Separable) -> Separable | None:
+    """Two uses of one atom: on different entries, or differing only in weight."""
+    if first.atom is not second.atom:
+        return None
+    mine, theirs = (first.scale, first.shift, *first.params), (second.scale, second.shift, *second.params)
+    overlap = (first.weight != 0) & (second.weight != 0)
+    if any(np.any(overlap & (a != b)) for a, b in zip(mine, theirs, strict=True)):
+        return None
+    scale, shift, *params = (collapse(np.where(first.weight != 0, a, b)) for a, b in zip(mine, theirs, strict=True))
+    total = Separable(first.atom, tuple(params), collapse(first.weight + second.weight), scale, shift)
+    return total.with_bounds(first.lower, first.upper).with_bounds(second.lower, second.upper)

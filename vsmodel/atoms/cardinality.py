@@ -1,0 +1,28 @@
+"""At most so many nonzero entries."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import Proximable
+
+
+class Cardinality(Proximable):
+    """l0(z) <= count, with optional bounds that contain zero."""
+
+    rho = math.inf
+    is_constraint = True
+
+    def __init__(self, count: int, lower: Array = -math.inf, upper: Array = math.inf) -> None:
+        self.count, self.lower, self.upper = count, lower, upper
+
+    def prox(self, v: Array, step: Array) -> Array:
+        clipped = np.clip(v, self.lower, self.upper)
+        gain = np.ravel(clipped * (2 * v - clipped))
+        kept = np.argsort(-gain, kind="stable")[: self.count]
+        out = np.zeros(np.shape(v))
+        out.flat[kept] = np.ravel(clipped)[kept]
+        return out

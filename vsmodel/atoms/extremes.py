@@ -1,0 +1,64 @@
+"""The largest entry, the largest magnitude and the l1 ball. All three cut an array at one level."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import Hessian, Proximable
+
+
+def water_level(values: Array, volume: float) -> float:
+    """The level above which the values sum to `volume`."""
+    ordered = np.sort(values, axis=None)[::-1]
+    return float(np.max((np.cumsum(ordered) - volume) / np.arange(1, ordered.size + 1)))
+
+
+def _mean_of(signs: Array) -> Array:
+    """A unit column along the nonzero entries of `signs`."""
+    import scipy.sparse as sp
+
+    return sp.csr_array(np.reshape(signs, (-1, 1)) / math.sqrt(max(np.count_nonzero(signs), 1)))
+
+
+class Largest(Proximable):
+    """weight * max(z), or with `absolute` the infinity norm."""
+
+    def __init__(self, weight: float, size: int, absolute: bool) -> None:
+        self.weight, self.absolute = weight, absolute
+        self.slope = weight / math.sqrt(size)
+
+    def value(self, z: Array) -> float:
+        return self.weight * float(np.max(np.abs(z) if self.absolute else z))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        if not self.absolute:
+            return np.minimum(v, water_level(v, step * self.weight))
+        level = max(water_level(np.abs(v), step * self.weight), 0.0)
+        return np.clip(v, -level, level)
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        nearest = self.prox(v, step)
+        if self.absolute and not np.any(nearest):
+            return Hessian(np.full(np.size(v), 1 / step))
+        signs = np.ravel(np.sign(v - nearest))
+        return Hessian(np.abs(signs) / step, _mean_of(signs), np.array([-1 / step]))
+
+
+class L1Ball(Proximable):
+    is_constraint = True
+
+    def __init__(self, radius: float) -> None:
+        self.radius = radius
+
+    def prox(self, v: Array, step: Array) -> Array:
+        level = max(water_level(np.abs(v), self.radius), 0.0)
+        return v - np.clip(v, -level, level)
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        if np.sum(np.abs(v)) <= self.radius:
+            return Hessian(np.zeros(np.size(v)))
+        signs = np.ravel(np.sign(self.prox(v, step)))
+        return Hessian((1 - np.abs(signs)) / step, _mean_of(signs), np.array([1 / step]))

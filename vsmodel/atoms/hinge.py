@@ -1,0 +1,30 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.formula import inf, maximum, minimum, where
+
+
+class Hinge(ScalarAtom):
+    name = "hinge"
+    definition = "max(0, 1 − t)"
+    kind = "convex"
+    even = False
+
+    @staticmethod
+    def value(t: Array) -> Array:
+        return maximum(1 - t, 0.0)
+
+    @staticmethod
+    def prox(v: Array, step: Array) -> Array:
+        return maximum(v, minimum(v + step, 1.0))
+
+    @staticmethod
+    def curvature(t: Array) -> Array:
+        return where(t == 1, inf, 0.0)
+
+    @staticmethod
+    def rho() -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope() -> Array:
+        return 1.0

@@ -1,0 +1,33 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import POSITIVE, ScalarAtom
+from vsmodel.atoms.formula import maximum, minimum, where
+
+
+class Huber(ScalarAtom):
+    name = "huber"
+    definition = "t²/2 up to |t| = d, then d(|t| − d/2)"
+    kind = "convex, smooth"
+    parameters = {"d": POSITIVE}
+    smooth = True
+    example = (0.7,)
+
+    @staticmethod
+    def value(t: Array, d: Array) -> Array:
+        inside = minimum(abs(t), d)
+        return inside * (abs(t) - inside / 2)
+
+    @staticmethod
+    def prox(v: Array, step: Array, d: Array) -> Array:
+        return v - step * minimum(maximum(v / (1 + step), -d), d)
+
+    @staticmethod
+    def curvature(t: Array, d: Array) -> Array:
+        return where(abs(t) <= d, 1.0, 0.0)
+
+    @staticmethod
+    def rho(d: Array) -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope(d: Array) -> Array:
+        return d

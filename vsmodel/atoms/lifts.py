@@ -1,0 +1,126 @@
+"""Turns any even function into its group form and its low-rank form."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, Shape, flat, ratio
+from vsmodel.atoms.base import Hessian, Proximable
+
+
+class Groups:
+    """A partition of an array's entries: along some axes, or by one integer label per entry."""
+
+    def __init__(self, shape: Shape, axes: tuple[int, ...] | None = None, labels: Array = None) -> None:
+        self.shape, self.axes, self.labels = shape, axes, labels
+        if axes is None:
+            self.out_shape: Shape = (int(labels.max()) + 1,)
+        else:
+            self.out_shape = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+
+    def norms(self, z: Array) -> Array:
+        if self.axes is None:
+            return np.sqrt(np.bincount(np.ravel(self.labels), np.ravel(z * z)))
+        every = list(range(len(self.shape)))
+        return np.sqrt(np.einsum(z, every, z, every, [axis for axis in every if axis not in self.axes]))
+
+    def spread(self, per_group: Array) -> Array:
+        return per_group[self.labels] if self.axes is None else np.expand_dims(per_group, self.axes)
+
+    def membership(self) -> Array:
+        """Each entry's group, both as flat positions."""
+        return flat(self.spread(np.arange(math.prod(self.out_shape)).reshape(self.out_shape)), self.shape)
+
+
+class Lift(Proximable):
+    def __init__(self, inner: Proximable, inner_size: int, size: int) -> None:
+        self.inner = inner
+        self.rho, self.is_constraint = inner.rho, inner.is_constraint
+        self.slope = inner.slope * math.sqrt(inner_size / size)
+
+
+class Grouped(Lift):
+    """`inner` of the groups' Euclidean norms."""
+
+    def __init__(self, inner: Proximable, groups: Groups) -> None:
+        super().__init__(inner, math.prod(groups.out_shape), math.prod(groups.shape))
+        self.groups = groups
+
+    def value(self, z: Array) -> float:
+        return self.inner.value(self.groups.norms(z))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        norms = self.groups.norms(v)
+        return v * self.groups.spread(ratio(self.inner.prox(norms, step), norms))
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        import scipy.sparse as sp
+
+        norms = self.groups.norms(v)
+        radial = self.inner.envelope_hessian(norms, step, convexify)
+        shrunk = np.ravel(ratio(norms - self.inner.prox(norms, step), step * norms))
+        tangential = np.where(np.ravel(norms) > 0, shrunk, radial.diagonal)
+        member = self.groups.membership()
+        units = np.ravel(ratio(v, self.groups.spread(norms)))
+        vectors = sp.csr_array((units, member, np.arange(member.size + 1)), (member.size, norms.size))
+        coefficients = radial.diagonal - tangential
+        if radial.vectors is not None:
+            vectors = sp.hstack([vectors, vectors @ radial.vectors], "csr")
+            coefficients = np.concatenate([coefficients, radial.coefficients])
+        return Hessian(tangential[member], vectors, coefficients)
+
+
+def singular_values(matrix: Array) -> Array:
+    """With those at rounding level set to zero, so that counting them gives the rank."""
+    if not np.isfinite(matrix).all():
+        return np.full(min(matrix.shape), np.nan)
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return np.where(values > 4 * EPSILON * max(matrix.shape) * values[0], values, 0.0)
+
+
+class Spectral(Lift):
+    """`inner` of a matrix's singular values, largest first."""
+
+    def __init__(self, inner: Proximable, shape: Shape, weighted: bool = False) -> None:
+        super().__init__(inner, min(shape), math.prod(shape))
+        if weighted:
+            # Rising weights make a concave kink wherever two singular values meet.
+            self.rho = math.inf
+
+    def value(self, z: Array) -> float:
+        return self.inner.value(singular_values(z))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        if not np.isfinite(v).all():
+            return v
+        left, values, right = np.linalg.svd(v, full_matrices=False)
+        shrunk = self.inner.prox(values, step)
+        kept = shrunk != 0
+        return (left[:, kept] * shrunk[kept]) @ right[kept]
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        tall = v.shape[0] >= v.shape[1]
+        left, values, right = np.linalg.svd(v if tall else v.T, full_matrices=False)
+        radial = self.inner.envelope_hessian(values, step, convexify)
+        pulls = (values - self.inner.prox(values, step)) / step
+        gaps = values[:, None] - values
+        gaps[np.abs(gaps) <= 1e-10 * values[0]] = 0.0
+        limit = (radial.diagonal[:, None] + radial.diagonal) / 2
+        symmetric = ratio(pulls[:, None] - pulls, gaps, limit)
+        skew = ratio(pulls[:, None] + pulls, values[:, None] + values, limit)
+        outside = ratio(pulls, values, radial.diagonal)
+        if convexify:
+            symmetric = np.maximum(symmetric, 0.0)
+
+        def product(direction: Array) -> Array:
+            change = direction.reshape(v.shape)
+            rotated = (change if tall else change.T) @ right.T
+            core = left.T @ rotated
+            response = (symmetric * (core + core.T) + skew * (core - core.T)) / 2
+            np.fill_diagonal(response, radial.apply(np.diag(core)))
+            out = (left @ response + (rotated - left @ core) * outside) @ right
+            return np.ravel(out if tall else out.T)
+
+        return Hessian(np.full(v.size, np.mean(outside)), product=product)

@@ -1,0 +1,29 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.formula import inf, maximum, minimum, where
+
+
+class Norm1(ScalarAtom):
+    name = "norm1"
+    definition = "|t|"
+    kind = "convex"
+
+    @staticmethod
+    def value(t: Array) -> Array:
+        return abs(t)
+
+    @staticmethod
+    def prox(v: Array, step: Array) -> Array:
+        return v - minimum(maximum(v, -step), step)
+
+    @staticmethod
+    def curvature(t: Array) -> Array:
+        return where(t == 0, inf, 0.0)
+
+    @staticmethod
+    def rho() -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope() -> Array:
+        return 1.0

@@ -1,0 +1,32 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import Range, ScalarAtom
+from vsmodel.atoms.formula import inf, maximum, minimum, where
+
+
+class Pinball(ScalarAtom):
+    name = "pinball"
+    definition = "max(q t, (q − 1) t)"
+    kind = "convex"
+    parameters = {"q": Range("between 0 and 1", lambda q: (q >= 0) & (q <= 1))}
+    even = False
+    example = (0.8,)
+
+    @staticmethod
+    def value(t: Array, q: Array) -> Array:
+        return maximum(q * t, (q - 1) * t)
+
+    @staticmethod
+    def prox(v: Array, step: Array, q: Array) -> Array:
+        return v - minimum(maximum(v, step * (q - 1)), step * q)
+
+    @staticmethod
+    def curvature(t: Array, q: Array) -> Array:
+        return where(t == 0, inf, 0.0)
+
+    @staticmethod
+    def rho(q: Array) -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope(q: Array) -> Array:
+        return maximum(q, 1 - q)

@@ -1,0 +1,142 @@
+"""A scalar atom summed over an array, with weights, an inner scale and shift, and bounds."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, Shape, collapse, flat, is_number, ratio, weighted_sum
+from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
+from vsmodel.atoms.formula import maximum, minimum, where
+from vsmodel.atoms.zero import ZERO
+from vsmodel.kernels.codegen import ProxCode
+
+
+def best_within_bounds(atom: ScalarAtom, x: Array, v: Array, step: Array, frame: Array, params: Array) -> Array:
+    """Improves the clipped prox x where the prox problem is not convex. Kernels compile this too."""
+    weight, scale, shift, lower, upper = frame
+    inner_step = step * weight * scale * scale
+    best = x
+    least = step * weight * atom.value(scale * x + shift, *params) + (x - v) ** 2 / 2
+    for t in atom.local_minimisers(scale * v + shift, inner_step, *params):
+        rival = minimum(maximum((t - shift) / scale, lower), upper)
+        inside = where(rival == (t - shift) / scale, t, scale * rival + shift)
+        cost = step * weight * atom.value(inside, *params) + (rival - v) ** 2 / 2
+        best, least = where(cost < least, rival, best), minimum(cost, least)
+    return where(inner_step * minimum(atom.rho(*params), 1e300) < 1, x, best)
+
+
+@dataclass(eq=False)
+class Separable(Proximable):
+    """The sum of weight * atom(scale * x + shift), with lower <= x <= upper. Each may vary by entry."""
+
+    atom: ScalarAtom = ZERO
+    params: tuple[Array, ...] = ()
+    weight: Array = 1.0
+    scale: Array = 1.0
+    shift: Array = 0.0
+    lower: Array = -math.inf
+    upper: Array = math.inf
+
+    separable = True
+
+    def __post_init__(self) -> None:
+        self.shifted = not (is_number(self.scale, 1) and is_number(self.shift, 0))
+        self.bounded = not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
+        self.is_constraint = self.atom is ZERO
+        self.stretch = self.weight * self.scale**2
+        modulus = self.atom.rho(*self.params)
+        self.rho = float(np.max(self.stretch * np.where(self.stretch > 0, modulus, 0.0)))
+        self.offset = np.abs(self.shift / self.scale)
+
+    @property
+    def frame(self) -> tuple[Array, ...]:
+        return self.weight, self.scale, self.shift, self.lower, self.upper
+
+    @cached_property
+    def slopes(self) -> Array:
+        """Each entry's Lipschitz constant; where there is none, the penalty's size at one."""
+        slope = self.atom.slope(*self.params)
+        finite = np.where(np.isfinite(slope), slope, np.abs(self.atom.value(np.float64(1), *self.params)))
+        return self.weight * np.abs(self.scale) * finite
+
+    @cached_property
+    def slope(self) -> float:  # type: ignore[override]
+        return math.sqrt(np.mean(np.square(self.slopes)))
+
+    def value(self, z: Array) -> float:
+        if self.is_constraint:
+            return 0.0
+        return weighted_sum(self.weight, self.atom.value(self._inside(z), *self.params))
+
+    def _inside(self, x: Array) -> Array:
+        if not self.shifted:
+            return x
+        # Undoing the shift leaves rounding, which must not move an entry off its kink.
+        inside = self.scale * x + self.shift
+        return np.where(np.abs(inside) <= 4 * EPSILON * np.abs(self.shift), 0.0, inside)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        if self.shifted:
+            inside = self.atom.prox(self.scale * v + self.shift, step * self.stretch, *self.params)
+            x = (inside - self.shift) / self.scale
+        else:
+            x = self.atom.prox(v, step * self.stretch, *self.params)
+        if not self.bounded:
+            return x
+        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        if self.rho > 0 and np.max(step) * self.rho >= 1:
+            return best_within_bounds(self.atom, x, v, step, self.frame, self.params)
+        return x
+
+    def curvature(self, x: Array) -> Array:
+        """The second derivative at each entry: inf at a kink or a bound."""
+        second = self.stretch * np.where(self.stretch > 0, self.atom.curvature(self._inside(x), *self.params), 0.0)
+        return np.where((x <= self.lower) | (x >= self.upper), np.inf, second)
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        second = self.curvature(self.prox(v, step))
+        if convexify:
+            second = np.maximum(second, 0.0)
+        return Hessian(flat(ratio(1.0, step + ratio(1.0, second, np.inf)), np.shape(v)))
+
+    def with_bounds(self, lower: Array, upper: Array) -> Separable:
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        return replace(self, lower=collapse(lower), upper=collapse(upper))
+
+    def dilated(self, factor: float) -> Separable:
+        """The same shape of penalty with its slope at zero times `factor`: the path of continuation."""
+        if factor == 1:
+            return self
+        return replace(self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor)
+
+    def take(self, index: Array, shape: Shape) -> Separable:
+        """The function of the entries at these flat positions."""
+        picked = [value if np.ndim(value) == 0 else flat(value, shape)[index] for value in self.numbers]
+        return Separable(self.atom, tuple(picked[5:]), *picked[:5])
+
+    @property
+    def numbers(self) -> tuple[Array, ...]:
+        return (*self.frame, *self.params)
+
+    def compiled(self, shape: Shape, plain: bool = False) -> tuple[ProxCode, tuple[Array, ...]]:
+        """The code of this prox for a kernel, and the numbers to pass it.
+
+        A `plain` code leaves out the shift and bounds if there are none. Otherwise one code serves all.
+        """
+        varying = tuple(np.ndim(value) > 0 for value in self.numbers)
+        rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
+        code = ProxCode(self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain)
+        numbers = (np.array(flat(v, shape), float) if np.ndim(v) else float(v) for v in self.numbers)
+        return code, tuple(numbers)
+
+
+_RIVALS_SOURCE = inspect.getsource(best_within_bounds)
+
+
+def box(lower: Array, upper: Array) -> Separable:
+    return Separable(lower=collapse(lower), upper=collapse(upper))

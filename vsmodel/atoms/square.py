@@ -1,0 +1,30 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.formula import inf
+
+
+class Square(ScalarAtom):
+    name = "sum_squares"
+    definition = "t²"
+    kind = "convex, smooth"
+    smooth = True
+
+    @staticmethod
+    def value(t: Array) -> Array:
+        return t * t
+
+    @staticmethod
+    def prox(v: Array, step: Array) -> Array:
+        return v / (1 + 2 * step)
+
+    @staticmethod
+    def curvature(t: Array) -> Array:
+        return 2.0
+
+    @staticmethod
+    def rho() -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope() -> Array:
+        return inf

@@ -1,0 +1,31 @@
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import ScalarAtom
+
+
+class Zero(ScalarAtom):
+    """No penalty. With bounds it makes a box."""
+
+    name = "zero"
+
+    @staticmethod
+    def value(t: Array) -> Array:
+        return 0.0 * t
+
+    @staticmethod
+    def prox(v: Array, step: Array) -> Array:
+        return v
+
+    @staticmethod
+    def curvature(t: Array) -> Array:
+        return 0.0
+
+    @staticmethod
+    def rho() -> Array:
+        return 0.0
+
+    @staticmethod
+    def slope() -> Array:
+        return 0.0
+
+
+ZERO = Zero()

@@ -1,0 +1,1 @@
+"""Loops compiled by Numba around an atom's formulas, and their cache."""

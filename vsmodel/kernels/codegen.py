@@ -1,0 +1,72 @@
+"""Assembles a kernel's source from a loop and the formulas of its atoms. No model text reaches it."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from types import ModuleType
+from typing import NamedTuple
+
+# The scalar meaning of each word in atoms/formula.py.
+PREAMBLE = """\
+from __future__ import annotations
+from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, sin, sqrt, tanh, uintp
+
+@helper
+def where(condition, a, b):
+    return a if condition else b
+
+@helper
+def maximum(a, b):
+    return a if a > b else b
+
+@helper
+def minimum(a, b):
+    return a if a < b else b
+"""
+
+
+class ProxCode(NamedTuple):
+    """The structure of a separable prox: all that its compiled form depends on."""
+
+    atom_source: str
+    # The search among local minimisers that bounds call for, or "".
+    rivals_source: str
+    # For weight, scale, shift, lower, upper and each parameter: whether it is an array.
+    varying: tuple[bool, ...]
+    shifted: bool
+    bounded: bool
+
+
+def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
+    """The functions of `loops`, with each named prox defined as `name(v, step, numbers, position)`.
+
+    A function whose name starts with an underscore is a helper. The others are entry points.
+    """
+    parts = [PREAMBLE, *(_prox_source(name, code) for name, code in proxes.items())]
+    for name, function in vars(loops).items():
+        if inspect.isfunction(function) and function.__module__ == loops.__name__:
+            parts.append(f"@{'helper' if name.startswith('_') else 'entry'}\n{inspect.getsource(function)}")
+    return "\n".join(parts)
+
+
+def _prox_source(name: str, code: ProxCode) -> str:
+    formulas = code.atom_source + "\n" + code.rivals_source.replace("atom.", "")
+    defined = re.findall(r"^def (\w+)", formulas, re.M)
+    formulas = re.sub(rf"\b({'|'.join(defined)})\(", rf"{name}_\1(", formulas)
+    reads = [f"numbers[{k}][j]" if varies else f"numbers[{k}]" for k, varies in enumerate(code.varying)]
+    lines = [
+        f"def {name}(v, step, numbers, j):",
+        f"weight, scale, shift, lower, upper = {', '.join(reads[:5])}",
+        f"params = ({''.join(read + ', ' for read in reads[5:])})",
+        f"x = ({name}_prox(scale * v + shift, step * weight * scale * scale, *params) - shift) / scale"
+        if code.shifted
+        else f"x = {name}_prox(v, step * weight, *params)",
+    ]
+    if code.bounded:
+        lines.append("x = minimum(maximum(x, lower), upper)")
+    if code.rivals_source:
+        frame = "(weight, scale, shift, lower, upper)"
+        lines.append(f"x = {name}_best_within_bounds(None, x, v, step, {frame}, params)")
+    source = formulas + "\n" + "\n    ".join([*lines, "return x"]) + "\n"
+    return re.sub(r"^def ", "@helper\ndef ", source, flags=re.M)

@@ -1,0 +1,1 @@
+"""Matrix-free linear maps: apply, adjoint, norm bound and structure."""

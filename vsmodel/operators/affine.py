@@ -1,0 +1,71 @@
+"""An affine map of several blocks of unknowns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, is_number, spread
+from vsmodel.operators import algebra
+from vsmodel.operators.base import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The sum of `parts[i](blocks[i])`, plus an offset that broadcasts to `shape`."""
+
+    parts: dict[int, Operator]
+    offset: Array
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __call__(self, blocks: Sequence[Array]) -> Array:
+        linear = self.linear(blocks)
+        return linear if is_number(self.offset, 0) else linear + self.offset
+
+    def linear(self, blocks: Sequence[Array]) -> Array:
+        first, *rest = (operator.apply(blocks[i]) for i, operator in self.parts.items())
+        return sum(rest, first)
+
+    def add_adjoint(self, y: Array, totals: Sequence[Array]) -> None:
+        for i, operator in self.parts.items():
+            np.add(totals[i], operator.adjoint(y), out=totals[i])
+
+    def typical_size(self, blocks: Sequence[Array]) -> float:
+        """The root mean square that the output would have if nothing in it cancelled."""
+        squares = sum(np.sum(op.column_squares * blocks[i] ** 2) for i, op in self.parts.items())
+        return math.sqrt(squares / self.size + np.mean(np.square(self.offset)))
+
+    def row_sizes(self, blocks: Sequence[Array]) -> Array:
+        """The same, entry by entry."""
+        squares = sum(op.squared_apply(blocks[i] ** 2) for i, op in self.parts.items())
+        return np.sqrt(squares + np.square(self.offset))
+
+    def then(self, operator: Operator) -> Affine:
+        if is_number(self.offset, 0):
+            offset = 0.0
+        elif operator.diagonal is not None:
+            offset = operator.diagonal * self.offset
+        else:
+            offset = operator.apply(spread(self.offset, self.shape))
+        parts = {i: algebra.chain(part, operator) for i, part in self.parts.items()}
+        return Affine(parts, offset, operator.out_shape)
+
+    def only_part(self) -> tuple[int, Operator] | None:
+        return next(iter(self.parts.items())) if len(self.parts) == 1 else None
+
+
+def add_affine(maps: Sequence[Affine], shape: Shape) -> Affine:
+    by_block: dict[int, list[Operator]] = {}
+    for affine in maps:
+        for i, operator in affine.parts.items():
+            by_block.setdefault(i, []).append(operator)
+    offsets = [affine.offset for affine in maps if not is_number(affine.offset, 0)] or [0.0]
+    parts = {i: algebra.add(operators) for i, operators in by_block.items()}
+    return Affine(parts, sum(offsets[1:], offsets[0]), shape)

@@ -1,0 +1,218 @@
+"""Scalings, and the products, sums and adjoints of operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, dense, flat, is_number, is_sparse, spread
+from vsmodel.operators.base import Operator, scale_rows
+
+
+class Scale(Operator):
+    """Entrywise multiplication by a number, by weights or by a mask. `label` is the factor as typed."""
+
+    sparse = True
+    has_columns = True
+
+    def __init__(self, factor: Array, shape: Shape, label: str = "") -> None:
+        self.diagonal = float(factor) if np.ndim(factor) == 0 else factor
+        self.in_shape = self.out_shape = shape
+        self.label = label
+        self.is_identity = is_number(factor, 1)
+        self.orthogonal = self.is_identity or is_number(factor, -1)
+
+    def apply(self, x: Array) -> Array:
+        return x if self.is_identity else self.diagonal * x
+
+    adjoint = apply
+
+    def bound_norm(self) -> float:
+        return float(np.max(np.abs(self.diagonal)))
+
+    @property
+    def entries(self) -> float:
+        return self.in_size
+
+    def matrix(self) -> Array:
+        import scipy.sparse as sp
+
+        return sp.diags_array(flat(self.diagonal, self.in_shape), format="csr")
+
+    def squared_apply(self, x: Array) -> Array:
+        return x if self.orthogonal else self.diagonal**2 * x
+
+    squared_adjoint = squared_apply
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return self.diagonal**2
+
+    def gram_spectrum(self, basis: str) -> Array:
+        return self.diagonal**2 if np.ndim(self.diagonal) == 0 else None
+
+
+class Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.in_shape, self.out_shape = operator.out_shape, operator.in_shape
+        self.orthogonal, self.sparse = operator.orthogonal, operator.sparse
+        self.has_columns = operator.sparse
+
+    def apply(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.apply(y)
+
+    def bound_norm(self) -> float:
+        return self.operator.norm
+
+    @property
+    def entries(self) -> float:
+        return self.operator.entries
+
+    def matrix(self) -> Array:
+        return self.operator.matrix().T
+
+    def squared_apply(self, x: Array) -> Array:
+        return self.operator.squared_adjoint(x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.operator.squared_apply(y)
+
+
+class Chain(Operator):
+    """`factors` applied first to last."""
+
+    def __init__(self, factors: Sequence[Operator]) -> None:
+        self.factors = tuple(factors)
+        self.in_shape, self.out_shape = factors[0].in_shape, factors[-1].out_shape
+        self.orthogonal = all(f.orthogonal for f in factors)
+        self.sparse = all(f.sparse for f in factors)
+        self.mixing = [f for f in factors if f.diagonal is None]
+        self.has_columns = self.sparse or (len(self.mixing) == 1 and self.mixing[0].has_columns)
+
+    def apply(self, x: Array) -> Array:
+        return reduce(lambda value, f: f.apply(value), self.factors, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return reduce(lambda value, f: f.adjoint(value), reversed(self.factors), y)
+
+    def bound_norm(self) -> float:
+        stretching = [f for f in self.factors if f.gram_spectrum("") is None]
+        if len(stretching) > 1 and self.in_size <= 10_000:
+            return super().bound_norm()
+        return math.prod(f.norm for f in self.factors)
+
+    @property
+    def entries(self) -> float:
+        if not self.sparse:
+            return super().entries
+        per_row = math.prod(max(1.0, f.entries / f.out_size) for f in self.factors)
+        return min(per_row * self.out_size, super().entries)
+
+    def matrix(self) -> Array:
+        if not self.sparse and any(f.entries > 4 * self.entries for f in self.factors):
+            return super().matrix()
+        return reduce(lambda product, f: f.matrix() @ product, self.factors[1:], self.factors[0].matrix())
+
+    def columns(self, index: Array) -> Array:
+        if len(self.mixing) != 1:
+            return super().columns(index)
+        block, last = self.mixing[0].columns(index), self.factors[-1]
+        if last.diagonal is not None:
+            block = scale_rows(flat(last.diagonal, self.out_shape), block)
+        if (first := self.factors[0].diagonal) is not None:
+            block = scale_rows(flat(first, self.in_shape)[index], block.T).T
+        return block
+
+    def squared_apply(self, x: Array) -> Array:
+        return reduce(lambda value, f: f.squared_apply(value), self.factors, x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return reduce(lambda value, f: f.squared_adjoint(value), reversed(self.factors), y)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        *earlier, last = self.factors
+        if last.diagonal is not None and np.ptp(np.abs(last.diagonal)) == 0:
+            return last.norm**2 * chain(*earlier).column_squares
+        return chain(*earlier).squared_adjoint(spread(last.column_squares, last.in_shape))
+
+    def gram_spectrum(self, basis: str) -> Array:
+        # With an empty basis, only multiples of orthogonal maps have a spectrum.
+        spectra = [self.factors[0].gram_spectrum(basis), *(f.gram_spectrum("") for f in self.factors[1:])]
+        return None if any(s is None for s in spectra) else math.prod(spectra)
+
+
+class Sum(Operator):
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = tuple(parts)
+        self.in_shape, self.out_shape = parts[0].in_shape, parts[0].out_shape
+        self.sparse = self.has_columns = all(part.sparse for part in parts)
+
+    def apply(self, x: Array) -> Array:
+        return sum(part.apply(x) for part in self.parts)
+
+    def adjoint(self, y: Array) -> Array:
+        return sum(part.adjoint(y) for part in self.parts)
+
+    def bound_norm(self) -> float:
+        return super().bound_norm() if self.in_size <= 10_000 else sum(part.norm for part in self.parts)
+
+    @property
+    def entries(self) -> float:
+        return min(sum(part.entries for part in self.parts), super().entries)
+
+    def matrix(self) -> Array:
+        matrices = [part.matrix() for part in self.parts]
+        return sum(matrices[1:], matrices[0]) if all(map(is_sparse, matrices)) else sum(map(dense, matrices))
+
+    def squared_apply(self, x: Array) -> Array:
+        return sum(part.squared_apply(x) for part in self.parts)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return sum(part.squared_adjoint(y) for part in self.parts)
+
+
+def chain(*operators: Operator) -> Operator:
+    """The product of operators applied first to last. Scalings merge, and numbers move to the end."""
+    factors: list[Operator] = []
+    number = 1.0
+    for factor in (f for op in operators for f in (op.factors if isinstance(op, Chain) else (op,))):
+        if factor.diagonal is not None and np.ndim(factor.diagonal) == 0:
+            number *= factor.diagonal
+        elif factors and isinstance(factor, Scale) and isinstance(factors[-1], Scale):
+            factors[-1] = _merge(factors[-1], factor)
+        else:
+            factors.append(factor)
+    if number != 1 or not factors:
+        scale = Scale(number, operators[-1].out_shape)
+        factors.append(_merge(factors.pop(), scale) if factors and isinstance(factors[-1], Scale) else scale)
+    return factors[0] if len(factors) == 1 else Chain(factors)
+
+
+def _merge(first: Operator, second: Scale) -> Scale:
+    label = f"{second.label or format(second.diagonal, 'g')} * {getattr(first, 'label', '')}" if np.ndim(second.diagonal) == 0 or second.label else ""
+    return Scale(first.diagonal * second.diagonal, first.in_shape, label[:200])
+
+
+def add(operators: Sequence[Operator]) -> Operator:
+    parts = [part for op in operators for part in (op.parts if isinstance(op, Sum) else (op,))]
+    scales = [part for part in parts if part.diagonal is not None]
+    if len(scales) > 1:
+        merged = Scale(sum(scale.diagonal for scale in scales), scales[0].in_shape)
+        parts = [merged, *(part for part in parts if part.diagonal is None)]
+    return parts[0] if len(parts) == 1 else Sum(parts)
+
+
+def split_number(operator: Operator) -> tuple[float, Operator]:
+    """The operator as a number times the rest."""
+    *earlier, last = operator.factors if isinstance(operator, Chain) else (operator,)
+    if last.diagonal is None or np.ndim(last.diagonal) > 0:
+        return 1.0, operator
+    return last.diagonal, chain(*earlier) if earlier else Scale(1.0, operator.in_shape)

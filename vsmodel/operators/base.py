@@ -1,0 +1,149 @@
+"""What every linear operator provides."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, dense, is_sparse, spread
+
+EXACT_NORM_SIZE = 300
+PROBES = 16
+
+
+class Operator:
+    """A linear map between arrays. `apply` and `adjoint` may return a view of their input.
+
+    A subclass needs only those two. The other members have general versions, to be overridden
+    where the structure gives something cheaper.
+    """
+
+    in_shape: Shape
+    out_shape: Shape
+    # The entrywise factor, if that is all the operator does.
+    diagonal: Array = None
+    # Whether it is square and its adjoint is its inverse.
+    orthogonal = False
+    # Whether `matrix` comes back sparse.
+    sparse = False
+    # Whether `columns` costs much less than applying the operator once per column.
+    has_columns = False
+
+    def apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def in_size(self) -> int:
+        return math.prod(self.in_shape)
+
+    @property
+    def out_size(self) -> int:
+        return math.prod(self.out_shape)
+
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound on the spectral norm."""
+        return self.bound_norm()
+
+    def bound_norm(self) -> float:
+        if self.orthogonal:
+            return 1.0
+        if min(self.in_size, self.out_size) <= EXACT_NORM_SIZE and self.entries <= 1e7:
+            matrix = self.matrix()
+            gram = matrix.T @ matrix if self.in_size <= self.out_size else matrix @ matrix.T
+            return math.sqrt(max(np.linalg.eigvalsh(dense(gram))[-1], 0.0)) * (1 + 1e-12)
+        # Lanczos approaches the norm from below, so its converged value gets a margin.
+        return 1.01 * math.sqrt(self._largest_gram_eigenvalue())
+
+    def _largest_gram_eigenvalue(self) -> float:
+        vector = np.random.default_rng(0).standard_normal(self.in_shape)
+        vector /= np.linalg.norm(vector)
+        previous, coupling, largest = 0.0 * vector, 0.0, 0.0
+        diagonal: list[float] = []
+        beside: list[float] = []
+        for count in range(1, 201):
+            image = self.adjoint(self.apply(vector))
+            diagonal.append(float(np.vdot(vector, image)))
+            image = image - diagonal[-1] * vector - coupling * previous
+            coupling = float(np.linalg.norm(image))
+            exhausted = coupling <= 1e-12 * max(diagonal)
+            if exhausted or count % 10 == 0:
+                estimate = float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))[-1])
+                if exhausted or estimate <= largest * (1 + 1e-4):
+                    return max(estimate, 0.0)
+                largest = estimate
+            beside.append(coupling)
+            previous, vector = vector, image / coupling
+        return largest
+
+    @property
+    def entries(self) -> float:
+        """About how many numbers `matrix` holds."""
+        return float(self.in_size) * self.out_size
+
+    def matrix(self) -> Array:
+        """The operator on flattened arrays, as a dense or sparse matrix."""
+        if self.in_size <= self.out_size:
+            return self.columns(np.arange(self.in_size))
+        return np.array([np.ravel(self.adjoint(_unit(i, self.out_shape))) for i in range(self.out_size)])
+
+    def columns(self, index: Array) -> Array:
+        """Some columns of `matrix`."""
+        if self.sparse:
+            return self._by_column[:, index]
+        return np.array([np.ravel(self.apply(_unit(i, self.in_shape))) for i in index]).T
+
+    @cached_property
+    def _by_column(self) -> Array:
+        return self.matrix().tocsc()
+
+    def squared_apply(self, x: Array) -> Array:
+        """The operator with squared entries, applied to x >= 0. It sets scales, so estimates will do."""
+        if self.orthogonal:
+            return spread(np.mean(x), self.out_shape)
+        return sum(self.apply(np.sqrt(x) * signs) ** 2 for signs in _signs(self.in_shape)) / PROBES
+
+    def squared_adjoint(self, y: Array) -> Array:
+        """The diagonal of AᵀYA for the weights y >= 0, or an estimate."""
+        if self.orthogonal:
+            return spread(np.mean(y), self.in_shape)
+        return sum(self.adjoint(np.sqrt(y) * signs) ** 2 for signs in _signs(self.out_shape)) / PROBES
+
+    @cached_property
+    def column_squares(self) -> Array:
+        """Squared column norms, broadcastable to `in_shape`."""
+        return self.squared_adjoint(spread(1.0, self.out_shape))
+
+    def gram_spectrum(self, basis: str) -> Array:
+        """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not diagonalise it."""
+        return 1.0 if self.orthogonal else None
+
+
+def _unit(position: int, shape: Shape) -> Array:
+    unit = np.zeros(shape)
+    unit.flat[position] = 1.0
+    return unit
+
+
+def _signs(shape: Shape) -> Array:
+    generator = np.random.default_rng(0)
+    return (2.0 * generator.integers(2, size=shape) - 1 for _ in range(PROBES))
+
+
+def along_axis(matrix: Array, shape: Shape, axis: int) -> Array:
+    """The sparse matrix that applies `matrix` along one axis of a flattened array."""
+    import scipy.sparse as sp
+
+    before, after = sp.eye_array(math.prod(shape[:axis])), sp.eye_array(math.prod(shape[axis + 1 :]))
+    return sp.csr_array(sp.kron(sp.kron(before, matrix, "csr"), after, "csr"))
+
+
+def scale_rows(weights: Array, matrix: Array) -> Array:
+    if np.ndim(weights) == 0:
+        return matrix if weights == 1 else weights * matrix
+    return matrix.multiply(weights[:, None]).asformat(matrix.format) if is_sparse(matrix) else weights[:, None] * matrix

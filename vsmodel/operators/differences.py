@@ -1,0 +1,129 @@
+"""Finite differences."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape
+from vsmodel.operators.base import Operator, along_axis
+
+
+def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Keys for all but the last, and all but the first, entry along an axis."""
+    before = (slice(None),) * axis
+    return (*before, slice(None, -1)), (*before, slice(1, None))
+
+
+def _difference_matrix(size: int) -> Array:
+    """Square, with a last row of zeros."""
+    import scipy.sparse as sp
+
+    main = np.append(-np.ones(size - 1), 0.0)
+    return sp.csr_array(sp.diags_array(main) + sp.eye_array(size, k=1))
+
+
+def _laplacian_spectrum(shape: Shape, axis: int) -> Array:
+    values = 4 * np.sin(np.pi * np.arange(shape[axis]) / (2 * shape[axis])) ** 2
+    return values.reshape([-1 if a == axis else 1 for a in range(len(shape))])
+
+
+class Gradient(Operator):
+    """Forward differences along `axes`, zero at the far edge, stacked on a new first axis."""
+
+    sparse = True
+
+    def __init__(self, shape: Shape, axes: tuple[int, ...]) -> None:
+        self.in_shape, self.out_shape, self.axes = shape, (len(axes), *shape), axes
+
+    def apply(self, x: Array, combine: np.ufunc = np.subtract) -> Array:
+        out = np.empty(self.out_shape)
+        for part, axis in zip(out, self.axes, strict=True):
+            head, tail = _ends(axis)
+            combine(x[tail], x[head], out=part[head])
+            part[(*head[:-1], -1)] = 0.0
+        return out
+
+    def adjoint(self, y: Array, combine: np.ufunc = np.subtract) -> Array:
+        out = np.zeros(self.in_shape)
+        for part, axis in zip(y, self.axes, strict=True):
+            head, tail = _ends(axis)
+            combine(out[head], part[head], out=out[head])
+            out[tail] += part[head]
+        return out
+
+    def bound_norm(self) -> float:
+        return math.sqrt(sum(_laplacian_spectrum(self.in_shape, axis).max() for axis in self.axes))
+
+    @property
+    def entries(self) -> float:
+        return 2 * self.out_size
+
+    def matrix(self) -> Array:
+        import scipy.sparse as sp
+
+        shape = self.in_shape
+        return sp.vstack([along_axis(_difference_matrix(shape[a]), shape, a) for a in self.axes], "csr")
+
+    def squared_apply(self, x: Array) -> Array:
+        return self.apply(x, np.add)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.adjoint(y, np.add)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        # The interior value, also at the edges: one number in place of an image.
+        return 2.0 * sum(self.in_shape[axis] > 1 for axis in self.axes)
+
+    def gram_spectrum(self, basis: str) -> Array:
+        return sum(_laplacian_spectrum(self.in_shape, a) for a in self.axes) if basis == "dct" else None
+
+
+class Difference(Operator):
+    """`numpy.diff`."""
+
+    sparse = True
+
+    def __init__(self, shape: Shape, order: int, axis: int) -> None:
+        self.in_shape, self.order, self.axis = shape, order, axis
+        self.out_shape = tuple(size - order * (a == axis) for a, size in enumerate(shape))
+
+    def apply(self, x: Array) -> Array:
+        return np.diff(x, self.order, self.axis)
+
+    def adjoint(self, y: Array) -> Array:
+        for _ in range(self.order):
+            y = -np.diff(y, axis=self.axis, prepend=0.0, append=0.0)
+        return y
+
+    def bound_norm(self) -> float:
+        return 2.0**self.order
+
+    @property
+    def entries(self) -> float:
+        return (self.order + 1) * self.out_size
+
+    def matrix(self) -> Array:
+        return self._matrix
+
+    @cached_property
+    def _matrix(self) -> Array:
+        import scipy.sparse as sp
+
+        size = self.in_shape[self.axis]
+        product = sp.eye_array(size, format="csr")
+        for done in range(self.order):
+            product = _difference_matrix(size - done)[:-1] @ product
+        return along_axis(product, self.in_shape, self.axis)
+
+    def squared_apply(self, x: Array) -> Array:
+        return (self._matrix.power(2) @ np.ravel(x)).reshape(self.out_shape)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return (self._matrix.power(2).T @ np.ravel(y)).reshape(self.in_shape)
+
+    def gram_spectrum(self, basis: str) -> Array:
+        return _laplacian_spectrum(self.in_shape, self.axis) if (basis, self.order) == ("dct", 1) else None

@@ -1,0 +1,163 @@
+"""Multiplication by data: a dense or sparse matrix, or a user's LinearOperator."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, is_sparse, spread
+from vsmodel.errors import fault
+from vsmodel.operators.base import Operator, along_axis
+
+CHUNK_ENTRIES = 1 << 18
+
+
+class Matrix(Operator):
+    """A dense or sparse matrix acting on vectors. It never copies a dense matrix whole."""
+
+    has_columns = True
+
+    def __init__(self, values: Array, label: str = "") -> None:
+        self.values, self.label = values, label
+        self.out_shape, self.in_shape = (values.shape[0],), (values.shape[1],)
+        self.sparse = is_sparse(values)
+        # The last block of columns handed out. A product with a vector supported there needs no more.
+        self.held: tuple[Array, Array] | None = None
+
+    def apply(self, x: Array) -> Array:
+        held = self.held
+        if held is not None and np.count_nonzero(x[held[0]]) == np.count_nonzero(x):
+            return held[1] @ x[held[0]]
+        if not x.any():
+            return np.zeros(self.out_shape + x.shape[1:])
+        return self.values @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return self.values.T
+
+    @property
+    def entries(self) -> float:
+        return self.values.nnz if self.sparse else self.values.size
+
+    def matrix(self) -> Array:
+        return self.values
+
+    def columns(self, index: Array) -> Array:
+        if self.sparse:
+            return super().columns(index)
+        return self.values.T[index].T if self.values.flags.f_contiguous else self.values.take(index, axis=1)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        if self.sparse:
+            return self._squares.T @ np.ones(self.out_shape)
+        return np.einsum("ij,ij->j", self.values, self.values)
+
+    @cached_property
+    def _squares(self) -> Array:
+        """A sparse matrix's squared entries, on its own index arrays."""
+        values = self.values
+        return type(values)((values.data**2, values.indices, values.indptr), values.shape)
+
+    def _squared_chunks(self) -> Any:
+        rows = max(1, CHUNK_ENTRIES // self.in_size)
+        for start in range(0, self.out_size, rows):
+            yield slice(start, start + rows), self.values[start : start + rows] ** 2
+
+    def squared_apply(self, x: Array) -> Array:
+        if self.sparse:
+            return self._squares @ x
+        return np.concatenate([squares @ x for _, squares in self._squared_chunks()])
+
+    def squared_adjoint(self, y: Array) -> Array:
+        if y.ndim == 1 and np.ptp(y) == 0:
+            return y[0] * self.column_squares
+        if self.sparse:
+            return self._squares.T @ y
+        return sum(squares.T @ y[rows] for rows, squares in self._squared_chunks())
+
+
+class External(Operator):
+    """A SciPy or PyLops LinearOperator. Its adjoint is checked once, by the dot test."""
+
+    def __init__(self, operator: Any, label: str = "") -> None:
+        self.operator, self.label = operator, label
+        self.out_shape, self.in_shape = (int(operator.shape[0]),), (int(operator.shape[1]),)
+        generator = np.random.default_rng(0)
+        x, y = generator.standard_normal(self.in_shape), generator.standard_normal(self.out_shape)
+        try:
+            image, back = np.ravel(operator.matvec(x.copy())), np.ravel(operator.rmatvec(y.copy()))
+            forward, backward = image @ y, x @ back
+        except Exception as error:
+            message = f"the operator `{label}` failed on a test vector: {type(error).__name__}: {error}"
+            raise fault(message, "it needs both `matvec` and its adjoint `rmatvec`") from None
+        if np.iscomplexobj(image) or np.iscomplexobj(back):
+            hint = "stack the real and imaginary parts into one real operator"
+            raise fault(f"the operator `{label}` is complex; models are real", hint)
+        if not abs(forward - backward) <= 1e-5 * (np.linalg.norm(image) + np.linalg.norm(back)):
+            raise fault(
+                f"the operator `{label}` fails the dot test: <Ax, y> = {forward:.6g}, <x, A.T y> = {backward:.6g}",
+                "`rmatvec` must be the exact adjoint of `matvec`",
+            )
+
+    def apply(self, x: Array) -> Array:
+        return _by_column(self.operator.matvec, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return _by_column(self.operator.rmatvec, y)
+
+
+def _by_column(product: Any, x: Array) -> Array:
+    # Copies on both sides: the user's code may work in place or reuse its output.
+    if x.ndim == 1:
+        return np.array(product(x.copy()), float).ravel()
+    return np.column_stack([_by_column(product, column) for column in x.T])
+
+
+class MatrixProduct(Operator):
+    """A matrix operator applied along one axis of a matrix of unknowns: `A @ X`, or `X @ A.T`."""
+
+    def __init__(self, factor: Operator, shape: Shape, axis: int) -> None:
+        self.factor, self.axis, self.in_shape = factor, axis, shape
+        self.out_shape = (factor.out_size, shape[1]) if axis == 0 else (shape[0], factor.out_size)
+        self.sparse = True
+
+    def _along(self, product: Any, x: Array) -> Array:
+        return product(x) if self.axis == 0 else product(x.T).T
+
+    def apply(self, x: Array) -> Array:
+        return self._along(self.factor.apply, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._along(self.factor.adjoint, y)
+
+    def bound_norm(self) -> float:
+        return self.factor.norm
+
+    @property
+    def entries(self) -> float:
+        return self.factor.entries * self.in_shape[1 - self.axis]
+
+    def matrix(self) -> Array:
+        return along_axis(self.factor.matrix(), self.in_shape, self.axis)
+
+    def squared_apply(self, x: Array) -> Array:
+        return self._along(lambda v: self._each(self.factor.squared_apply, v), x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self._along(lambda v: self._each(self.factor.squared_adjoint, v), y)
+
+    def _each(self, product: Any, x: Array) -> Array:
+        if isinstance(self.factor, Matrix):
+            return product(x)
+        return np.outer(product(x.mean(axis=1)), np.ones(x.shape[1]))
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return np.expand_dims(spread(self.factor.column_squares, self.factor.in_shape), 1 - self.axis)

@@ -1,0 +1,102 @@
+"""Operators that only copy entries: indexing, broadcasting, reshaping and transposing."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape
+from vsmodel.operators.base import Operator
+
+
+class Selection(Operator):
+    """Each output entry is one input entry."""
+
+    sparse = True
+    has_columns = True
+
+    @cached_property
+    def positions(self) -> Array:
+        """The flat input position of each output entry."""
+        return np.ravel(self.apply(np.arange(self.in_size).reshape(self.in_shape)))
+
+    def adjoint(self, y: Array) -> Array:
+        return np.bincount(self.positions, np.ravel(y), self.in_size).reshape(self.in_shape)
+
+    def bound_norm(self) -> float:
+        return 1.0 if self.orthogonal else math.sqrt(np.max(self.column_squares))
+
+    @property
+    def entries(self) -> float:
+        return self.out_size
+
+    def matrix(self) -> Array:
+        import scipy.sparse as sp
+
+        rows = self.out_size
+        return sp.csr_array((np.ones(rows), self.positions, np.arange(rows + 1)), (rows, self.in_size))
+
+    def squared_apply(self, x: Array) -> Array:
+        return self.apply(x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.adjoint(y)
+
+
+class Index(Selection):
+    """`x[key]`. `label` is the subscript as typed."""
+
+    def __init__(self, key: Any, shape: Shape, label: str = "") -> None:
+        self.key, self.in_shape, self.label = key, shape, label
+        self.out_shape = np.broadcast_to(False, shape)[key].shape
+
+    def apply(self, x: Array) -> Array:
+        return np.asarray(x)[self.key]
+
+
+class Broadcast(Selection):
+    """NumPy's broadcasting. Its adjoint sums over axes."""
+
+    def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
+        self.in_shape, self.out_shape = in_shape, out_shape
+        padded = (1,) * (len(out_shape) - len(in_shape)) + in_shape
+        self.axes = tuple(axis for axis, size in enumerate(padded) if size != out_shape[axis])
+        self.orthogonal = not self.axes
+
+    def apply(self, x: Array) -> Array:
+        return np.broadcast_to(x, self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.sum(y, axis=self.axes).reshape(self.in_shape)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return self.out_size / self.in_size
+
+
+class Reshape(Selection):
+    orthogonal = True
+
+    def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
+        self.in_shape, self.out_shape = in_shape, out_shape
+
+    def apply(self, x: Array) -> Array:
+        return np.reshape(x, self.out_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.reshape(y, self.in_shape)
+
+
+class Transpose(Selection):
+    orthogonal = True
+
+    def __init__(self, shape: Shape) -> None:
+        self.in_shape, self.out_shape = shape, shape[::-1]
+
+    def apply(self, x: Array) -> Array:
+        return np.transpose(x)
+
+    adjoint = apply

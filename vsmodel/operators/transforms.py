@@ -1,0 +1,78 @@
+"""Orthonormal transforms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape
+from vsmodel.errors import fault, import_extra, suggest
+from vsmodel.operators.base import Operator
+
+
+class Cosine(Operator):
+    """The type-II DCT over all axes."""
+
+    orthogonal = True
+
+    def __init__(self, shape: Shape) -> None:
+        self.in_shape = self.out_shape = shape
+
+    def apply(self, x: Array) -> Array:
+        import scipy.fft
+
+        return scipy.fft.dctn(x, norm="ortho")
+
+    def adjoint(self, y: Array) -> Array:
+        import scipy.fft
+
+        return scipy.fft.idctn(y, norm="ortho")
+
+
+class Wavelet(Operator):
+    """A periodic orthogonal wavelet transform over all axes, packed as by `pywt.coeffs_to_array`.
+
+    A length that is no multiple of 2^levels is padded with zeros, so AᵀA is always the identity.
+    """
+
+    def __init__(self, shape: Shape, name: str, levels: int) -> None:
+        pywt = import_extra("pywt", "wavelets", "`wavelet`")
+        names = [n for family in ("haar", "db", "sym", "coif") for n in pywt.wavelist(family)]
+        if name not in names:
+            hint = suggest(name, names) or "use haar, or one of the families db, sym and coif"
+            raise fault(f'"{name}" is not an orthogonal wavelet', hint)
+        if not 1 <= levels <= max(shape).bit_length():
+            raise fault(f"`levels` must be from 1 to {max(shape).bit_length()} for this shape, not {levels}")
+        self.name, self.levels, self.in_shape = name, levels, shape
+        self.out_shape = tuple(-(-size // 2**levels) * 2**levels for size in shape)
+        self.orthogonal = self.out_shape == shape
+
+    def apply(self, x: Array) -> Array:
+        import pywt
+
+        out = np.zeros(self.out_shape)
+        out[tuple(map(slice, self.in_shape))] = x
+        for level in range(self.levels):
+            coarse = out[self._band("a" * out.ndim, level)]
+            for key, band in pywt.dwtn(coarse, self.name, "periodization").items():
+                out[self._band(key, level + 1)] = band
+        return out
+
+    def adjoint(self, y: Array) -> Array:
+        import pywt
+
+        out = np.array(y, float)
+        keys = ["".join("ad"[bit] for bit in bits) for bits in np.ndindex((2,) * out.ndim)]
+        for level in range(self.levels, 0, -1):
+            bands = {key: out[self._band(key, level)] for key in keys}
+            out[self._band(keys[0], level - 1)] = pywt.idwtn(bands, self.name, "periodization")
+        return out[tuple(map(slice, self.in_shape))]
+
+    def _band(self, key: str, level: int) -> tuple[slice, ...]:
+        sizes = (size >> level for size in self.out_shape)
+        return tuple(slice(n) if k == "a" else slice(n, 2 * n) for k, n in zip(key, sizes, strict=True))
+
+    def bound_norm(self) -> float:
+        return 1.0
+
+    def gram_spectrum(self, basis: str) -> Array:
+        return 1.0

@@ -1,0 +1,210 @@
+"""Parses each statement with Lark and builds the tree."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import lark
+
+from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, suggest
+from vsmodel.limits import MAX_MODEL_CHARACTERS, MAX_NESTING
+from vsmodel.syntax import layout, tree
+
+KEYWORDS = (
+    *("data", "param", "var", "let", "convex", "weakly convex", "smooth", "minimize"),
+    *("subject to", "solve with", "stop when", "report", "penalty"),
+)
+_PLAIN_SYMBOL = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
+_HINT_FOR_SIGN = {
+    "'": "close the quotation mark; a transpose is written `A.T`",
+    '"': "close the quotation mark",
+    "|": "write `abs(z)` or `norm2(z)` in place of bars",
+    ";": "write one statement a line, and a matrix as [[1, 2], [3, 4]]",
+    "%": "a comment starts with `#`",
+    ".": "`.T` is the only attribute; `*`, `/` and `^` are entrywise already",
+    "=": "equality is written `==`",
+    ",": "the decimal sign is a point, and shapes go in square brackets",
+}
+
+
+@lru_cache(maxsize=32)
+def parse(source: Source) -> tuple[tree.Statement, ...]:
+    """The statements of a model. Syntax errors in separate statements are raised together."""
+    if len(source.text) > MAX_MODEL_CHARACTERS:
+        message = f"the model text is too long; the limit is {MAX_MODEL_CHARACTERS:,} characters"
+        raise fault(message, "keep data in files and read it with `load`", Span(source, 0, 1))
+    code = layout.code_of(source.text)
+    statements: list[tree.Statement] = []
+    diagnostics: list[Diagnostic] = []
+    for span in layout.statement_spans(source, code):
+        text = code[span.start : span.end]
+        try:
+            statements.append(_TreeBuilder(span).build(_grammar().parse(text)))
+        except lark.UnexpectedInput as error:
+            diagnostics.append(_explain_syntax_error(error, text, span))
+        except ModelError as error:
+            diagnostics += error.diagnostics
+        if len(diagnostics) >= 20:
+            break
+    if diagnostics:
+        raise ModelError(diagnostics)
+    return tuple(statements)
+
+
+@cache
+def _grammar() -> lark.Lark:
+    in_wheel = Path(__file__).with_name("vsmodel.lark")
+    path = in_wheel if in_wheel.exists() else Path(__file__).parents[2] / "grammar" / in_wheel.name
+    return lark.Lark(path.read_text(encoding="utf-8"), parser="lalr")
+
+
+def _explain_syntax_error(error: lark.UnexpectedInput, text: str, statement: Span) -> Diagnostic:
+    token = getattr(error, "token", None)
+    if token is not None and token.type == "$END":
+        return Diagnostic("the statement ends too early", _hint_for_statement(text)).at(
+            statement._replace(start=statement.end - 1)
+        )
+    offset = error.pos_in_stream or 0
+    word = str(token) if token is not None else text[offset]
+    first = re.match(r"\w*", text)[0]  # type: ignore[index]
+    if first not in {keyword.split()[0] for keyword in KEYWORDS}:
+        hint = suggest(first, KEYWORDS) or f"a statement starts with one of: {', '.join(KEYWORDS)}"
+        if first.lower().startswith("maximi"):
+            hint = "write `minimize` and negate the objective"
+        elif re.match(r"\w+\s*=[^=]", text):
+            hint = f"name an expression with `let {first[:30]} = ...`, or a constant with `param`"
+        span = statement._replace(end=statement.start + max(1, len(first)))
+        return Diagnostic(f"`{span.text}` does not start a statement", hint).at(span)
+    hint = _HINT_FOR_SIGN.get(word[0]) or _hint_for_statement(text)
+    expected = getattr(error, "expected", None) or ()
+    if "TIMES" in expected and (word[0].isalnum() or word[0] == "("):
+        hint = "an operator is missing before it; multiplication is written `*` or `@`"
+    shown = f"`{word[:30]}`" if word.isprintable() else f"character {word[:30]!r}"
+    start = statement.start + offset
+    return Diagnostic(f"unexpected {shown}", hint).at(Span(statement.source, start, start + len(word)))
+
+
+def _hint_for_statement(text: str) -> str | None:
+    forms = {
+        "data": "data A[m, n] = load(\"A.csv\")",
+        "param": "param lam = 0.1",
+        "var": "var x[n] init zeros(n)",
+        "weakly": "weakly convex g = mcp(x, lam, 3)",
+        "subject": "subject to x >= 0, sum(x) == 1",
+        "solve": "solve with vsapg(alpha = 0.2)",
+        "stop": "stop when norm2(x - prev(x)) < 1e-6",
+        "penalty": "penalty geman(t, a) = abs(t) / (abs(t) + a)",
+        "minimize": "minimize sum_squares(A @ x - b)",
+    }
+    first = text.split()[0][:20]
+    return f"the form is: {forms.get(first, f'{first} name = expression')}"
+
+
+class _TreeBuilder:
+    """Turns Lark's tree for one statement into ours. Each method takes a rule's built children."""
+
+    def __init__(self, span: Span) -> None:
+        self.statement = span
+
+    def build(self, parsed: lark.Tree) -> tree.Statement:
+        built: dict[int, tuple[Any, int]] = {}
+        for node in parsed.iter_subtrees():
+            parts = [built.pop(id(c)) if isinstance(c, lark.Tree) else (c, 0) for c in node.children]
+            depth = 1 + max((depth for _, depth in parts), default=0)
+            if depth > 2 * MAX_NESTING:
+                message = f"this expression is nested too deeply; the limit is {2 * MAX_NESTING} operations"
+                raise fault(message, "name the inner parts with `let`", self.statement)
+            children = [child for child, _ in parts]
+            if node is parsed:
+                return self._statement(str(node.data), children)
+            rule: Callable[..., Any] = getattr(self, str(node.data))
+            built[id(node)] = (rule(*children), depth)
+        raise AssertionError("the root is the last subtree")
+
+    def _statement(self, kind: str, parts: list[Any]) -> tree.Statement:
+        span = self.statement
+        match kind:
+            case "data":
+                return tree.Statement(kind, span, parts[0], parts[2], parts[1] or ())
+            case "var":
+                return tree.Statement(kind, span, parts[0], parts[3], parts[1] or (), parts[2])
+            case "minimize" | "solve_with" | "stop_when":
+                return tree.Statement(kind, span, value=parts[0])
+            case "subject_to":
+                return tree.Statement(kind, span, items=tuple(parts))
+            case "penalty":
+                return tree.Statement(kind, span, parts[0].function, parts[1], (parts[0],))
+        return tree.Statement(kind.replace("_", " "), span, parts[0], parts[1])
+
+    def _span(self, first: Any, last: Any = None) -> Span:
+        if last is not None:
+            return self._span(first).through(self._span(last))
+        if isinstance(first, tree.Expr):
+            return first.span
+        offset = self.statement.start
+        return Span(self.statement.source, offset + first.start_pos, offset + first.end_pos)
+
+    def dimensions(self, *sizes: tree.Expr) -> tuple[tree.Expr, ...]:
+        return sizes
+
+    def number(self, token: lark.Token) -> tree.Expr:
+        if float(token) == float("inf"):
+            raise fault("this number is too large for a float", "infinity is `inf`", self._span(token))
+        return tree.Number(self._span(token), (), float(token))
+
+    def string(self, token: lark.Token) -> tree.Expr:
+        span = self._span(token)
+        return tree.String(span, (), span.source.text[span.start + 1 : span.end - 1])
+
+    def name(self, token: lark.Token) -> tree.Expr:
+        return tree.Name(self._span(token), (), str(token))
+
+    def bracketed(self, left: lark.Token, inner: tree.Expr, right: lark.Token) -> tree.Expr:
+        return tree.Operation(self._span(left, right), (inner,), "+")
+
+    def array(self, *parts: Any) -> tree.Expr:
+        return tree.Array(self._span(parts[0], parts[-1]), parts[1:-1])
+
+    def unary(self, sign: lark.Token, operand: tree.Expr) -> tree.Expr:
+        if sign == "-" and isinstance(operand, tree.Number):
+            return tree.Number(self._span(sign, operand), (), -operand.value)
+        return tree.Operation(self._span(sign, operand), (operand,), str(sign))
+
+    def binary(self, left: tree.Expr, sign: lark.Token, right: tree.Expr) -> tree.Expr:
+        return tree.Operation(self._span(left, right), (left, right), _PLAIN_SYMBOL.get(sign, str(sign)))
+
+    def expr(self, *parts: Any) -> tree.Expr:
+        return tree.Operation(self._span(parts[0], parts[-1]), parts[::2], str(parts[1]))
+
+    conjunction = expr
+
+    def sum(self, *parts: Any) -> tree.Expr:
+        signs = (1.0, *(1.0 if sign == "+" else -1.0 for sign in parts[1::2]))
+        return tree.Sum(self._span(parts[0], parts[-1]), parts[::2], signs)
+
+    def comparison(self, *parts: Any) -> tree.Expr:
+        relations = tuple(_PLAIN_SYMBOL.get(sign, str(sign)) for sign in parts[1::2])
+        return tree.Comparison(self._span(parts[0], parts[-1]), parts[::2], relations)
+
+    def transpose(self, operand: tree.Expr, token: lark.Token) -> tree.Expr:
+        return tree.Operation(self._span(operand, token), (operand,), ".T")
+
+    def index(self, *parts: Any) -> tree.Expr:
+        return tree.Index(self._span(parts[0], parts[-1]), parts[:-1])
+
+    def slice(self, start: Any, colon: lark.Token, stop: Any, step: Any) -> tree.Expr:
+        given = tuple(part for part in (start, stop, step) if part is not None)
+        present = (start is not None, stop is not None, step is not None)
+        return tree.Slice(self._span(start or colon, step or stop or colon), given, present)
+
+    def keyword(self, name: tree.Name, value: tree.Expr) -> tuple[tree.Name, tree.Expr]:
+        return name, value
+
+    def call(self, function: tree.Name, *parts: Any) -> tree.Expr:
+        pairs = [part if isinstance(part, tuple) else (None, part) for part in parts[:-1]]
+        operands, keywords = tuple(v for _, v in pairs), tuple(k for k, _ in pairs)
+        return tree.Call(self._span(function, parts[-1]), operands, function, keywords)
