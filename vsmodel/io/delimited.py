@@ -14,7 +14,7 @@ from vsmodel.errors import fault
 from vsmodel.io.cells import Kind, kind_of, readings
 from vsmodel.io.dataset import Dataset
 from vsmodel.io.layout import HEAD_ROWS, Row, find_layout
-from vsmodel.io.names import Selection
+from vsmodel.io.names import Selection, quoted
 from vsmodel.io.table import check_no_total, choose_columns, finish, read_table
 from vsmodel.limits import check_array_size
 
@@ -54,7 +54,7 @@ def _find_separator(lines: list[str]) -> str:
     head = list(islice(filter(_is_content, lines), SAMPLE_LINES))
     sample = [line for line in head if re.search(r"\d", line)] or head
     sample = sample[len(sample) // 2 :]
-    scores = {}
+    scores: dict[str, int] = {}
     for separator in SEPARATORS:
         if separator == " " or any(separator in line for line in sample):
             rows = [_split(line, separator) for line in sample]
@@ -65,6 +65,8 @@ def _find_separator(lines: list[str]) -> str:
             if eligible and 2 * sum(len(row) > 1 for row in rows) >= len(rows) > 0:
                 scores[separator] = sum(map(str.isdigit, "".join(numbers)))
     best = max(scores, key=scores.__getitem__, default=ONE_COLUMN)
+    if best == ONE_COLUMN and any(re.match(r"[-+.\d]+,\d", line) for line in head):
+        best = ","
     return ONE_COLUMN if best == "," and _is_column_of_decimal_commas(head) else best
 
 
@@ -93,21 +95,18 @@ def _leading_comment(lines: list[str], separator: str) -> Row | None:
 
 def _rows(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
     """The rows that are neither blank nor comments, numbered by the line on which they start."""
-    start = 0
+    start, has_begun = 0, False
 
     def feed() -> Iterator[str]:
-        nonlocal start
+        nonlocal start, has_begun
         for number, line in enumerate(lines, 1):
             if not start:
-                if not _is_content(line) and not is_labelled_row(line):
+                if not _is_content(line):
+                    if has_begun:
+                        _check_is_comment(line, separator, number, path)
                     continue
-                start = number
+                start, has_begun = number, True
             yield (line.replace("\t", " ").strip() if separator == " " else line.rstrip(" ")) + "\n"
-
-    def is_labelled_row(line: str) -> bool:
-        """`#12,3.5,4` is data whose first cell starts like a comment."""
-        cells = _split(line, separator) if re.match(r"[#%]\w", line) and separator != " " else []
-        return any(kind_of(cell) is Kind.NUMBER for cell in cells[1:])
 
     try:
         for cells in csv.reader(feed(), delimiter=separator, skipinitialspace=True, strict=True):
@@ -118,6 +117,15 @@ def _rows(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
     except csv.Error as error:
         cause = "a cell that is too long" if "limit" in str(error) else "a quotation mark out of place"
         raise fault(f"{path}, row {start} has {cause}", "look for a quote that is never closed") from None
+
+
+def _check_is_comment(line: str, separator: str, number: int, path: Path) -> None:
+    cells = _split(line, separator) if re.match(r"[#%]\w", line) and separator != " " else []
+    if any(kind_of(cell) is Kind.NUMBER for cell in cells[1:]):
+        raise fault(
+            f"{path}, row {number} starts with {quoted(cells[0])}, so it could be a comment or data",
+            f"put a space after the {line[0]} of a comment, or quotes around the cell",
+        )
 
 
 def _read_clean(
@@ -134,12 +142,18 @@ def _read_clean(
     chosen = choose_columns(layout, selection, path)
     used = [layout.columns[j] for j in chosen]
     first = head[layout.start]
-    # A column that is empty in the head may fill later, and only a decimal mark settles `1.234;5`.
-    if layout.width != len(first.cells) or layout.width - len(layout.columns) > bool(first.cells[0].strip()):
-        return None
-    if separator == ";" and all(readings(first.cells[j]).comma is not None for j in used):
+    # A column that was dropped for being empty in the head may fill later.
+    has_index = layout.columns[0] == 1 and bool(first.cells[0].strip())
+    if layout.width != len(first.cells) or layout.columns != list(range(has_index, layout.width)):
         return None
     body = lines[first.number - 1 :]
+    sample = [readings(row.cells[j]) for row in head[layout.start :][:5] for j in used if j < len(row.cells)]
+    if any(cell.point is None for cell in sample):
+        if separator in (",", ONE_COLUMN) or any("." in line for line in body):
+            return None
+        body = [line.replace(",", ".") for line in body]
+    elif separator == ";" and all(cell.comma is not None for cell in sample):
+        return None  # Here 1.234 could be a thousand.
     check_array_size((len(body) - body.count(""), len(chosen)), str(path))
     unused = set(range(layout.width)) - set(used)
     try:

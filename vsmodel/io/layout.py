@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from vsmodel.io.names import Selection, folded, quoted
 HEAD_ROWS = 100
 HEAD_CELLS = 20_000
 INDEX_NAMES = ("", "Unnamed: 0")
-UNIT = re.compile(r"\(\D.*\)|\[.*\]|")
+UNIT = re.compile(r"\(\D.*\)|\[.*\]")
 DAMAGED_NUMBER = re.compile(r"[-+−(<>~$€£]*[.,]?\d|#[A-Z/0]+[!?]")
 
 
@@ -103,15 +104,19 @@ def _find_header(rows: list[Row], selection: Selection) -> tuple[Row | None, int
 
     candidates = [i for i in range(first_full) if _is_header(rows[i].cells, kinds[i], numeric)]
     first_number = next((i for i, row in enumerate(kinds) if Kind.NUMBER in row), 0)
-    best = max(candidates, key=lambda i: kinds[i].count(Kind.TEXT), default=None)
-    top = 0 if best is None else best + 1
+    data_width = len(kinds[first_full]) if numeric else HEAD_CELLS
+
+    def fit(position: int) -> tuple[bool, int]:
+        return filled_width(rows[position].cells) <= data_width, kinds[position].count(Kind.TEXT)
+
+    best = max(candidates, key=fit, default=None)
     if best is None or kinds[best].count(Kind.TEXT) == 1:
-        for i in range(top, first_number + 1):
-            if _is_numbered_header_with_index(rows[i].cells):
-                return rows[i], i + 1
-            if best is None or i not in candidates or not _is_title(rows[best], rows[i]):
-                break
-            best = i
+        # One word may be a title, or the name of the only column.
+        if _is_numbered_header_with_index(rows[first_number].cells):
+            return rows[first_number], first_number + 1
+        for above, below in pairwise(i for i in candidates if i >= (best or 0)):
+            if _is_title(rows[above], rows[below]) and not _is_units(rows[below]):
+                best = below
     # Rows with numbers are skipped only when a header with every name follows them.
     if best is None or (best > first_number and count(best, Kind.TEXT) < len(numeric) and numeric):
         return None, 0
@@ -145,9 +150,13 @@ def _is_title(row: Row, below: Row) -> bool:
     )
 
 
+def _is_units(row: Row) -> bool:
+    cells = [cell.strip() for cell in row.cells if cell.strip() not in ("", "-")]
+    return bool(cells) and all(map(UNIT.fullmatch, cells))
+
+
 def _after_units(rows: list[Row], position: int) -> int:
-    cells = [cell.strip() for cell in rows[position].cells] if position < len(rows) else []
-    return position + 1 if any(cells) and all(map(UNIT.fullmatch, cells)) else position
+    return position + 1 if position < len(rows) and _is_units(rows[position]) else position
 
 
 def _counts_from(first: int, cells: list[str]) -> bool:

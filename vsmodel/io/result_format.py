@@ -55,7 +55,7 @@ def result_to_json(result: Result, full: bool = False) -> dict[str, Any]:
 
 def result_to_arrays(result: Result, legal_name: Callable[[str], str]) -> dict[str, np.ndarray]:
     """The entries of an .npz or .mat file, whose rules for names `legal_name` applies."""
-    manifest = {MANIFEST: FORMAT_VERSION} | _summary(result) | _saved_extras(result, [])
+    manifest: dict[str, Any] = {MANIFEST: FORMAT_VERSION, **_summary(result), **_saved_extras(result, [])}
     entries = []
     for group, prefix in GROUPS.items():
         manifest[group] = dict.fromkeys(getattr(result, group))

@@ -71,7 +71,7 @@ def _check_widths(body: list[Row], layout: Layout, path: Path) -> None:
             model = "the header" if layout.names else f"row {body[0].number}"
             raise fault(
                 f"{path}, row {number} has {found} cell{'s' * (found != 1)}, but {model} has {layout.width}",
-                "look for a missing cell, or a separator inside a number or a name",
+                "look for a missing cell or a stray separator; one column of decimal commas needs a header",
             )
 
 
@@ -146,7 +146,8 @@ class _Table:
 
         if len(self.evidence) > 1:
             raise fault(
-                f"{self.path} mixes decimal marks: {show(*self.evidence['.'])}, but {show(*self.evidence[','])}",
+                f"{self.path} mixes decimal marks: {show(*self.evidence['.'])}, "
+                f"but {show(*self.evidence[','])}",
                 "use one decimal mark throughout, and no thousands separators",
             )
         if self.evidence:
@@ -162,7 +163,8 @@ class _Table:
 
     def text_hint(self, cells: list[str], column: int) -> str:
         if self.layout.names and all(kind_of(cell) is not Kind.NUMBER for cell in cells[:100]):
-            return f'leave the column out: load("{self.path.name}", without = {quoted(self.layout.names[column])})'
+            name = quoted(self.layout.names[column])
+            return f'leave the column out: load("{self.path.name}", without = {name})'
         return "a cell must be a plain number, without units, or empty for a gap"
 
 
