@@ -158,6 +158,7 @@ def test_workbook(tmp_path):
         [None, "Rome", 3, None],
     ]:
         book.active.append(row)
+    book.create_sheet("Cover", 0).append(["Read me"])
     book.create_sheet("More").append([7, 8])
     book.save(path := tmp_path / "t.xlsx")
     data = read_data(path, without="city")

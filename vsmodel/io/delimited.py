@@ -147,13 +147,15 @@ def _read_clean(
     if layout.width != len(first.cells) or layout.columns != list(range(has_index, layout.width)):
         return None
     body = lines[first.number - 1 :]
-    sample = [readings(row.cells[j]) for row in head[layout.start :][:5] for j in used if j < len(row.cells)]
+    top = [row.cells for row in head[layout.start :][:5] if len(row.cells) == layout.width]
+    sample = [readings(cells[j]) for cells in top for j in used[:200]]
     if any(cell.point is None for cell in sample):
         if separator in (",", ONE_COLUMN) or any("." in line for line in body):
             return None
         body = [line.replace(",", ".") for line in body]
-    elif separator == ";" and all(cell.comma is not None for cell in sample):
-        return None  # Here 1.234 could be a thousand.
+    elif separator != "," and all(cell.comma is not None for cell in sample):
+        if separator == ";" or any("," in line for line in body):
+            return None  # Here 1.234 could be a thousand.
     check_array_size((len(body) - body.count(""), len(chosen)), str(path))
     unused = set(range(layout.width)) - set(used)
     try:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from vsmodel.errors import fault, import_extra
+from vsmodel.io.cells import Kind, kind_of
 from vsmodel.io.dataset import Dataset
 from vsmodel.io.files import reading
-from vsmodel.io.layout import Row, filled_width
+from vsmodel.io.layout import HEAD_ROWS, Row, filled_width
 from vsmodel.io.names import Selection, folded
 from vsmodel.io.table import read_table
 
@@ -27,14 +28,25 @@ def read_workbook(path: Path, selection: Selection) -> Dataset:
                     f"{path} is too large: it unpacks to over {MAX_UNPACKED_BYTES:,} bytes", "save it as CSV"
                 )
         sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
-        visible = (_rows(sheet, path) for sheet in sheets if sheet.sheet_state == "visible")
-        rows = next(filter(None, visible), [])
-        if isinstance(selection.pick, str):
-            wanted = folded(selection.pick)
-            named = [sheet for sheet in sheets if folded(sheet.title) == wanted]
-            if named and not any(folded(cell) == wanted for row in rows[:20] for cell in row.cells):
-                rows, selection = _rows(named[0], path), Selection()
+        rows, selection = _choose_sheet(sheets, path, selection)
     return read_table(rows, None, path, selection)
+
+
+def _choose_sheet(sheets: list[Any], path: Path, selection: Selection) -> tuple[list[Row], Selection]:
+    """The first visible sheet with numbers and the names asked for, or else the sheet of that name."""
+    wanted = set(map(folded, selection.names))
+    first_with_numbers: list[Row] = []
+    for sheet in sheets:
+        rows = _rows(sheet, path) if sheet.sheet_state == "visible" else []
+        head = [cell for row in rows[:HEAD_ROWS] for cell in row.cells]
+        if any(kind_of(cell) is Kind.NUMBER for cell in head):
+            if wanted <= set(map(folded, head)):
+                return rows, selection
+            first_with_numbers = first_with_numbers or rows
+    for sheet in sheets:
+        if isinstance(selection.pick, str) and folded(sheet.title) in wanted:
+            return _rows(sheet, path), Selection()
+    return first_with_numbers, selection
 
 
 def _rows(sheet: Any, path: Path) -> list[Row]:
