@@ -153,9 +153,10 @@ def _read_clean(
         if separator in (",", ONE_COLUMN) or any("." in line for line in body):
             return None
         body = [line.replace(",", ".") for line in body]
-    elif separator != "," and all(cell.comma is not None for cell in sample):
-        if separator == ";" or any("," in line for line in body):
-            return None  # Here 1.234 could be a thousand.
+    elif all(cell.comma is not None for cell in sample) and (
+        separator == ";" or (separator != "," and any("," in line for line in body))
+    ):
+        return None  # Here 1.234 could be a thousand.
     check_array_size((len(body) - body.count(""), len(chosen)), str(path))
     unused = set(range(layout.width)) - set(used)
     try:
