@@ -72,3 +72,11 @@ def collapse(value: Array) -> Array:
 
 def show_shape(shape: Shape) -> str:
     return "a scalar" if not shape else f"shape ({', '.join(map(str, shape))}{',' * (len(shape) == 1)})"
+
+
+def softplus(z: Array) -> Array:
+    return np.maximum(z, 0.0) + np.log1p(np.exp(-np.abs(z)))
+
+
+def sigmoid(z: Array) -> Array:
+    return 1 / (1 + np.exp(-np.maximum(z, -700.0)))

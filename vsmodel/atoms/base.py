@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from vsmodel.arrays import Array
-from vsmodel.errors import fault
+from vsmodel.errors import ModelError, Span, fault
 
 
 class Range(NamedTuple):
@@ -34,6 +34,7 @@ class ScalarAtom:
 
     value(t)                    the penalty
     prox(v, step)               the global minimiser of step * value(t) + (t - v)^2 / 2, for every step
+    derivative(t)               the first derivative, away from the kinks
     curvature(t)                the second derivative, and inf at a kink
     rho()                       the weak-convexity modulus: 0 if convex, inf if there is none
     slope()                     the Lipschitz constant, inf if there is none
@@ -48,11 +49,14 @@ class ScalarAtom:
     # Even and nondecreasing in |t|, which is what the lifts need.
     even = True
     smooth = False
+    # Where and how weak convexity fails, for error messages.
+    why_not_weakly_convex = ""
     # Valid parameters for the tests that every atom inherits.
     example: tuple[float, ...] = ()
 
     value: Callable[..., Array]
     prox: Callable[..., Array]
+    derivative: Callable[..., Array]
     curvature: Callable[..., Array]
     rho: Callable[..., Array]
     slope: Callable[..., Array]
@@ -106,6 +110,8 @@ class Proximable:
     is_constraint = False
     # Whether `prox` takes one step per entry.
     separable = False
+    # Whether `envelope_hessian` gives a matrix, and not only products.
+    has_explicit_hessian = True
     # How far from zero its kinks lie, which limits the accuracy of its prox.
     offset: Array = 0.0
 
@@ -125,6 +131,28 @@ class Proximable:
         gradient = (v - nearest) / step
         return self.value(nearest) + float(np.sum(step * gradient**2)) / 2, gradient
 
+    def envelope_gradient(self, v: Array, step: float) -> Array:
+        return (v - self.prox(v, step)) * (1 / step)
+
+    def dilated(self, factor: float) -> Proximable:
+        """The same shape of penalty with its slope at zero times `factor`: the path of continuation."""
+        return self
+
     def largest_safe_step(self) -> float:
         """Half the step at which the prox stops being single-valued."""
         return 0.5 / self.rho if 0 < self.rho < math.inf else math.inf
+
+
+def not_weakly_convex(function: Proximable, span: Span | None, consequence: str) -> ModelError:
+    """The fault for a term that needs weak convexity, with its atom's reason if there is one."""
+    while hasattr(function, "inner"):
+        function = function.inner
+    reason = getattr(getattr(function, "atom", None), "why_not_weakly_convex", "")
+    subject = f"`{span.text}`" if span else "this term"
+    hint = (
+        "`mcp`, `scad` and `logsum` are the nearest weakly convex penalties; without a role and directly on "
+        "one unknown, this term works with the methods auto and palm"
+    )
+    return fault(
+        f"{subject} is not weakly convex{f' ({reason})' if reason else ''}, {consequence}", hint, span
+    )

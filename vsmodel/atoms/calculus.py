@@ -22,6 +22,8 @@ from vsmodel.operators.selection import Selection
 class Rotated(Proximable):
     """inner(scale * Q x + shift), for an orthogonal Q or a selection of distinct entries."""
 
+    has_explicit_hessian = False
+
     def __init__(self, inner: Proximable, rotation: Operator, scale: float, shift: Array) -> None:
         self.inner, self.rotation, self.scale, self.shift = inner, rotation, scale, shift
         self.rho, self.slope = inner.rho * scale**2, inner.slope * abs(scale)
@@ -42,6 +44,17 @@ class Rotated(Proximable):
         nearest = self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2)
         back = self.rotation.adjoint((nearest - self.shift) / self.scale)
         return back if self.rotation.orthogonal else (v - self.rotation.adjoint(rotated)) + back
+
+    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+        inner = self.inner.envelope_hessian(self._inside(v), step * self.scale**2, convexify)
+        rotation, gain = self.rotation, self.scale**2
+
+        def product(direction: Array) -> Array:
+            response = inner.apply(np.ravel(rotation.apply(direction.reshape(rotation.in_shape))))
+            return gain * np.ravel(rotation.adjoint(response.reshape(rotation.out_shape)))
+
+        diagonal = rotation.squared_adjoint(np.abs(inner.diagonal).reshape(rotation.out_shape))
+        return Hessian(gain * np.ravel(diagonal), product=product)
 
 
 class Succession(Proximable):
@@ -142,7 +155,9 @@ def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
         lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
         return Cardinality(second.count, lower, upper)
     cone = holds_zero and all(np.all((end == 0) | np.isinf(end)) for end in (first.lower, first.upper))
-    homogeneous = cone and (first.is_constraint or (isinstance(first.atom, Norm1) and not np.any(first.shift)))
+    homogeneous = cone and (
+        first.is_constraint or (isinstance(first.atom, Norm1) and not np.any(first.shift))
+    )
     if homogeneous and (isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)):
         return Succession(first, second)
     return None
@@ -156,6 +171,8 @@ def _merged(first: Separable, second: Separable) -> Separable | None:
     overlap = (first.weight != 0) & (second.weight != 0)
     if any(np.any(overlap & (a != b)) for a, b in zip(mine, theirs, strict=True)):
         return None
-    scale, shift, *params = (collapse(np.where(first.weight != 0, a, b)) for a, b in zip(mine, theirs, strict=True))
+    scale, shift, *params = (
+        collapse(np.where(first.weight != 0, a, b)) for a, b in zip(mine, theirs, strict=True)
+    )
     total = Separable(first.atom, tuple(params), collapse(first.weight + second.weight), scale, shift)
     return total.with_bounds(first.lower, first.upper).with_bounds(second.lower, second.upper)

@@ -24,6 +24,10 @@ class CappedL1(ScalarAtom):
         return copysign(maximum(abs(v) - step, 0.0), v), v
 
     @staticmethod
+    def derivative(t: Array, cap: Array) -> Array:
+        return where(abs(t) < cap, copysign(1.0, t), 0.0)
+
+    @staticmethod
     def curvature(t: Array, cap: Array) -> Array:
         return where(t == 0, inf, 0.0)
 

@@ -18,6 +18,10 @@ class Hinge(ScalarAtom):
         return maximum(v, minimum(v + step, 1.0))
 
     @staticmethod
+    def derivative(t: Array) -> Array:
+        return where(t < 1, -1.0, 0.0)
+
+    @staticmethod
     def curvature(t: Array) -> Array:
         return where(t == 1, inf, 0.0)
 

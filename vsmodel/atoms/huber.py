@@ -21,6 +21,10 @@ class Huber(ScalarAtom):
         return v - step * minimum(maximum(v / (1 + step), -d), d)
 
     @staticmethod
+    def derivative(t: Array, d: Array) -> Array:
+        return minimum(maximum(t, -d), d)
+
+    @staticmethod
     def curvature(t: Array, d: Array) -> Array:
         return where(abs(t) <= d, 1.0, 0.0)
 

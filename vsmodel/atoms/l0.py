@@ -21,6 +21,10 @@ class L0(ScalarAtom):
         return 0.0 * v, v
 
     @staticmethod
+    def derivative(t: Array) -> Array:
+        return 0.0 * t
+
+    @staticmethod
     def curvature(t: Array) -> Array:
         return where(t == 0, inf, 0.0)
 

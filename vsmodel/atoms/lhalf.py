@@ -1,6 +1,6 @@
 from vsmodel.arrays import Array
 from vsmodel.atoms.base import ScalarAtom
-from vsmodel.atoms.formula import arccos, cos, inf, maximum, minimum, pi, sqrt, where
+from vsmodel.atoms.formula import arccos, copysign, cos, inf, maximum, minimum, pi, sqrt, where
 
 
 class LHalf(ScalarAtom):
@@ -23,6 +23,10 @@ class LHalf(ScalarAtom):
     def local_minimisers(v: Array, step: Array) -> tuple[Array, ...]:
         angle = arccos(minimum(step / 4 * (3 / maximum(abs(v), 1e-100)) ** 1.5, 1.0))
         return 0.0 * v, 2 / 3 * v * (1 + cos(2 / 3 * (pi - angle)))
+
+    @staticmethod
+    def derivative(t: Array) -> Array:
+        return copysign(0.5 / sqrt(maximum(abs(t), 1e-100)), t)
 
     @staticmethod
     def curvature(t: Array) -> Array:

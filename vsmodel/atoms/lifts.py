@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -39,6 +40,11 @@ class Lift(Proximable):
         self.inner = inner
         self.rho, self.is_constraint = inner.rho, inner.is_constraint
         self.slope = inner.slope * math.sqrt(inner_size / size)
+
+    def dilated(self, factor: float) -> Proximable:
+        lift = copy.copy(self)
+        lift.inner = self.inner.dilated(factor)
+        return lift
 
 
 class Grouped(Lift):
@@ -82,6 +88,8 @@ def singular_values(matrix: Array) -> Array:
 
 class Spectral(Lift):
     """`inner` of a matrix's singular values, largest first."""
+
+    has_explicit_hessian = False
 
     def __init__(self, inner: Proximable, shape: Shape, weighted: bool = False) -> None:
         super().__init__(inner, min(shape), math.prod(shape))

@@ -27,6 +27,10 @@ class LogSum(ScalarAtom):
         return 0.0 * v, copysign(maximum(root, 0.0), v)
 
     @staticmethod
+    def derivative(t: Array, lam: Array, eps: Array) -> Array:
+        return copysign(lam / (abs(t) + eps), t)
+
+    @staticmethod
     def curvature(t: Array, lam: Array, eps: Array) -> Array:
         return where((t == 0) & (lam > 0), inf, -lam / (abs(t) + eps) ** 2)
 

@@ -28,6 +28,10 @@ class Mcp(ScalarAtom):
         return 0.0 * v, v
 
     @staticmethod
+    def derivative(t: Array, lam: Array, gamma: Array) -> Array:
+        return copysign(maximum(lam - abs(t) / gamma, 0.0), t)
+
+    @staticmethod
     def curvature(t: Array, lam: Array, gamma: Array) -> Array:
         return where(abs(t) < gamma * lam, where(t == 0, inf, -1 / gamma), 0.0)
 

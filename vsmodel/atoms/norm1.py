@@ -1,6 +1,6 @@
 from vsmodel.arrays import Array
 from vsmodel.atoms.base import ScalarAtom
-from vsmodel.atoms.formula import inf, maximum, minimum, where
+from vsmodel.atoms.formula import copysign, inf, maximum, minimum, where
 
 
 class Norm1(ScalarAtom):
@@ -15,6 +15,10 @@ class Norm1(ScalarAtom):
     @staticmethod
     def prox(v: Array, step: Array) -> Array:
         return v - minimum(maximum(v, -step), step)
+
+    @staticmethod
+    def derivative(t: Array) -> Array:
+        return copysign(1.0, t)
 
     @staticmethod
     def curvature(t: Array) -> Array:

@@ -20,6 +20,10 @@ class Pinball(ScalarAtom):
         return v - minimum(maximum(v, step * (q - 1)), step * q)
 
     @staticmethod
+    def derivative(t: Array, q: Array) -> Array:
+        return where(t < 0, q - 1, q)
+
+    @staticmethod
     def curvature(t: Array, q: Array) -> Array:
         return where(t == 0, inf, 0.0)
 

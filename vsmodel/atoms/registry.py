@@ -14,5 +14,6 @@ from vsmodel.atoms.scad import Scad
 from vsmodel.atoms.square import Square
 
 ATOMS: dict[str, ScalarAtom] = {
-    atom.name: atom() for atom in (Square, Huber, Norm1, Hinge, Pinball, Mcp, Scad, LogSum, L0, LHalf, CappedL1)
+    atom.name: atom()
+    for atom in (Square, Huber, Norm1, Hinge, Pinball, Mcp, Scad, LogSum, L0, LHalf, CappedL1)
 }

@@ -32,6 +32,10 @@ class Scad(ScalarAtom):
         return copysign(maximum(abs(v) - step * lam, 0.0), v), v
 
     @staticmethod
+    def derivative(t: Array, lam: Array, a: Array) -> Array:
+        return copysign(minimum(lam, maximum(a * lam - abs(t), 0.0) / (a - 1)), t)
+
+    @staticmethod
     def curvature(t: Array, lam: Array, a: Array) -> Array:
         return where(abs(t) < a * lam, where(t == 0, inf, where(abs(t) > lam, -1 / (a - 1), 0.0)), 0.0)
 

@@ -16,7 +16,9 @@ from vsmodel.atoms.zero import ZERO
 from vsmodel.kernels.codegen import ProxCode
 
 
-def best_within_bounds(atom: ScalarAtom, x: Array, v: Array, step: Array, frame: Array, params: Array) -> Array:
+def best_within_bounds(
+    atom: ScalarAtom, x: Array, v: Array, step: Array, frame: Array, params: Array
+) -> Array:
     """Improves the clipped prox x where the prox problem is not convex. Kernels compile this too."""
     weight, scale, shift, lower, upper = frame
     inner_step = step * weight * scale * scale
@@ -95,8 +97,14 @@ class Separable(Proximable):
 
     def curvature(self, x: Array) -> Array:
         """The second derivative at each entry: inf at a kink or a bound."""
-        second = self.stretch * np.where(self.stretch > 0, self.atom.curvature(self._inside(x), *self.params), 0.0)
+        second = self.stretch * np.where(
+            self.stretch > 0, self.atom.curvature(self._inside(x), *self.params), 0.0
+        )
         return np.where((x <= self.lower) | (x >= self.upper), np.inf, second)
+
+    def derivative(self, x: Array) -> Array:
+        """The penalty's derivative, where it is twice differentiable."""
+        return self.weight * self.scale * self.atom.derivative(self._inside(x), *self.params)
 
     def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
         second = self.curvature(self.prox(v, step))
@@ -109,10 +117,11 @@ class Separable(Proximable):
         return replace(self, lower=collapse(lower), upper=collapse(upper))
 
     def dilated(self, factor: float) -> Separable:
-        """The same shape of penalty with its slope at zero times `factor`: the path of continuation."""
-        if factor == 1:
+        if factor == 1 or self.is_constraint:
             return self
-        return replace(self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor)
+        return replace(
+            self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor
+        )
 
     def take(self, index: Array, shape: Shape) -> Separable:
         """The function of the entries at these flat positions."""
@@ -130,7 +139,9 @@ class Separable(Proximable):
         """
         varying = tuple(np.ndim(value) > 0 for value in self.numbers)
         rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
-        code = ProxCode(self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain)
+        code = ProxCode(
+            self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain
+        )
         numbers = (np.array(flat(v, shape), float) if np.ndim(v) else float(v) for v in self.numbers)
         return code, tuple(numbers)
 

@@ -18,6 +18,10 @@ class Square(ScalarAtom):
         return v / (1 + 2 * step)
 
     @staticmethod
+    def derivative(t: Array) -> Array:
+        return 2 * t
+
+    @staticmethod
     def curvature(t: Array) -> Array:
         return 2.0
 

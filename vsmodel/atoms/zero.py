@@ -16,6 +16,10 @@ class Zero(ScalarAtom):
         return v
 
     @staticmethod
+    def derivative(t: Array) -> Array:
+        return 0.0 * t
+
+    @staticmethod
     def curvature(t: Array) -> Array:
         return 0.0
 

@@ -94,7 +94,7 @@ class Chain(Operator):
         self.orthogonal = all(f.orthogonal for f in factors)
         self.sparse = all(f.sparse for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
-        self.has_columns = self.sparse or (len(self.mixing) == 1 and self.mixing[0].has_columns)
+        self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
 
     def apply(self, x: Array) -> Array:
         return reduce(lambda value, f: f.apply(value), self.factors, x)
@@ -153,7 +153,8 @@ class Sum(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts = tuple(parts)
         self.in_shape, self.out_shape = parts[0].in_shape, parts[0].out_shape
-        self.sparse = self.has_columns = all(part.sparse for part in parts)
+        self.sparse = all(part.sparse for part in parts)
+        self.has_columns = self.sparse and all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:
         return sum(part.apply(x) for part in self.parts)
@@ -197,7 +198,11 @@ def chain(*operators: Operator) -> Operator:
 
 
 def _merge(first: Operator, second: Scale) -> Scale:
-    label = f"{second.label or format(second.diagonal, 'g')} * {getattr(first, 'label', '')}" if np.ndim(second.diagonal) == 0 or second.label else ""
+    label = (
+        f"{second.label or format(second.diagonal, 'g')} * {getattr(first, 'label', '')}"
+        if np.ndim(second.diagonal) == 0 or second.label
+        else ""
+    )
     return Scale(first.diagonal * second.diagonal, first.in_shape, label[:200])
 
 

@@ -146,4 +146,8 @@ def along_axis(matrix: Array, shape: Shape, axis: int) -> Array:
 def scale_rows(weights: Array, matrix: Array) -> Array:
     if np.ndim(weights) == 0:
         return matrix if weights == 1 else weights * matrix
-    return matrix.multiply(weights[:, None]).asformat(matrix.format) if is_sparse(matrix) else weights[:, None] * matrix
+    return (
+        matrix.multiply(weights[:, None]).asformat(matrix.format)
+        if is_sparse(matrix)
+        else weights[:, None] * matrix
+    )

@@ -1,4 +1,4 @@
-"""Operators that only copy entries: indexing, broadcasting, reshaping and transposing."""
+"""Operators that only copy entries: indexing, broadcasting, reshaping and transposing; and sums."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array, Shape
+from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.base import Operator
 
 
@@ -49,9 +50,8 @@ class Selection(Operator):
 class Index(Selection):
     """`x[key]`. `label` is the subscript as typed."""
 
-    def __init__(self, key: Any, shape: Shape, label: str = "") -> None:
-        self.key, self.in_shape, self.label = key, shape, label
-        self.out_shape = np.broadcast_to(False, shape)[key].shape
+    def __init__(self, key: Any, in_shape: Shape, out_shape: Shape, label: str = "") -> None:
+        self.key, self.in_shape, self.out_shape, self.label = key, in_shape, out_shape, label
 
     def apply(self, x: Array) -> Array:
         return np.asarray(x)[self.key]
@@ -71,6 +71,9 @@ class Broadcast(Selection):
 
     def adjoint(self, y: Array) -> Array:
         return np.sum(y, axis=self.axes).reshape(self.in_shape)
+
+    def columns(self, index: Array) -> Array:
+        return np.ones((self.out_size, len(index))) if self.in_size == 1 else super().columns(index)
 
     @cached_property
     def column_squares(self) -> Array:
@@ -100,3 +103,24 @@ class Transpose(Selection):
         return np.transpose(x)
 
     adjoint = apply
+
+
+class Total(Adjoint):
+    """The sum over some axes."""
+
+    def __init__(self, shape: Shape, axes: tuple[int, ...]) -> None:
+        self.axes = axes
+        super().__init__(Broadcast(tuple(1 if a in axes else size for a, size in enumerate(shape)), shape))
+        self.out_shape = tuple(size for a, size in enumerate(shape) if a not in axes)
+
+    def apply(self, x: Array) -> Array:
+        return np.sum(x, axis=self.axes)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.broadcast_to(np.reshape(y, self.operator.in_shape), self.in_shape)
+
+    def squared_apply(self, x: Array) -> Array:
+        return self.apply(x)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.adjoint(y)

@@ -8,7 +8,7 @@ import unicodedata
 from vsmodel.errors import Source, Span, fault
 from vsmodel.limits import MAX_NESTING
 
-_QUOTES = str.maketrans("“”„‘’", "\"\"\"''")
+_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _PASTED = str.maketrans("−–—‐‑×·⋅∗÷⩽⩾\u200b\ufeff", "-----****/≤≥  ")
 _PIECE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(#[^\n]*)|[^"'#]+|["']""")
 _STRUCTURE = re.compile(r""""[^"\n]*"|'[^'\n]*'|[()\[\]]""")

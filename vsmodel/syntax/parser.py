@@ -90,7 +90,7 @@ def _explain_syntax_error(error: lark.UnexpectedInput, text: str, statement: Spa
 
 def _hint_for_statement(text: str) -> str | None:
     forms = {
-        "data": "data A[m, n] = load(\"A.csv\")",
+        "data": 'data A[m, n] = load("A.csv")',
         "param": "param lam = 0.1",
         "var": "var x[n] init zeros(n)",
         "weakly": "weakly convex g = mcp(x, lam, 3)",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from vsmodel.errors import Span
 
@@ -91,3 +92,10 @@ class Statement:
     @property
     def expressions(self) -> list[Expr]:
         return [e for e in (*self.items, self.like, self.value) if e is not None]
+
+
+@lru_cache(maxsize=4096)
+def names_in(expr: Expr) -> frozenset[str]:
+    """The values and functions that an expression mentions."""
+    mentions = (node.function if isinstance(node, Call) else node for node in expr.walk())
+    return frozenset(node.name for node in mentions if isinstance(node, Name))

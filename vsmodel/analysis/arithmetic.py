@@ -1,0 +1,207 @@
+"""Builds nodes for the operators, checking shapes and recognising other spellings of the atoms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vsmodel.analysis import folding
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms, Penalty, SingularValues
+from vsmodel.arrays import Array, Shape, collapse, is_number, is_sparse, show_shape
+from vsmodel.atoms.lifts import Groups
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.errors import fault
+from vsmodel.limits import check_array_size
+from vsmodel.operators import algebra
+from vsmodel.operators.base import Operator
+from vsmodel.operators.selection import Broadcast, Index, Total
+
+
+def common_shape(first: Shape, second: Shape) -> Shape:
+    if first == second or not second:
+        return first
+    for whole, part in ((first, second), (second, first)):
+        if len(part) <= len(whole) and all(
+            p in (1, w) for p, w in zip(part[::-1], whole[::-1], strict=False)
+        ):
+            return whole
+    hint = "one operand must broadcast to the other's shape"
+    if np.prod(first) == np.prod(second):
+        hint = "they hold equally many entries: make one fit with `reshape`, `.T` or `[:, 0]`"
+    elif first[-1:] == second[:1] or first[:1] == second[:1]:
+        hint += "; a matrix product is written `@`, and `w[:, None]` makes a column"
+    raise fault(f"{show_shape(first)} does not match {show_shape(second)}", hint)
+
+
+def linear(operator: Operator, operand: Node) -> Node:
+    check_array_size(operator.out_shape)
+    if isinstance(operand, Constant):
+        return folding.fold(operator.apply, operand)
+    return Linear(operator, operand)
+
+
+def fitted(node: Node, shape: Shape) -> Node:
+    """An operand beside an unknown: a finite dense constant, or a node of the full shape."""
+    if not isinstance(node, Constant):
+        return node if node.shape == shape else linear(Broadcast(node.shape, shape), node)
+    folding.require_finite(node)
+    if isinstance(node.value, np.ndarray):
+        return node
+    dense = Constant(folding.values(node, beside_unknowns=True), finite=True)
+    dense.name = node.label
+    return dense
+
+
+def scale(factor: Array, node: Node, label: str = "") -> Node:
+    if isinstance(node, Constant):
+        return multiply(Constant(factor), node)
+    if is_number(factor, 1):
+        return node
+    return Linear(algebra.Scale(factor, node.shape, label), node)
+
+
+def add(operands: Sequence[Node]) -> Node:
+    shape = operands[0].shape
+    for operand in operands[1:]:
+        shape = common_shape(shape, operand.shape)
+    constants = [operand for operand in operands if isinstance(operand, Constant)]
+    if len(constants) == len(operands):
+        sparse = all(is_sparse(c.value) and c.shape == shape for c in constants)
+        return folding.fold(lambda first, *rest: sum(rest, first), *constants, keep_sparse=sparse)
+    parts = (fitted(operand, shape) for operand in operands)
+    return Add(
+        shape, [leaf for part in parts for leaf in (part.operands if isinstance(part, Add) else [part])]
+    )
+
+
+def subtract(left: Node, right: Node) -> Node:
+    return add([left, negate(right)])
+
+
+def negate(node: Node) -> Node:
+    negated = scale(-1.0, node)
+    if isinstance(node, Constant) and node.label:
+        negated.name = f"-{node.label}" if node.label.isidentifier() else f"-({node.label})"
+    return negated
+
+
+def multiply(left: Node, right: Node) -> Node:
+    shape = common_shape(left.shape, right.shape)
+    if isinstance(left, Constant) and isinstance(right, Constant):
+        return _multiply_constants(left, right)
+    if isinstance(right, Constant):
+        left, right = right, left
+    if isinstance(left, Constant):
+        factor = fitted(left, shape)
+        assert isinstance(factor, Constant)
+        return scale(collapse(factor.value), fitted(right, shape), left.label)
+    if left is right:
+        return power(left, Constant(2.0))
+    return entrywise("multiply", left, right)
+
+
+def _multiply_constants(left: Constant, right: Constant) -> Constant:
+    if not isinstance(right.value, np.ndarray):
+        left, right = right, left
+    if isinstance(left.value, Operator) and not right.shape:
+        factor = algebra.Scale(folding.number(right, "the factor"), left.value.out_shape)
+        return Constant(algebra.chain(left.value, factor))
+    if is_sparse(left.value) and common_shape(left.shape, right.shape) == left.shape:
+        return folding.fold(lambda a, b: a.multiply(b).asformat(a.format), left, right, keep_sparse=True)
+    return folding.fold(np.multiply, left, right)
+
+
+def divide(left: Node, right: Node) -> Node:
+    common_shape(left.shape, right.shape)
+    if not isinstance(right, Constant):
+        return multiply(left, power(right, Constant(-1.0)))
+    if isinstance(left, Constant) and isinstance(left.value, np.ndarray):
+        return folding.fold(np.divide, left, right)
+    inverse = folding.fold(lambda value: 1 / value, right)
+    inverse.name = f"1/{right.label}" if right.label.isidentifier() else f"1/({right.label})"
+    return multiply(left, inverse)
+
+
+def power(base: Node, exponent: Node) -> Node:
+    common_shape(base.shape, exponent.shape)
+    if not isinstance(exponent, Constant):
+        if isinstance(base, Constant):
+            logarithm = folding.fold(np.log, base)
+            logarithm.name = f"log({base.label})"
+            return entrywise("exp", multiply(logarithm, exponent))
+        return entrywise("power", base, exponent)
+    degree = None if exponent.shape else float(exponent.value)
+    if isinstance(base, Constant):
+        if is_sparse(base.value) and degree is not None and degree > 0:
+            return folding.fold(lambda matrix: matrix.power(degree), base, keep_sparse=True)
+        return folding.fold(np.power, base, exponent)
+    if degree == 1:
+        return base
+    return (degree is not None and _other_spelling(base, degree)) or entrywise("power", base, exponent)
+
+
+def _other_spelling(base: Node, degree: float) -> Node | None:
+    """Powers of nonsmooth things that are smooth, and roots of smooth things that are atoms."""
+    inner = base.operands[0] if base.operands else base
+    if isinstance(base, Penalty) and base.atom is ATOMS["norm1"]:
+        if degree == 0.5:
+            return Penalty(ATOMS["lhalf"], inner)
+        if degree > 1:
+            return (
+                power(inner, Constant(2.0))
+                if degree == 2
+                else entrywise("abs_power", inner, Constant(degree))
+            )
+    if (
+        isinstance(base, Penalty)
+        and base.atom is ATOMS["pinball"]
+        and is_number(base.params[0], 1)
+        and degree > 1
+    ):
+        return entrywise("positive_power", inner, Constant(degree))
+    if isinstance(base, Norms) and degree == 2:
+        return group_totals(power(inner, Constant(2.0)), base.groups)
+    if isinstance(base, Linear) and base.operator.diagonal is not None and not base.affine and not base.role:
+        factor = base.operator.diagonal
+        if (degree == 2 or (degree > 0 and np.min(factor) >= 0)) and (
+            plain := _other_spelling(inner, degree)
+        ):
+            return scale(factor**degree, plain)
+    if degree == 0.5 and (root := squared_operand(base)):
+        return Penalty(ATOMS["norm1"], root)
+    if degree == 0.5 and isinstance(base, Linear) and isinstance(base.operator, Total):
+        root = squared_operand(inner)
+        return Norms(Groups(root.shape, base.operator.axes), root) if root else None
+    return None
+
+
+def squared_operand(node: Node) -> Node | None:
+    """z, if the node is z^2."""
+    if isinstance(node, Entrywise) and node.function == "power":
+        base, exponent = node.operands
+        if isinstance(exponent, Constant) and is_number(exponent.value, 2):
+            return base
+    return None
+
+
+def entrywise(function: str, *operands: Node) -> Node:
+    shape = operands[0].shape if len(operands) == 1 else common_shape(operands[0].shape, operands[1].shape)
+    return Entrywise(function, shape, [fitted(operand, shape) for operand in operands])
+
+
+def total(node: Node, axes: tuple[int, ...] | None = None) -> Node:
+    axes = tuple(range(len(node.shape))) if axes is None else axes
+    if isinstance(node, Constant) and is_sparse(node.value):
+        axis = axes[0] if len(axes) == 1 else None
+        return folding.fold(lambda matrix: matrix.sum(axis=axis), node, keep_sparse=True)
+    root = squared_operand(node)
+    if isinstance(root, SingularValues):
+        return total(power(root.operands[0], Constant(2.0)))
+    return linear(Total(node.shape, axes), node) if axes else node
+
+
+def group_totals(node: Node, groups: Groups) -> Node:
+    if groups.axes is not None:
+        return total(node, groups.axes)
+    return linear(algebra.Adjoint(Index(groups.labels, groups.out_shape, groups.shape, "groups")), node)

@@ -1,0 +1,333 @@
+"""Walks the statements and builds the checked model, collecting independent faults."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis import declarations, folding
+from vsmodel.analysis.constraints import constraint_parts
+from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.graph import Constant, Linear, Node, Variable
+from vsmodel.analysis.inputs import Files, constant_from
+from vsmodel.analysis.model import CheckedModel, MethodChoice
+from vsmodel.analysis.roles import prove_role
+from vsmodel.analysis.terms import AtomPart, split_terms
+from vsmodel.arrays import show_shape
+from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place, suggest
+from vsmodel.limits import MAX_UNKNOWNS
+from vsmodel.operators.algebra import Scale
+from vsmodel.operators.matrix import Matrix, MatrixProduct
+from vsmodel.syntax import tree
+
+ROLES = ("convex", "weakly convex", "smooth")
+DECLARATIONS = ("data", "param", "var", "let", "penalty", *ROLES)
+MOST_DIAGNOSTICS = 20
+
+# For each statement: what its constant was computed from, and the constant.
+Memo = dict[tree.Statement, tuple[tuple[object, ...], Constant]]
+
+
+def check(
+    source: Source,
+    statements: Sequence[tree.Statement],
+    data: Mapping[str, Any],
+    params: Mapping[str, Any],
+    files: Files,
+    memo: Memo,
+) -> CheckedModel:
+    """`memo` carries constants from one call to the next, so that only what a change affects is recomputed."""
+    with np.errstate(all="ignore"):
+        return _Checker(source, statements, {"data": data, "param": params}, files, memo).run()
+
+
+class _Checker:
+    def __init__(
+        self,
+        source: Source,
+        statements: Sequence[tree.Statement],
+        supplied: dict[str, Mapping[str, Any]],
+        files: Files,
+        memo: Memo,
+    ) -> None:
+        self.source, self.statements, self.supplied, self.memo = source, statements, supplied, memo
+        self.names: dict[str, Node | None] = {}
+        self.declared: dict[str, tree.Statement] = {}
+        self.evaluate = Evaluator(self.names, files)
+        self.evaluate.later = {s.name.name: s for s in reversed(statements) if s.name and s.kind != "penalty"}
+        self.model = CheckedModel(self.evaluate)
+        self.constraints: list[AtomPart] = []
+        self.diagnostics: list[Diagnostic] = []
+
+    def run(self) -> CheckedModel:
+        self._attempt(self._check_supplied_names, None)
+        # Declarations go first, so the other statements may stand anywhere.
+        for statement in sorted(
+            self.statements, key=lambda s: (s.kind not in DECLARATIONS, s.kind != "report")
+        ):
+            handler = self._role if statement.kind in ROLES else getattr(self, f"_{statement.kind}")
+            if not self._attempt(partial(self._statement, handler, statement), statement.span):
+                self._poison(statement)
+            if len(self.diagnostics) >= MOST_DIAGNOSTICS:
+                break
+        self._attempt(self._finish, None)
+        if self.diagnostics:
+            unique = dict.fromkeys(self.diagnostics)
+            raise ModelError(sorted(unique, key=lambda d: (d.line or 0, d.column or 0))[:MOST_DIAGNOSTICS])
+        return self.model
+
+    def _attempt(self, action: Callable[[], None], span: Span | None) -> bool:
+        try:
+            action()
+        except ModelError as error:
+            self.diagnostics += place(error, span).diagnostics
+            return False
+        return True
+
+    def _poison(self, statement: tree.Statement) -> None:
+        """Whatever uses a failed declaration fails silently: one mistake, one message."""
+        if statement.name and statement.kind == "penalty":
+            self.evaluate.penalties.setdefault(statement.name.name, None)
+        elif statement.name:
+            for expr in (statement.name, *(statement.items if statement.kind == "data" else ())):
+                if isinstance(expr, tree.Name):
+                    self.names.setdefault(expr.name, None)
+
+    def _statement(self, handler: Callable[..., None], statement: tree.Statement) -> None:
+        if statement.kind != "subject_to":
+            key = statement.name.name if statement.name else " " + statement.kind
+            first = self.declared.setdefault(key, statement)
+            if first is not statement or key in self.names:
+                raise self._repeated(statement, first)
+        handler(statement, *([statement.name.name] if statement.name else []))
+
+    def _repeated(self, statement: tree.Statement, first: tree.Statement) -> ModelError:
+        if statement.name is None:
+            keyword = statement.kind.replace("_", " ")
+            return fault(f"a model has only one `{keyword}`; the first is on line {first.span.line}")
+        earlier = self.names.get(statement.name.name) if first is statement else first
+        line = f" on line {earlier.span.line}" if earlier and earlier.span else ""
+        return fault(
+            f"`{statement.name.name}` is already declared{line}", "choose another name", statement.name.span
+        )
+
+    def _check_supplied_names(self) -> None:
+        kinds = {s.name.name: s.kind for s in self.statements if s.name and s.kind in self.supplied}
+        for kind, values in self.supplied.items():
+            known = [name for name in kinds if kinds[name] == kind]
+            for name in values:
+                if name in kinds and name not in known:
+                    way = "params= or --set" if kind == "data" else "data= or --data"
+                    raise fault(
+                        f"`{name}` is declared as `{kinds[name]}`, not `{kind}`", f"pass it with {way}"
+                    )
+                if name not in known:
+                    hint = suggest(str(name), known) or f"it declares: {', '.join(known) or 'none'}"
+                    raise fault(f"the model has no `{kind} {name}`", hint)
+
+    def _constant(self, statement: tree.Statement, name: str) -> Constant:
+        supplied = self.supplied[statement.kind]
+        if name in supplied:
+            sources: tuple[object, ...] = (supplied[name],)
+        elif statement.value is not None:
+            mentioned = sorted(tree.names_in(statement.value))
+            sources = tuple(self.names.get(n) or self.evaluate.penalties.get(n) for n in mentioned)
+        else:
+            way = (
+                f"--data {name}=FILE, or data="
+                if statement.kind == "data"
+                else f"--set {name}=VALUE, or params="
+            )
+            hint = f'supply it with {way}{{"{name}": ...}} in Python, or write `= ...` after it'
+            raise fault(f"`{statement.kind} {name}` has no value", hint)
+        before, constant = self.memo.get(statement, ((), None))
+        if constant is None or list(map(id, before)) != list(map(id, sources)):
+            constant = (
+                constant_from(name, supplied[name]) if name in supplied else self._computed(statement, name)
+            )
+            self.memo[statement] = sources, constant
+        return constant
+
+    def _computed(self, statement: tree.Statement, name: str) -> Constant:
+        assert statement.value is not None
+        node = self.evaluate(statement.value)
+        if not isinstance(node, Constant):
+            raise fault(
+                f"`{statement.kind} {name}` depends on an unknown", "name such an expression with `let`"
+            )
+        return node
+
+    def _bind(self, name: str, node: Node, span: Span) -> None:
+        if self.names.get(node.name) is not node:
+            node.name = name
+            node.span = node.span or span
+        self.names[name] = node
+
+    def _data(self, statement: tree.Statement, name: str) -> None:
+        data = self._constant(statement, name)
+        if statement.items:
+            data = declarations.fit_dimensions(name, data, statement.items, self.evaluate, self.names)
+            self.model.dimensions[name] = tuple(
+                d.name if isinstance(d, tree.Name) else None for d in statement.items
+            )
+        self._bind(name, data, statement.span)
+        self.model.data[name] = data
+
+    def _param(self, statement: tree.Statement, name: str) -> None:
+        value = self._constant(statement, name)
+        if not value.shape:
+            value.name = value.name or name
+            value.require_finite(allow_infinity=True)
+        self._bind(name, value, statement.span)
+        self.model.params[name] = value
+
+    def _var(self, statement: tree.Statement, name: str) -> None:
+        shape, labels = declarations.variable_shape(statement, self.evaluate)
+        variable = Variable(name, len(self.model.variables), shape)
+        variable.span = statement.span
+        self.model.unknowns += variable.size
+        if self.model.unknowns > MAX_UNKNOWNS:
+            raise fault(
+                f"the model is too large: {self.model.unknowns:,} unknowns; the limit is {MAX_UNKNOWNS:,}"
+            )
+        self.model.variables.append(variable)
+        self.names[name] = variable
+        if labels:
+            self.model.labels[name] = labels
+        if statement.value is not None:
+            with located(statement.value.span):
+                self.model.starts[name] = declarations.start_value(
+                    name, shape, self.evaluate(statement.value)
+                )
+
+    def _let(self, statement: tree.Statement, name: str) -> None:
+        assert statement.value is not None
+        self._bind(name, self.evaluate(statement.value), statement.span)
+        self.model.definitions[name] = statement.value
+
+    def _role(self, statement: tree.Statement, name: str) -> None:
+        assert statement.value is not None
+        node = self._scalar(statement.value, f"a `{statement.kind}` term")
+        if node.variables:
+            prove_role(statement.kind, node)
+            node = Linear(Scale(1.0, ()), node, statement.kind)
+        self._bind(name, node, statement.value.span)
+        self.model.definitions[name] = statement.value
+
+    def _scalar(self, expr: tree.Expr, what: str) -> Node:
+        node = self.evaluate(expr)
+        if node.size != 1:
+            message = f"{what} must be a scalar, but `{expr.span.text}` has {show_shape(node.shape)}"
+            raise fault(message, "sum it: `sum(z)`, `sum_squares(z)` or `norm1(z)`", expr.span)
+        if isinstance(node, Constant):
+            node.require_finite()
+        return node
+
+    def _penalty(self, statement: tree.Statement, name: str) -> None:
+        from vsmodel.analysis.user_penalty import define_penalty
+
+        self.evaluate.penalties[name] = define_penalty(statement, self.evaluate)
+
+    def _report(self, statement: tree.Statement, name: str) -> None:
+        with folding.lenient():
+            self._let(statement, name)
+        self.model.reports.append(name)
+
+    def _minimize(self, statement: tree.Statement) -> None:
+        assert statement.value is not None
+        self.model.objective = self._scalar(statement.value, "the objective")
+        self.model.terms = split_terms(self.model.objective)
+
+    def _subject_to(self, statement: tree.Statement) -> None:
+        for parts in self.evaluate.each(statement.items, partial(constraint_parts, evaluate=self.evaluate)):
+            self.constraints += parts
+
+    def _stop_when(self, statement: tree.Statement) -> None:
+        condition = statement.value
+        while isinstance(condition, tree.Operation) and condition.symbol == "+":
+            condition = condition.operands[0]
+        assert condition is not None
+        logical = isinstance(condition, tree.Operation) and condition.symbol in ("and", "or", "not")
+        if not (logical or isinstance(condition, tree.Comparison | tree.Name)):
+            raise fault("`stop when` needs a condition", "for example: stop when norm2(x - prev(x)) < 1e-6")
+        self.evaluate.previous = self._previous
+        try:
+            with folding.lenient():
+                self._scalar(condition, "the condition")
+        finally:
+            self.evaluate.previous = None
+        self.model.stop_when = condition
+
+    def _previous(self, expr: tree.Expr) -> Node:
+        if "prev" in tree.names_in(expr) and "prev" not in self.names:
+            raise fault("`prev` reaches back one iteration only, so it cannot be nested")
+        return self.evaluate(expr)
+
+    def _solve_with(self, statement: tree.Statement) -> None:
+        choice = statement.value
+        if isinstance(choice, tree.Name):
+            self.model.method = MethodChoice(choice.name, choice.span, {})
+            return
+        assert isinstance(choice, tree.Call)
+        options = {}
+        for keyword, operand in zip(choice.keywords, choice.operands, strict=True):
+            if keyword is None:
+                raise fault("a method's options need names", "for example: vsapg(alpha = 0.2)", operand.span)
+            if keyword.name in options:
+                raise fault(f"the option `{keyword.name}` is given twice", None, keyword.span)
+            with located(operand.span):
+                value = folding.number(self.evaluate(operand), f"`{keyword.name}`")
+            options[keyword.name] = value, keyword.span.through(operand.span)
+        self.model.method = MethodChoice(choice.function.name, choice.function.span, options)
+
+    def _finish(self) -> None:
+        objective = self.model.objective
+        if not any(statement.kind == "minimize" for statement in self.statements):
+            last = self.statements[-1].span if self.statements else Span(self.source, 0, 0)
+            raise fault(
+                "the model has no `minimize` statement", "add one: minimize sum_squares(A @ x - b)", last
+            )
+        if objective is None or self.diagnostics:
+            return
+        self.model.terms.atoms += self.constraints
+        roots = [objective, *(part.argument for part in self.constraints)]
+        used = frozenset().union(*(root.variables for root in roots))
+        if not used:
+            raise fault(
+                "the objective depends on no unknown",
+                "declare one with `var`",
+                self.declared[" minimize"].span,
+            )
+        reached = [node for root in roots for node in root.walk()]
+        self._label_coefficients(reached)
+        roles = {node.name for node in reached if isinstance(node, Linear) and node.role}
+        for name, statement in self.declared.items():
+            node = self.names.get(name)
+            idle = (
+                node.index not in used
+                if isinstance(node, Variable)
+                else statement.kind in ROLES and name not in roles
+            )
+            if idle and node is not None and node.variables:
+                self.model.warnings.append(
+                    f"`{name}` (line {statement.span.line}) is not part of the objective or a constraint"
+                )
+
+    def _label_coefficients(self, nodes: list[Node]) -> None:
+        """In `A @ w`, the entries of w take the names of A's columns."""
+        tables = {
+            id(c.value): c.columns for c in self.names.values() if isinstance(c, Constant) and c.columns
+        }
+        for node in nodes:
+            if isinstance(node, Linear) and isinstance(node.operands[0], Variable):
+                operator = node.operator
+                operator = (
+                    operator.factor
+                    if isinstance(operator, MatrixProduct) and operator.axis == 0
+                    else operator
+                )
+                if isinstance(operator, Matrix) and id(operator.values) in tables:
+                    self.model.labels[node.operands[0].name] = tables[id(operator.values)]

@@ -1,0 +1,163 @@
+"""Matches each constraint to a set with a projection."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
+from vsmodel.analysis.terms import AtomPart, lifted, require_affine, require_smooth
+from vsmodel.arrays import Array, collapse, spread
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.cardinality import Cardinality
+from vsmodel.atoms.extremes import L1Ball
+from vsmodel.atoms.lifts import Groups
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.atoms.separable import Separable, box
+from vsmodel.errors import ModelError, Span, fault, located
+from vsmodel.operators.selection import Total
+from vsmodel.syntax import tree
+
+ALLOWED = (
+    "a constraint is a bound, an affine ==, <= or >=, a ball (`norm1`, `norm2`, `norminf`, `norms`, `nuclear` "
+    "<= a constant), `l0(x) <= k` or `rank(X) <= k`; anything else can go into the objective as a penalty"
+)
+
+
+def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
+    while isinstance(expr, tree.Operation) and expr.symbol == "+":
+        expr = expr.operands[0]
+    if not isinstance(expr, tree.Comparison):
+        raise fault("a constraint needs `<=`, `>=` or `==`", "separate constraints with commas", expr.span)
+    sides = evaluate.each(expr.operands)
+    parts: list[AtomPart] = []
+    with located(expr.span):
+        for relation, left, right in zip(expr.relations, sides, sides[1:], strict=False):
+            if relation not in ("<=", ">=", "=="):
+                hint = f"write `{relation}=`, with a small margin if need be" if relation != "!=" else ALLOWED
+                raise fault(f"`{relation}` makes an open set, in which a minimum may not exist", hint)
+            low, high = (right, left) if relation == ">=" else (left, right)
+            if part := _relate(low, high, relation == "==", expr.span):
+                _append(parts, part)
+    return parts
+
+
+def _append(parts: list[AtomPart], part: AtomPart) -> None:
+    """The two ends of `a <= z <= b` make one box."""
+    last = parts[-1].function if parts and parts[-1].argument is part.argument else None
+    if isinstance(last, Separable) and isinstance(part.function, Separable):
+        parts[-1].function = last.with_bounds(part.function.lower, part.function.upper)
+    else:
+        parts.append(part)
+    require_room(parts[-1].function)
+
+
+def require_room(function: Proximable) -> None:
+    if not isinstance(function, Separable):
+        return
+    lower, upper = np.broadcast_arrays(function.lower, function.upper)
+    empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    if empty.any():
+        index = np.unravel_index(np.argmax(empty), empty.shape)
+        where = f" at index [{', '.join(map(str, index))}]" if index else ""
+        message = (
+            f"the lower bound {lower[index]:g} and the upper bound {upper[index]:g} leave no room{where}"
+        )
+        raise fault(message, "these constraints are infeasible")
+
+
+def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
+    shape = arithmetic.common_shape(low.shape, high.shape)
+    if isinstance(low, Constant) and isinstance(high, Constant):
+        if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).value):
+            raise fault("this constraint has no unknown in it, and is false")
+        return None
+    if not isinstance(low, Constant) and not isinstance(high, Constant):
+        low, high = arithmetic.subtract(low, high), Constant(0.0)
+    node, limit = (high, low) if isinstance(low, Constant) else (low, high)
+    assert isinstance(limit, Constant)
+    limit.require_finite(allow_infinity=True)
+    bound = collapse(folding.values(limit, beside_unknowns=True))
+    if node.affine:
+        lower = bound if equal or node is high else -math.inf
+        upper = bound if equal or node is low else math.inf
+        return AtomPart(box(lower, upper), arithmetic.fitted(node, shape), "", span)
+    if equal or node.shape != shape:
+        raise _refusal(node)
+    function, argument = _sublevel_set(node, 1.0 if node is low else -1.0, bound if node is low else -bound)
+    return AtomPart(function, argument, "", span) if np.any(np.isfinite(bound)) else None
+
+
+def _sublevel_set(node: Node, factor: Array, bound: Array) -> tuple[Proximable, Node]:
+    """The set factor * node <= bound."""
+    whole = node
+    while True:
+        varying = [operand for operand in node.operands if operand.variables]
+        if isinstance(node, Add) and len(varying) == 1:
+            bound = bound - factor * sum(c.value for c in node.operands if isinstance(c, Constant))
+        elif isinstance(node, Linear) and node.operator.diagonal is not None:
+            factor = factor * node.operator.diagonal
+        else:
+            break
+        node = varying[0]
+    if np.min(factor) <= 0:
+        raise _refusal(whole)
+    radius = collapse(bound / factor)
+    if isinstance(node, Extreme) and not node.absolute:
+        return box(-math.inf, radius), require_affine(node.operands[0], node)
+    found = _ball(node, np.maximum(radius, 0.0))
+    if found is None:
+        raise _refusal(whole)
+    if np.min(radius) < 0:
+        raise fault(f"`{node.label}` is never negative, so the bound {np.min(radius):g} is infeasible")
+    return found
+
+
+def _ball(node: Node, radius: Array) -> tuple[Proximable, Node] | None:
+    inner = node.operands[0]
+    if isinstance(node, Norms) or (isinstance(node, SingularValues) and np.ndim(radius) == 0):
+        return lifted(box(-radius, radius), node, True, node)
+    if isinstance(node, Extreme) or (isinstance(node, Penalty) and node.atom is ATOMS["norm1"]):
+        return lifted(box(-radius, radius), inner, True, node)
+    if root := arithmetic.squared_operand(node):
+        return _ball(Penalty(ATOMS["norm1"], root), np.sqrt(radius)) if root.affine else None
+    if not (isinstance(node, Linear) and isinstance(node.operator, Total)):
+        return None
+    if root := arithmetic.squared_operand(inner):
+        return (
+            _ball(Norms(Groups(root.shape, node.operator.axes), root), np.sqrt(radius))
+            if root.affine
+            else None
+        )
+    if node.shape:
+        return None
+    weights = None
+    if (
+        isinstance(inner, Linear)
+        and inner.operator.diagonal is not None
+        and np.min(inner.operator.diagonal) >= 0
+    ):
+        weights, inner = spread(inner.operator.diagonal, inner.shape), inner.operands[0]
+    atom, operand = (inner.atom, inner.operands[0]) if isinstance(inner, Penalty) else (None, inner)
+    if atom is ATOMS["l0"] and weights is None:
+        return lifted(Cardinality(int(min(radius + 1e-9, operand.size))), operand, True, node)
+    if atom is ATOMS["norm1"] or isinstance(inner, Norms | SingularValues):
+        weighted = operand if weights is None else arithmetic.scale(weights, operand)
+        return (
+            lifted(L1Ball(float(radius)), weighted, True, node)
+            if weighted.affine or weights is None
+            else None
+        )
+    return None
+
+
+def _refusal(node: Node) -> ModelError:
+    try:
+        require_smooth(node, "")
+        kind = "is not affine"
+    except ModelError:
+        kind = "is not bounded from above by a constant, or has no projection"
+    return fault(f"this constraint is outside the language: `{node.label}` {kind}", ALLOWED)

@@ -1,0 +1,207 @@
+"""Turns an expression of the tree into a node, given what each name stands for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding, matrices
+from vsmodel.analysis.functions import FUNCTIONS, Function
+from vsmodel.analysis.graph import Constant, Node, Opaque
+from vsmodel.errors import ModelError, fault, place, suggest
+from vsmodel.syntax import tree
+
+BUILT_IN_VALUES = {"pi": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0}
+_BINARY: dict[str, Callable[[Node, Node], Node]] = {
+    "*": arithmetic.multiply,
+    "/": arithmetic.divide,
+    "^": arithmetic.power,
+    "@": matrices.matmul,
+}
+_TESTS: dict[str, Any] = {
+    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    **{"==": np.equal, "!=": np.not_equal},
+    **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not},
+}
+_OTHER_TOOLS_NAMES = {
+    "norm": "use `norm1`, `norm2` or `norminf`",
+    "square": "write `z^2`",
+    "pos": "write `max(z, 0)`",
+    "relu": "write `max(z, 0)`",
+    "logistic": "log(1 + exp(z)) is `softplus(z)`",
+    "multiply": "the entrywise product is `*`",
+    "quad_form": "write `x @ Q @ x`",
+    "transpose": "write `A.T`",
+    "arctan": "it is spelt `atan`",
+    "ln": "the natural logarithm is `log`",
+}
+
+
+class Evaluator:
+    """`names` maps a name to its node, or to None if its declaration failed and was reported."""
+
+    def __init__(self, names: Mapping[str, Node | None], read_file: Callable[..., Node]) -> None:
+        self.names, self.read_file = names, read_file
+        self.penalties: dict[str, Function | None] = {}
+        # Evaluates the argument of `prev`. Only `stop when` has one.
+        self.previous: Callable[[tree.Expr], Node] | None = None
+        # Every declaration, to tell a name used too early from an unknown one.
+        self.later: dict[str, tree.Statement] = {}
+
+    def __call__(self, expr: tree.Expr) -> Node:
+        try:
+            node = self._build(expr)
+        except ModelError as error:
+            raise place(error, expr.span) from None
+        except MemoryError:
+            raise fault("there is not enough memory for this array", None, expr.span) from None
+        pending = [node]
+        while pending:
+            new = pending.pop()
+            if new.span is None:
+                new.span = expr.span
+                pending += new.operands
+        return node
+
+    def each(self, exprs: tuple[tree.Expr, ...], evaluate: Callable[[Any], Any] | None = None) -> list[Any]:
+        """Evaluates them all, so that independent faults are reported together."""
+        results, errors = [], []
+        for expr in exprs:
+            try:
+                results.append((evaluate or self)(expr))
+            except ModelError as error:
+                errors.append(error)
+                if len(errors) >= 20:
+                    break
+        if errors:
+            raise ModelError(diagnostic for error in errors for diagnostic in error.diagnostics)
+        return results
+
+    def _build(self, expr: tree.Expr) -> Node:
+        match expr:
+            case tree.Number():
+                return Constant(expr.value, finite=True)
+            case tree.Name():
+                return self._look_up(expr.name)
+            case tree.Sum():
+                signed = zip(self.each(expr.operands), expr.signs, strict=True)
+                return arithmetic.add(
+                    [node if sign > 0 else arithmetic.negate(node) for node, sign in signed]
+                )
+            case tree.Operation():
+                return _operate(expr.symbol, self.each(expr.operands))
+            case tree.Comparison():
+                nodes = self.each(expr.operands)
+                tests = [_operate(symbol, nodes[i : i + 2]) for i, symbol in enumerate(expr.relations)]
+                return _operate("and", tests) if len(tests) > 1 else tests[0]
+            case tree.Array() if expr.operands and all(isinstance(e, tree.Number) for e in expr.operands):
+                return Constant([e.value for e in expr.operands], finite=True)  # type: ignore[attr-defined]
+            case tree.Array():
+                return matrices.stack(self.each(expr.operands))
+            case tree.Index():
+                node = self(expr.operands[0])
+                label = expr.operands[1].span.through(expr.operands[-1].span).text
+                return matrices.index(node, tuple(self.each(expr.operands[1:], self._subscript)), label)
+            case tree.Call():
+                return self._call(expr)
+        raise fault("text in quotes cannot be used as a number", 'to read a file, write load("name.csv")')
+
+    def _look_up(self, name: str) -> Node:
+        if name in self.names:
+            node = self.names[name]
+            if node is None:
+                raise ModelError([])
+            return node
+        if name in BUILT_IN_VALUES:
+            return Constant(BUILT_IN_VALUES[name])
+        if name in self.later:
+            hint = f"move its declaration, now on line {self.later[name].span.line}, above this line"
+            raise fault(f"`{name}` is used before it is declared", hint)
+        if name in FUNCTIONS or name in self.penalties:
+            raise fault(f"`{name}` is a function, not a value", f"call it: {name}(...)")
+        hint = (
+            suggest(name, [*self.names, *BUILT_IN_VALUES])
+            or "declare it with `data`, `param`, `var` or `let`"
+        )
+        raise fault(f"unknown name `{name[:60]}`", "write powers with `^`" if name[-1] in "²³" else hint)
+
+    def _subscript(self, expr: tree.Expr) -> Any:
+        if isinstance(expr, tree.Name) and expr.name in ("...", "None") and expr.name not in self.names:
+            return Ellipsis if expr.name == "..." else None
+        if isinstance(expr, tree.Slice):
+            given = iter(folding.integer(self(part), "a slice bound") for part in expr.operands)
+            return slice(*(next(given) if present else None for present in expr.present))
+        node = self(expr)
+        positions = folding.integers(node, "an index")
+        if isinstance(node, Constant) and node.is_condition:
+            return positions != 0
+        return positions if positions.ndim else int(positions)
+
+    def _call(self, call: tree.Call) -> Node:
+        name = call.function.name
+        if name == "prev" and name not in self.penalties:
+            if self.previous is None or len(call.operands) != 1:
+                raise fault("`prev` takes one expression, and only in `stop when`", None, call.function.span)
+            return self.previous(call.operands[0])
+        function = self._function(call.function)
+        with folding.lenient(function.takes_gaps):
+            values = self.each(call.operands, self._argument)
+        keywords: dict[str, Any] = {}
+        for keyword, value, operand in zip(call.keywords, values, call.operands, strict=True):
+            if keyword is None and keywords:
+                raise fault("an argument without a name follows a named one", "name it too", operand.span)
+            if keyword is not None and keyword.name in keywords:
+                raise fault(f"`{name}` is given `{keyword.name}` twice", None, keyword.span)
+            if keyword is not None:
+                keywords[keyword.name] = value
+        context = [self.read_file] if function is FUNCTIONS["load"] else []
+        return function.call(values[: len(values) - len(keywords)], keywords, *context)
+
+    def _function(self, name: tree.Name) -> Function:
+        function = self.penalties.get(name.name, FUNCTIONS.get(name.name))
+        if function is not None:
+            return function
+        if name.name in self.penalties:
+            raise ModelError([])
+        hint = _OTHER_TOOLS_NAMES.get(name.name) or suggest(name.name, [*FUNCTIONS, *self.penalties])
+        if name.name in self.names:
+            hint = f"`{name.name}` is a value: index it with [...], or multiply with `*`"
+        raise fault(
+            f"unknown function `{name.name[:60]}`", hint or "`vsmodel functions` lists them", name.span
+        )
+
+    def _argument(self, expr: tree.Expr) -> Any:
+        if isinstance(expr, tree.String):
+            return expr.value
+        texts = [e.value for e in expr.operands if isinstance(e, tree.String)]
+        return (
+            texts
+            if isinstance(expr, tree.Array) and texts and len(texts) == len(expr.operands)
+            else self(expr)
+        )
+
+
+def _operate(symbol: str, nodes: list[Node]) -> Node:
+    if symbol in _BINARY:
+        return _BINARY[symbol](*nodes)
+    if symbol in _TESTS:
+        return _test(symbol, nodes)
+    if symbol == ".T":
+        return matrices.transpose(nodes[0])
+    return arithmetic.negate(nodes[0]) if symbol == "-" else nodes[0]
+
+
+def _test(symbol: str, nodes: list[Node]) -> Node:
+    """A comparison or a logical operation: 1 where it holds, 0 where not."""
+    while len(nodes) > 2:
+        nodes = [*nodes[:-2], _test(symbol, nodes[-2:])]
+    shape = arithmetic.common_shape(nodes[0].shape, nodes[-1].shape)
+    constants = [node for node in nodes if isinstance(node, Constant)]
+    if len(constants) < len(nodes):
+        return Opaque(shape, nodes, "a condition on unknowns belongs in `subject to` or `stop when`")
+    result = folding.fold(_TESTS[symbol], *constants)
+    result.is_condition = True
+    return result

@@ -1,0 +1,6 @@
+"""The language's functions. Importing the modules fills the one table that checking and the docs share."""
+
+from vsmodel.analysis.functions import constants, entrywise, linear, penalties, reductions
+from vsmodel.analysis.functions.table import FUNCTIONS, Function
+
+__all__ = ["FUNCTIONS", "Function", "constants", "entrywise", "linear", "penalties", "reductions"]

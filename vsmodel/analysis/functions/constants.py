@@ -1,0 +1,144 @@
+"""Functions that make constants, read files and handle gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis.functions.table import function
+from vsmodel.analysis.graph import Constant, Node
+from vsmodel.arrays import Array, Shape, rms, show_shape
+from vsmodel.errors import fault
+from vsmodel.limits import check_array_size
+
+GROUP = "Constants"
+FILES = "Files and gaps"
+IN_REPORTS = "use it in a `report`, and `sum_squares` in the objective"
+OF_DATA = "apply it to data, not to unknowns"
+
+
+def shape_from(sizes: tuple[Node, ...]) -> Shape:
+    shape = tuple(int(size) for node in sizes for size in np.ravel(folding.integers(node, "a size"))[:100])
+    if min(shape, default=1) < 1:
+        raise fault(f"a size must be at least 1, not {min(shape)}")
+    check_array_size(shape)
+    return shape
+
+
+@function(GROUP, "zeros(m, n)", "zeros, with any number of sizes", "*sizes")
+def zeros(sizes: tuple[Node, ...]) -> Node:
+    return Constant(np.zeros(shape_from(sizes)), finite=True)
+
+
+@function(GROUP, "ones(n)", "ones, likewise", "*sizes")
+def ones(sizes: tuple[Node, ...]) -> Node:
+    return Constant(np.ones(shape_from(sizes)), finite=True)
+
+
+@function(GROUP, "eye(n), eye(m, n)", "the identity matrix", "m n?")
+def eye(m: Node, n: Node | None) -> Node:
+    rows, columns = (folding.integer(size, "a size", 1) for size in (m, n or m))
+    check_array_size((rows, columns))
+    return Constant(np.eye(rows, columns), finite=True)
+
+
+def _generator(seed: Node | None) -> np.random.Generator:
+    return np.random.default_rng(folding.integer(seed, "`seed`", 0) if seed else 0)
+
+
+@function(
+    GROUP, "randn(m, n, seed = 0)", "standard normal numbers from NumPy's default_rng(seed)", "*sizes seed?"
+)
+def randn(sizes: tuple[Node, ...], seed: Node | None) -> Node:
+    return Constant(_generator(seed).standard_normal(shape_from(sizes)), finite=True)
+
+
+@function(GROUP, "rand(m, n, seed = 0)", "uniform numbers in [0, 1), likewise", "*sizes seed?")
+def rand(sizes: tuple[Node, ...], seed: Node | None) -> Node:
+    return Constant(_generator(seed).random(shape_from(sizes)), finite=True)
+
+
+@function(GROUP, "gaussian_kernel(size, sigma)", "a size × size Gaussian that sums to 1", "size sigma")
+def gaussian_kernel(size: Node, sigma: Node) -> Node:
+    count, width = folding.integer(size, "`size`", 1), folding.number(sigma, "`sigma`")
+    check_array_size((count, count))
+    if width <= 0:
+        raise fault(f"`sigma` must be positive, not {width:g}")
+    squares = (np.arange(count) - (count - 1) / 2) ** 2
+    with np.errstate(all="ignore"):
+        profile = np.exp(-(squares - squares.min()) / width / width / 2)
+    return Constant(np.outer(profile, profile) / profile.sum() ** 2)
+
+
+def _decibels(level: Callable[[Array], float], estimate: Constant, truth: Constant) -> Node:
+    if estimate.shape != truth.shape:
+        raise fault(f"the estimate has {show_shape(estimate.shape)}, the truth {show_shape(truth.shape)}")
+    return folding.fold(lambda e, t: 20 * np.log10(np.divide(level(t), rms(e - t))), estimate, truth)
+
+
+@function(
+    GROUP,
+    "snr(estimate, truth)",
+    "20 log10(‖truth‖ / ‖estimate − truth‖)",
+    "estimate truth",
+    constant_only=IN_REPORTS,
+)
+def snr(estimate: Constant, truth: Constant) -> Node:
+    return _decibels(rms, estimate, truth)
+
+
+@function(
+    GROUP,
+    "psnr(estimate, truth, peak = 1)",
+    "20 log10(peak / root-mean-square error)",
+    "estimate truth peak?",
+    constant_only=IN_REPORTS,
+)
+def psnr(estimate: Constant, truth: Constant, peak: Node | None) -> Node:
+    level = folding.number(peak, "`peak`") if peak else 1.0
+    return _decibels(lambda _: level, estimate, truth)
+
+
+@function(
+    FILES,
+    'load(path), load(path, "name"), load(path, ["a", "b"]), load(path, without = "y")',
+    "a file beside the model: all of it, one column or array, several columns, or the rest",
+    "path name? without?",
+    texts=("path", "name", "without"),
+)
+def load(
+    read: Callable[..., Node], path: str, name: str | list[str] | None, without: str | list[str] | None
+) -> Node:
+    if not isinstance(path, str):
+        raise fault("`load` reads one file")
+    return read(path, name, without)
+
+
+@function(
+    FILES,
+    "known(X)",
+    "1 where X has a value, 0 at a gap (NaN or an empty cell)",
+    "X",
+    constant_only=OF_DATA,
+    takes_gaps=True,
+)
+def known(data: Constant) -> Node:
+    mask = Constant(~np.isnan(folding.values(data)), finite=True)
+    mask.is_condition = True
+    return mask
+
+
+@function(
+    FILES, "fill(X, value)", "X with `value` in its gaps", "X value", constant_only=OF_DATA, takes_gaps=True
+)
+def fill(data: Constant, value: Constant) -> Node:
+    if arithmetic.common_shape(data.shape, value.shape) != data.shape:
+        raise fault(f"`value` has {show_shape(value.shape)}, which does not fit {show_shape(data.shape)}")
+    if data.finite:
+        return data
+    entries = folding.values(data)
+    filled = Constant(np.where(np.isnan(entries), folding.values(value), entries))
+    filled.columns = data.columns
+    return filled

@@ -1,0 +1,144 @@
+"""Functions of each entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis.functions.penalties import penalise
+from vsmodel.analysis.functions.table import function
+from vsmodel.analysis.graph import (
+    Add,
+    Constant,
+    Entrywise,
+    Extreme,
+    Node,
+    Norms,
+    Opaque,
+    Penalty,
+    SingularValues,
+)
+from vsmodel.arrays import Array, dense, is_number, sigmoid, softplus
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.errors import fault
+
+GROUP = "Entrywise"
+SMOOTH: dict[str, tuple[Callable[[Array], Array], str]] = {
+    "exp": (np.exp, "the exponential"),
+    "log": (np.log, "the natural logarithm"),
+    "log1p": (np.log1p, "log(1 + z)"),
+    "sin": (np.sin, "the sine"),
+    "cos": (np.cos, "the cosine"),
+    "tanh": (np.tanh, "the hyperbolic tangent"),
+    "atan": (np.arctan, "the inverse tangent"),
+    "sigmoid": (sigmoid, "1 / (1 + exp(−z))"),
+    "softplus": (softplus, "log(1 + exp(z)), without overflow"),
+}
+
+
+def smooth(name: str, z: Node) -> Node:
+    if isinstance(z, Constant):
+        return folding.fold(SMOOTH[name][0], z)
+    if name == "log" and isinstance(z, Add) and len(z.operands) == 2:
+        for one, rest in (z.operands, z.operands[::-1]):
+            if isinstance(one, Constant) and is_number(one.value, 1):
+                return smooth("log1p", rest)
+    if name == "log1p" and isinstance(z, Entrywise) and z.function == "exp":
+        return smooth("softplus", z.operands[0])
+    if name == "log" and isinstance(z, Entrywise) and z.function == "sigmoid":
+        return arithmetic.negate(smooth("softplus", arithmetic.negate(z.operands[0])))
+    return arithmetic.entrywise(name, z)
+
+
+for _name, (_, _summary) in SMOOTH.items():
+    function(GROUP, f"{_name}(z)", _summary, "z", kind="smooth")(partial(smooth, _name))
+
+
+@function(GROUP, "sqrt(z)", "the square root", "z", kind="smooth")
+def sqrt(z: Node) -> Node:
+    return arithmetic.power(z, Constant(0.5))
+
+
+@function(GROUP, "abs(z)", "the magnitude", "z", kind="convex")
+def absolute(z: Node) -> Node:
+    if isinstance(z, Constant):
+        return folding.fold(abs, z, keep_sparse=True)
+    return z if isinstance(z, Norms | SingularValues) else Penalty(ATOMS["norm1"], z)
+
+
+@function(GROUP, "sign(z)", "−1, 0 or 1", "z", constant_only="use `tanh(k * z)` as a smooth sign")
+def sign(z: Constant) -> Node:
+    return folding.fold(np.sign, z)
+
+
+@function(
+    GROUP,
+    "max(a, b), max(z), max(z, axis = 0)",
+    "the larger of two, entry by entry; or the largest entry (along an axis, of constants only)",
+    "a b? axis?",
+    kind="convex",
+)
+def maximum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
+    if axis is not None and b is not None:
+        raise fault("give either two arrays, or one array and an axis")
+    if b is None:
+        return _largest(a, axis)
+    arithmetic.common_shape(a.shape, b.shape)
+    if isinstance(a, Constant) and isinstance(b, Constant):
+        return folding.fold(np.maximum, a, b)
+    if isinstance(a, Constant):
+        a, b = b, a
+    if isinstance(b, Constant) and is_number(b.value, 0):
+        return Penalty(ATOMS["pinball"], a, (1.0,))
+    return arithmetic.add([b, Penalty(ATOMS["pinball"], arithmetic.subtract(a, b), (1.0,))])
+
+
+def _largest(z: Node, axis: Node | None) -> Node:
+    axes = folding.axes(axis, z.shape)
+    if isinstance(z, Constant):
+        whole = len(axes) == len(z.shape)
+        return folding.fold(
+            lambda v: v.max() if whole else dense(v.max(axis=axes[0] if len(axes) == 1 else axes)),
+            z,
+            keep_sparse=True,
+        )
+    if len(axes) < len(z.shape):
+        shape = tuple(size for a, size in enumerate(z.shape) if a not in axes)
+        return Opaque(
+            shape, [z], "take `max` or `min` of all entries, or bound the entries with a new unknown"
+        )
+    if isinstance(z, Penalty) and z.atom is ATOMS["norm1"]:
+        return Extreme(z.operands[0], absolute=True)
+    return Extreme(z, absolute=isinstance(z, Norms | SingularValues))
+
+
+@function(
+    GROUP,
+    "min(a, b), min(z), min(z, axis = 0)",
+    "the smaller of two, entry by entry; or the smallest entry (along an axis, of constants only)",
+    "a b? axis?",
+    kind="concave",
+)
+def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
+    for size, cap in ((a, b), (b, a)):
+        magnitude = isinstance(size, Penalty) and size.atom is ATOMS["norm1"]
+        if size is not None and magnitude and isinstance(cap, Constant) and cap.finite and axis is None:
+            return penalise(ATOMS["capped_l1"], size.operands[0], [cap])
+    return arithmetic.negate(maximum(arithmetic.negate(a), b and arithmetic.negate(b), axis))
+
+
+@function(
+    GROUP,
+    "where(cond, a, b)",
+    "a where the condition holds, else b; on constants and in a `penalty`",
+    "cond a b",
+    constant_only="put a piecewise formula in a `penalty`, or multiply by a 0/1 mask",
+    takes_gaps=True,
+)
+def where(cond: Constant, a: Constant, b: Constant) -> Node:
+    arithmetic.common_shape(arithmetic.common_shape(a.shape, b.shape), cond.shape)
+    with folding.lenient():
+        return folding.fold(lambda c, x, y: np.where(np.isnan(c), np.nan, np.where(c, x, y)), cond, a, b)

@@ -1,0 +1,138 @@
+"""Penalties, losses and the two lifts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis.functions.linear import grad
+from vsmodel.analysis.functions.table import function
+from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Penalty, SingularValues
+from vsmodel.arrays import Array, collapse, is_sparse, show_shape
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.lifts import Groups, singular_values
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.errors import fault
+
+GROUP = "Penalties and losses"
+LIFTS = "Lifts"
+
+
+def parameter_values(owner: str, names: Sequence[str], nodes: Sequence[Node], z: Node) -> list[Array]:
+    """An atom's parameters: constants that broadcast to z."""
+    values = []
+    for name, node in zip(names, nodes, strict=True):
+        values.append(collapse(folding.constant_values(node, f"`{name}` of `{owner}`")))
+        if arithmetic.common_shape(z.shape, node.shape) != z.shape:
+            shapes = f"{show_shape(node.shape)}, which does not fit {show_shape(z.shape)}"
+            raise fault(f"`{name}` of `{owner}` has {shapes}", "give one number, or one per entry")
+    return values
+
+
+def penalise(atom: ScalarAtom, z: Node, nodes: Sequence[Node]) -> Node:
+    """The atom of each entry of z."""
+    params = parameter_values(atom.name, list(atom.parameters), nodes, z)
+    atom.check(params)
+    return apply_atom(atom, z, params)
+
+
+def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Array]) -> Node:
+    if not isinstance(z, Constant):
+        return (
+            arithmetic.power(z, Constant(2.0)) if atom is ATOMS["sum_squares"] else Penalty(atom, z, params)
+        )
+    if is_sparse(z.value) and not any(map(np.ndim, params)) and atom.value(np.float64(0), *params) == 0:
+        return folding.fold(lambda m: _on_stored(m, atom.value(m.data, *params)), z, keep_sparse=True)
+    return folding.fold(lambda t: atom.value(t, *params), z)
+
+
+def _on_stored(matrix: Array, entries: Array) -> Array:
+    return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _summed(atom: ScalarAtom, z: Node, *nodes: Node) -> Node:
+    return arithmetic.total(penalise(atom, z, nodes))
+
+
+for _atom in ATOMS.values():
+    _names = ["z", *_atom.parameters]
+    _usage, _summary = f"{_atom.name}({', '.join(_names)})", f"sum over entries t of: {_atom.definition}"
+    function(GROUP, _usage, _summary, " ".join(_names), kind=_atom.kind)(partial(_summed, _atom))
+
+
+@function(GROUP, "norm2(z)", "the Euclidean norm of all entries", "z", kind="convex")
+def norm2(z: Node) -> Node:
+    return norms(z.operands[0] if isinstance(z, Norms | SingularValues) else z, None, None, everything=True)
+
+
+@function(GROUP, "norminf(z)", "the largest magnitude", "z", kind="convex")
+def norminf(z: Node) -> Node:
+    if isinstance(z, Constant):
+        return folding.fold(lambda values: abs(values).max(), z, keep_sparse=True)
+    return Extreme(z, absolute=True)
+
+
+@function(
+    LIFTS,
+    "norms(Z, axis = 0), norms(x, groups = labels)",
+    "Euclidean norms along one or more axes, or of the entries that share a label (in ascending order of label)",
+    "Z axis? groups?",
+    kind="convex",
+)
+def norms(z: Node, axis: Node | None, labels: Node | None, everything: bool = False) -> Node:
+    if labels is None:
+        groups = Groups(z.shape, folding.axes(None if everything else axis or Constant(0), z.shape))
+    elif axis is not None:
+        raise fault("`norms` takes `axis` or `groups`, not both")
+    else:
+        groups = Groups(z.shape, labels=_group_numbers(labels, z))
+    if not isinstance(z, Constant):
+        return Norms(groups, z)
+    if is_sparse(z.value) and groups.axes is not None:
+        return arithmetic.power(
+            arithmetic.total(arithmetic.power(z, Constant(2)), groups.axes), Constant(0.5)
+        )
+    return folding.fold(groups.norms, z)
+
+
+def _group_numbers(labels: Node, z: Node) -> Array:
+    given = folding.constant_values(labels, "`groups`")
+    if given.shape != z.shape[: given.ndim] or not given.ndim:
+        shapes = f"{show_shape(given.shape)}, but the array has {show_shape(z.shape)}"
+        raise fault(f"`groups` has {shapes}", "give one label per entry, or per row")
+    numbers = np.unique(given, return_inverse=True)[1].reshape(
+        given.shape + (1,) * (len(z.shape) - given.ndim)
+    )
+    return np.broadcast_to(numbers, z.shape)
+
+
+@function(LIFTS, "svals(X)", "the singular values, largest first", "X")
+def svals(matrix: Node) -> Node:
+    if len(matrix.shape) != 2:
+        raise fault(f"singular values need a matrix, not {show_shape(matrix.shape)}", "use `reshape`")
+    return folding.fold(singular_values, matrix) if isinstance(matrix, Constant) else SingularValues(matrix)
+
+
+@function(
+    LIFTS,
+    "tv(u)",
+    "isotropic total variation: norm1(norms(grad(u), axis = 0)); takes `axes` too",
+    "u axes?",
+    kind="convex",
+)
+def tv(u: Node, axes: Node | None) -> Node:
+    slopes = grad(u, axes)
+    return _summed(ATOMS["norm1"], slopes if slopes.shape[0] == 1 else norms(slopes, None, None))
+
+
+@function(LIFTS, "nuclear(X)", "the nuclear norm: norm1(svals(X))", "X", kind="convex")
+def nuclear(matrix: Node) -> Node:
+    return _summed(ATOMS["norm1"], svals(matrix))
+
+
+@function(LIFTS, "rank(X)", "l0(svals(X)); also in `rank(X) <= k`", "X", kind=ATOMS["l0"].kind)
+def rank(matrix: Node) -> Node:
+    return _summed(ATOMS["l0"], svals(matrix))

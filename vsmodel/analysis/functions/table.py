@@ -1,0 +1,94 @@
+"""How a function of the language is declared and called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis import folding
+from vsmodel.analysis.graph import Constant, Node, Opaque
+from vsmodel.errors import fault, suggest
+
+Builder = Callable[..., Node]
+
+
+@dataclass(frozen=True)
+class Function:
+    """`build` takes one value per parameter: nodes, and strings for those named in `texts`."""
+
+    name: str
+    group: str
+    usage: str
+    summary: str
+    build: Builder
+    # "z" is required, "axis?" optional, and "*sizes" takes the remaining positional arguments.
+    parameters: tuple[str, ...]
+    # What a term made with it is: "convex", "smooth", "linear" and so on.
+    kind: str = ""
+    texts: tuple[str, ...] = ()
+    # For a function of constants alone: the hint given if it is optimised over.
+    constant_only: str = ""
+    # Whether its arguments may hold NaN.
+    takes_gaps: bool = False
+
+    def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
+        arguments = self._bind(positional, keywords)
+        nodes = [value for value in (*positional, *keywords.values()) if isinstance(value, Node)]
+        if not (self.constant_only and any(node.variables for node in nodes)):
+            return self.build(*context, *arguments)
+        with folding.lenient():
+            sample = self.build(*context, *map(_stand_in, arguments))
+        return Opaque(sample.shape, nodes, self.constant_only)
+
+    def _bind(self, positional: Sequence[Any], keywords: dict[str, Any]) -> list[Any]:
+        """One value per parameter: None for one left out, and a tuple for a last, starred one."""
+        usage = f"the form is {self.usage}"
+        names = [name.strip("*?") for name in self.parameters]
+        starred = next((i for i, name in enumerate(self.parameters) if name.startswith("*")), None)
+        if starred is not None:
+            positional = [*positional[:starred], tuple(positional[starred:])][: len(positional) + 1]
+        if len(positional) > len(names):
+            raise fault(f"`{self.name}` takes at most {len(names)} argument(s), not {len(positional)}", usage)
+        given = dict(zip(names, positional, strict=False))
+        for keyword, value in keywords.items():
+            if keyword not in names:
+                raise fault(f"`{self.name}` has no argument `{keyword}`", suggest(keyword, names) or usage)
+            if keyword in given:
+                raise fault(f"`{self.name}` is given `{keyword}` twice", usage)
+            given[keyword] = value
+        for name, declared in zip(names, self.parameters, strict=True):
+            if given.get(name, ()) == () and not declared.endswith("?"):
+                raise fault(f"`{self.name}` is missing its argument `{name}`", usage)
+        for name, values in given.items():
+            for value in values if isinstance(values, tuple) else (values,):
+                if isinstance(value, Node) == (name in self.texts):
+                    wanted = "text in quotes" if name in self.texts else "a number or an array, not text"
+                    raise fault(f"`{name}` of `{self.name}` must be {wanted}", usage)
+        return [given.get(name) for name in names]
+
+
+def _stand_in(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_stand_in, value))
+    return (
+        Constant(np.broadcast_to(1.0, value.shape)) if isinstance(value, Node) and value.variables else value
+    )
+
+
+FUNCTIONS: dict[str, Function] = {}
+
+
+def function(
+    group: str, usage: str, summary: str, parameters: str, **traits: Any
+) -> Callable[[Builder], Builder]:
+    """Adds the decorated builder to the table, under the name that `usage` starts with."""
+
+    def register(build: Builder) -> Builder:
+        name = usage.partition("(")[0]
+        FUNCTIONS[name] = Function(name, group, usage, summary, build, tuple(parameters.split()), **traits)
+        return build
+
+    return register

@@ -1,0 +1,95 @@
+"""Gathers neighbouring entrywise operations into one formula for SymPy."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
+from vsmodel.arrays import Array, collapse
+
+if TYPE_CHECKING:
+    from vsmodel.analysis.symbolic import Derivatives
+
+# Symbolic work grows fast with a formula's size, so larger ones are cut and joined by the chain rule.
+MOST_OPERATIONS = 12
+MOST_TERMS = 4
+SQUARE = ("power", ("input", 0), ("number", 2.0))
+
+
+def is_entrywise(node: Node) -> bool:
+    return isinstance(node, Entrywise) or (isinstance(node, Penalty) and node.atom.smooth)
+
+
+class Fused:
+    """A formula rooted at an entrywise node, with the nodes and constants that it reads."""
+
+    def __init__(self, root: Node, most_operations: int = MOST_OPERATIONS) -> None:
+        self.inputs: list[Node] = []
+        self.constants: list[Array] = []
+        self.labels: list[str] = []
+        self._room = most_operations
+        self.formula = self._absorb(root)
+
+    @property
+    def is_square(self) -> bool:
+        return self.formula == SQUARE
+
+    @cached_property
+    def derived(self) -> Derivatives:
+        from vsmodel.analysis.symbolic import derivatives
+
+        return derivatives(self.formula, len(self.inputs), len(self.constants))
+
+    @cached_property
+    def curvature(self) -> tuple[float, float]:
+        """Bounds on the second derivative, for a formula of one input."""
+        if self.is_square:
+            return 2.0, 2.0
+        if len(self.inputs) > 1:
+            return -math.inf, math.inf
+        from vsmodel.analysis.intervals import curvature_range
+
+        return curvature_range(
+            self.derived, tuple((float(np.min(c)), float(np.max(c))) for c in self.constants)
+        )
+
+    def _absorb(self, node: Node) -> tuple[Any, ...]:
+        if isinstance(node, Constant):
+            return self._constant(node.value, node.label)
+        if self._room > 0 and not node.affine:
+            self._room -= 1
+            if isinstance(node, Entrywise):
+                return self._entrywise(node)
+            if isinstance(node, Penalty) and node.atom.smooth:
+                return (
+                    node.atom.name,
+                    self._absorb(node.operands[0]),
+                    *(self._constant(p, "") for p in node.params),
+                )
+            if isinstance(node, Add) and len(node.operands) <= MOST_TERMS:
+                return ("add", *map(self._absorb, node.operands))
+            if isinstance(node, Linear) and node.operator.diagonal is not None:
+                factor = self._constant(node.operator.diagonal, getattr(node.operator, "label", ""))
+                return "multiply", factor, self._absorb(node.operands[0])
+        if node not in self.inputs:
+            self.inputs.append(node)
+        return "input", self.inputs.index(node)
+
+    def _entrywise(self, node: Entrywise) -> tuple[Any, ...]:
+        exponent = node.operands[-1]
+        simple = isinstance(exponent, Constant) and not exponent.shape and abs(exponent.value) <= 64
+        if node.function.endswith("power") and simple and float(exponent.value * 4).is_integer():  # type: ignore[attr-defined]
+            return node.function, self._absorb(node.operands[0]), ("number", float(exponent.value))  # type: ignore[attr-defined]
+        return (node.function, *map(self._absorb, node.operands))
+
+    def _constant(self, value: Array, label: str) -> tuple[Any, ...]:
+        value = collapse(value)
+        if np.ndim(value) == 0 and value in (-1, 1):
+            return "number", value
+        self.constants.append(np.float64(value) if np.ndim(value) == 0 else value)
+        self.labels.append(label)
+        return "constant", len(self.constants) - 1

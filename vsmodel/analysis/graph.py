@@ -1,0 +1,199 @@
+"""Expressions after name and shape checking. Whatever depends on no unknown is folded to a Constant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, is_sparse
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.lifts import Groups
+from vsmodel.errors import Span, fault
+from vsmodel.limits import MAX_EXPANDED_OPERATIONS, MAX_NESTING
+from vsmodel.operators.base import Operator
+from vsmodel.operators.matrix import Matrix
+
+
+class Node:
+    span: Span | None = None
+    # The declared name, for a `let`, a role or a constant.
+    name = ""
+    affine = False
+    variables: frozenset[int] = frozenset()
+    operands: tuple[Node, ...] = ()
+    depth = 0
+    # The number of operations if every `let` were written out.
+    operations = 1
+
+    def __init__(self, shape: Shape, operands: Sequence[Node] = ()) -> None:
+        self.shape = shape
+        if not operands:
+            return
+        self.operands = tuple(operands)
+        self.variables = frozenset().union(*(operand.variables for operand in operands))
+        self.depth = 1 + max(operand.depth for operand in operands)
+        self.operations = 1 + sum(operand.operations for operand in operands)
+        if self.depth > 2 * MAX_NESTING:
+            message = (
+                f"with every `let` written out, this is nested too deeply; the limit is {2 * MAX_NESTING}"
+            )
+            raise fault(message, "write repeated steps as one array operation")
+        if self.operations > MAX_EXPANDED_OPERATIONS:
+            limit = f"the limit is {MAX_EXPANDED_OPERATIONS:,} operations"
+            message = f"with every `let` written out, this expression is too large; {limit}"
+            raise fault(message, "write repeated steps as one array operation")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def label(self) -> str:
+        return self.name or (self.span.text if self.span else "")
+
+    def walk(self) -> Iterator[Node]:
+        """Each node once, operands first."""
+        seen: set[int] = set()
+        pending: list[tuple[Node, bool]] = [(self, False)]
+        while pending:
+            node, expanded = pending.pop()
+            if expanded:
+                yield node
+            elif id(node) not in seen:
+                seen.add(id(node))
+                pending.append((node, True))
+                pending.extend((operand, False) for operand in reversed(node.operands))
+
+
+class Constant(Node):
+    """`value` is a float64 array, a sparse matrix, or an Operator that can only multiply."""
+
+    affine = True
+    # Names of the last axis's entries, where a table gave some.
+    columns: tuple[str, ...] | None = None
+    # For a size taken from a table's columns: their names.
+    entry_names: tuple[str, ...] | None = None
+    # Whether a comparison made it, so that as an index it is a mask.
+    is_condition = False
+    # Where the file that it came from has its first gap.
+    gap_note: str | None = None
+    # The constant that it was computed from, to be named if both hold NaN or infinity.
+    blame: Constant | None = None
+
+    def __init__(self, value: Array, finite: bool = False) -> None:
+        if isinstance(value, Operator):
+            self.shape, finite = (value.out_size, value.in_size), True
+        else:
+            value = value if is_sparse(value) else np.asarray(value, float)
+            self.shape = value.shape
+        self.value = value
+        if finite:
+            self.finite = True
+
+    @cached_property
+    def finite(self) -> bool:
+        if is_sparse(self.value):
+            return bool(np.isfinite(self.value.data).all())
+        # One pass over a big matrix serves this check and the solver's scaling.
+        if len(self.shape) == 2 and self.size > 50_000 and np.isfinite(self.matrix.column_squares).all():
+            return True
+        return bool(np.isfinite(self.value).all())
+
+    @cached_property
+    def matrix(self) -> Operator:
+        return self.value if isinstance(self.value, Operator) else Matrix(self.value, self.label)
+
+    def require_finite(self, allow_infinity: bool = False) -> None:
+        if self.finite:
+            return
+        entries = self.value.tocoo() if is_sparse(self.value) else None
+        values = self.value if entries is None else entries.data
+        bad = np.isnan(values) if allow_infinity else ~np.isfinite(values)
+        if not bad.any():
+            return
+        if self.blame is not None:
+            self.blame.require_finite(allow_infinity)
+        first = int(np.argmax(bad))
+        index = np.unravel_index(first, self.shape) if entries is None else [c[first] for c in entries.coords]
+        where = f" at index [{', '.join(map(str, index))}]" if self.shape else ""
+        if not np.isnan(values.flat[first]):
+            hint = "infinity can only be a bound in a constraint"
+            raise fault(f"`{self.label}` is infinite{where}", hint)
+        note = f" ({self.gap_note})" if self.gap_note else ""
+        hint = f"data with gaps can be used through `known({self.label})` and `fill({self.label}, 0)`"
+        raise fault(f"`{self.label}` is NaN{where}{note}", hint)
+
+
+class Variable(Node):
+    affine = True
+
+    def __init__(self, name: str, index: int, shape: Shape) -> None:
+        super().__init__(shape)
+        self.name, self.index, self.variables = name, index, frozenset([index])
+
+
+class Linear(Node):
+    def __init__(self, operator: Operator, operand: Node, role: str = "") -> None:
+        super().__init__(operator.out_shape, [operand])
+        self.operator, self.affine, self.role = operator, operand.affine, role
+
+
+class Add(Node):
+    """Operands that depend on unknowns have its shape. A constant one broadcasts."""
+
+    def __init__(self, shape: Shape, operands: Sequence[Node]) -> None:
+        super().__init__(shape, operands)
+        self.affine = all(operand.affine for operand in operands)
+
+
+class Entrywise(Node):
+    """A smooth function of each entry. `symbolic.py` knows the names."""
+
+    def __init__(self, function: str, shape: Shape, operands: Sequence[Node]) -> None:
+        super().__init__(shape, operands)
+        self.function = function
+
+
+class Product(Node):
+    """The product of two matrices of unknowns."""
+
+    def __init__(self, left: Node, right: Node) -> None:
+        super().__init__((left.shape[0], right.shape[1]), [left, right])
+
+
+class Penalty(Node):
+    """A scalar atom of each entry, not yet summed."""
+
+    def __init__(self, atom: ScalarAtom, operand: Node, params: Sequence[Array] = ()) -> None:
+        super().__init__(operand.shape, [operand])
+        self.atom, self.params = atom, tuple(params)
+
+
+class Norms(Node):
+    def __init__(self, groups: Groups, operand: Node) -> None:
+        super().__init__(groups.out_shape, [operand])
+        self.groups = groups
+
+
+class SingularValues(Node):
+    def __init__(self, operand: Node) -> None:
+        super().__init__((min(operand.shape),), [operand])
+
+
+class Extreme(Node):
+    """The largest entry, or the largest magnitude."""
+
+    def __init__(self, operand: Node, absolute: bool) -> None:
+        super().__init__((), [operand])
+        self.absolute = absolute
+
+
+class Opaque(Node):
+    """Something that a report can compute from the solution, but that cannot be optimised."""
+
+    def __init__(self, shape: Shape, operands: Sequence[Node], hint: str) -> None:
+        super().__init__(shape, operands)
+        self.hint = hint

@@ -1,0 +1,133 @@
+"""Builds nodes for `@`, `.T`, indexing, reshaping and array literals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis.graph import Constant, Node, Product
+from vsmodel.arrays import Shape, is_sparse, show_shape
+from vsmodel.errors import fault
+from vsmodel.limits import check_array_size
+from vsmodel.operators import algebra
+from vsmodel.operators.base import Operator
+from vsmodel.operators.matrix import MatrixProduct
+from vsmodel.operators.selection import Index, Reshape, Transpose
+
+
+def transpose(node: Node) -> Node:
+    if len(node.shape) < 2:
+        return node
+    if not isinstance(node, Constant):
+        return arithmetic.linear(Transpose(node.shape), node)
+    if isinstance(node.value, Operator):
+        return Constant(algebra.Adjoint(node.value))
+    flipped = folding.rearranged(node, node.value.T)
+    flipped.name = f"{node.label}.T" if node.label.isidentifier() else ""
+    return flipped
+
+
+def reshape(node: Node, shape: Shape) -> Node:
+    if shape == node.shape:
+        return node
+    check_array_size(shape)
+    if isinstance(node, Constant):
+        return folding.rearranged(node, folding.values(node).reshape(shape))
+    return arithmetic.linear(Reshape(node.shape, shape), node)
+
+
+def matmul(left: Node, right: Node) -> Node:
+    _check_product(left.shape, right.shape)
+    if len(left.shape) == 1 and len(right.shape) == 2:
+        return matmul(transpose(right), left)
+    if len(left.shape) == 1 or (isinstance(right, Constant) and len(right.shape) == 1 and left.variables):
+        return arithmetic.total(arithmetic.multiply(left, right), (len(left.shape) - 1,))
+    shape = left.shape[:1] + right.shape[1:]
+    if isinstance(left, Constant) and isinstance(right, Constant):
+        return _multiply_constants(left, right, shape)
+    check_array_size(shape)
+    if isinstance(left, Constant):
+        return _apply_matrix(left, right, 0)
+    if isinstance(right, Constant):
+        flipped = transpose(right)
+        assert isinstance(flipped, Constant)
+        flipped.name = flipped.name or f"({right.label}).T"
+        return _apply_matrix(flipped, left, 1)
+    return reshape(Product(left, reshape(right, (right.shape[0], right.size // right.shape[0]))), shape)
+
+
+def _check_product(left: Shape, right: Shape) -> None:
+    if not (1 <= len(left) <= 2 and 1 <= len(right) <= 2):
+        message = f"`@` multiplies vectors and matrices, not {show_shape(left)} by {show_shape(right)}"
+        raise fault(message, "the entrywise product is `*`")
+    if left[-1] != right[0]:
+        hint = None
+        if left[0] == right[0] or left[-1] == right[-1]:
+            hint = "is a `.T` missing?"
+        elif left[-1] == np.prod(right):
+            hint = "flatten the right side with `reshape(z, -1)`"
+        message = f"cannot multiply {show_shape(left)} by {show_shape(right)}: {left[-1]} is not {right[0]}"
+        raise fault(message, hint)
+
+
+def _apply_matrix(matrix: Constant, node: Node, axis: int) -> Node:
+    folding.require_finite(matrix)
+    operator = matrix.matrix if len(node.shape) == 1 else MatrixProduct(matrix.matrix, node.shape, axis)
+    return arithmetic.linear(operator, node)
+
+
+def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:
+    if isinstance(right.value, Operator) or (isinstance(left.value, Operator) and is_sparse(right.value)):
+        folding.require_finite(left)
+        folding.require_finite(right)
+        return Constant(algebra.chain(right.matrix, left.matrix))
+    if isinstance(left.value, Operator):
+        return _apply_matrix(left, right, 0)
+    if not (is_sparse(left.value) and is_sparse(right.value)):
+        check_array_size(shape)
+    return folding.fold(lambda a, b: a @ b, left, right, keep_sparse=True)
+
+
+def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
+    arrays = [part for part in key if isinstance(part, np.ndarray)]
+    try:
+        check_array_size(np.broadcast_shapes(*(part.shape for part in arrays)))
+        # Items of no size let NumPy work out the shape without allocating.
+        shape = np.empty(node.shape, dtype=[])[key].shape
+    except (IndexError, ValueError) as error:
+        reason = str(error).split("\n")[0].rstrip(". ")
+        raise fault(f"cannot index {show_shape(node.shape)}: {reason}", "indices count from 0") from None
+    if 0 in shape:
+        raise fault(f"this selects no entries of {show_shape(node.shape)}", "a slice a:b ends before b")
+    if not isinstance(node, Constant):
+        check_array_size(shape)
+        return arithmetic.linear(Index(key, node.shape, shape, label), node)
+    if is_sparse(node.value) and len(shape) == 2 and len(arrays) < 2 and not any(k is None for k in key):
+        picked = folding.rearranged(node, node.value[key])
+    elif is_sparse(node.value) and not any(k is None for k in key):
+        part = node.value[key]
+        picked = folding.rearranged(node, part.toarray().reshape(shape) if is_sparse(part) else part)
+    else:
+        check_array_size(shape)
+        picked = folding.rearranged(node, folding.values(node)[key])
+    if node.columns and len(shape) == len(node.shape) == 2 and len(key) <= 2:
+        picked.columns = tuple(np.ravel(np.array(node.columns, object)[key[1:]]))
+    return picked
+
+
+def stack(items: Sequence[Node]) -> Node:
+    if not items:
+        raise fault("an array needs at least one entry")
+    for item in items:
+        if item.shape != items[0].shape:
+            shapes = f"{show_shape(items[0].shape)} and {show_shape(item.shape)}"
+            raise fault(f"the rows of this array differ: {shapes}", "give every row the same length")
+    shape = (len(items), *items[0].shape)
+    check_array_size(shape)
+    if all(isinstance(item, Constant) for item in items):
+        return Constant(np.array([folding.values(item) for item in items if isinstance(item, Constant)]))
+    slots = (algebra.Adjoint(Index((i,), shape, shape[1:], str(i))) for i in range(len(items)))
+    return arithmetic.add([arithmetic.linear(slot, item) for slot, item in zip(slots, items, strict=True)])

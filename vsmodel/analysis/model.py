@@ -1,0 +1,107 @@
+"""The checked model, and its expressions evaluated at a point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis import folding
+from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.graph import Constant, Node, Variable
+from vsmodel.analysis.terms import Terms
+from vsmodel.arrays import Array
+from vsmodel.errors import ModelError, Span
+from vsmodel.syntax import tree
+
+
+@dataclass
+class MethodChoice:
+    """A `solve with` statement. Each option has its value and its place."""
+
+    name: str
+    span: Span
+    options: dict[str, tuple[Any, Span]]
+
+
+@dataclass
+class CheckedModel:
+    evaluator: Evaluator
+    variables: list[Variable] = field(default_factory=list)
+    unknowns: int = 0
+    # The `init` values, by variable name.
+    starts: dict[str, Array] = field(default_factory=dict)
+    # The objective's terms. Constraints are among the atoms.
+    terms: Terms = field(default_factory=Terms)
+    objective: Node | None = None
+    params: dict[str, Constant] = field(default_factory=dict)
+    data: dict[str, Constant] = field(default_factory=dict)
+    # The names in each `data` statement's brackets; None for a size given as an expression.
+    dimensions: dict[str, tuple[str | None, ...]] = field(default_factory=dict)
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # What each `let`, role and report stands for, in the model's order.
+    definitions: dict[str, tree.Expr] = field(default_factory=dict)
+    reports: list[str] = field(default_factory=list)
+    stop_when: tree.Expr | None = None
+    method: MethodChoice | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def at(self, blocks: Sequence[Array]) -> Snapshot:
+        return Snapshot(self, blocks)
+
+
+class Snapshot:
+    """The model with each unknown replaced by its value. Every function works on constants."""
+
+    def __init__(self, model: CheckedModel, blocks: Sequence[Array]) -> None:
+        self.model = model
+        self.names = {
+            name: node for name, node in model.evaluator.names.items() if node and not node.variables
+        }
+        self.names.update({v.name: Constant(block) for v, block in zip(model.variables, blocks, strict=True)})
+        self.evaluator = Evaluator(self.names, model.evaluator.read_file)
+        self.evaluator.penalties = model.evaluator.penalties
+
+    def node(self, expr: tree.Expr) -> Node:
+        for name in self._missing(expr):
+            with folding.lenient():
+                self.names[name] = self.evaluator(self.model.definitions[name])
+        with folding.lenient():
+            return self.evaluator(expr)
+
+    def _missing(self, expr: tree.Expr) -> list[str]:
+        """The definitions that `expr` needs and that are not evaluated yet, in an order that works."""
+        wanted = set(tree.names_in(expr))
+        missing = []
+        for name, definition in reversed(self.model.definitions.items()):
+            if name in wanted and name not in self.names:
+                missing.append(name)
+                wanted.update(tree.names_in(definition))
+        return missing[::-1]
+
+    def value(self, expr: tree.Expr) -> Any:
+        node = self.node(expr)
+        assert isinstance(node, Constant)
+        value = folding.values(node)
+        return np.array(value) if value.shape else float(value)
+
+    def reports(self) -> dict[str, Any]:
+        """A report that fails at this point is NaN: the solution must not be lost to it."""
+        values = {}
+        for name in self.model.reports:
+            try:
+                values[name] = self.value(self.model.definitions[name])
+            except (ModelError, np.linalg.LinAlgError):
+                values[name] = float("nan")
+        return values
+
+    def should_stop(self, previous: Snapshot) -> bool:
+        assert self.model.stop_when is not None
+        self.evaluator.previous = previous.node
+        try:
+            return bool(self.value(self.model.stop_when))
+        finally:
+            # Otherwise each snapshot would keep all earlier ones alive.
+            self.evaluator.previous = None

@@ -1,0 +1,207 @@
+"""Splits an objective into smooth terms and atoms of affine expressions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vsmodel.analysis.graph import (
+    Add,
+    Constant,
+    Extreme,
+    Linear,
+    Node,
+    Norms,
+    Opaque,
+    Penalty,
+    SingularValues,
+)
+from vsmodel.arrays import Array, collapse, spread, weighted_sum
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.extremes import Largest
+from vsmodel.atoms.lifts import Grouped, Spectral
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.atoms.separable import Separable
+from vsmodel.errors import Diagnostic, ModelError, Span, fault
+from vsmodel.operators.selection import Total
+
+
+@dataclass
+class SmoothPart:
+    """sum(weight * node), where the node is smooth, or affine."""
+
+    node: Node
+    weight: Array
+    role: str
+
+
+@dataclass
+class AtomPart:
+    """function(argument), where the argument is affine."""
+
+    function: Proximable
+    argument: Node
+    role: str
+    span: Span | None
+
+
+@dataclass
+class Terms:
+    constant: float = 0.0
+    linear: list[SmoothPart] = field(default_factory=list)
+    smooth: list[SmoothPart] = field(default_factory=list)
+    atoms: list[AtomPart] = field(default_factory=list)
+
+
+def split_terms(objective: Node) -> Terms:
+    """Pushes weights down through sums and linear maps until they meet something nonlinear."""
+    terms = Terms()
+    diagnostics: list[Diagnostic] = []
+    # Each entry also has the place where its weight last changed sign.
+    pending: list[tuple[Node, Array, str, Span | None]] = [(objective, 1.0, "", None)]
+    while pending:
+        node, weight, role, negated = pending.pop()
+        if isinstance(node, Add) and not node.affine:
+            for operand in reversed(node.operands):
+                if isinstance(operand, Constant):
+                    terms.constant += weighted_sum(weight, spread(operand.value, node.shape))
+                else:
+                    pending.append((operand, weight, role, negated))
+        elif isinstance(node, Linear) and not node.affine:
+            pulled = _pull_back(node, weight)
+            flipped = np.min(pulled) < 0 <= np.min(weight)
+            kept_role = node.role if node.role and np.min(weight) > 0 else role
+            pending.append((node.operands[0], pulled, kept_role, node.span if flipped else negated))
+        else:
+            try:
+                _add_term(terms, node, weight, role, negated)
+            except ModelError as error:
+                diagnostics += error.diagnostics
+    if diagnostics:
+        raise ModelError(diagnostics)
+    return terms
+
+
+def _pull_back(node: Linear, weight: Array) -> Array:
+    if node.operator.diagonal is not None:
+        return node.operator.diagonal * weight
+    if isinstance(node.operator, Total) and np.ndim(weight) == 0:
+        return weight
+    return collapse(node.operator.adjoint(spread(weight, node.shape)))
+
+
+def _add_term(terms: Terms, node: Node, weight: Array, role: str, negated: Span | None) -> None:
+    if not np.isfinite(weight).all():
+        raise fault(f"the weight of `{node.label}` is too large for a float", None, node.span)
+    if isinstance(node, Constant):
+        terms.constant += float(node.value)
+    elif node.affine:
+        terms.linear.append(SmoothPart(node, weight, role))
+    elif _is_atom(node):
+        if np.min(weight) < 0:
+            message = f"`{node.label}` is nonsmooth and has a negative weight ({np.min(weight):g})"
+            hint = "a negated kink is not weakly convex; for a concave penalty use `mcp`, `scad` or `logsum`"
+            raise fault(message, hint, negated or node.span)
+        function, argument = _atom_of(node, weight if np.any(weight) else 1.0)
+        if np.any(weight):
+            terms.atoms.append(AtomPart(function, argument, role, node.span))
+    else:
+        require_smooth(node, "so it cannot be used inside another function")
+        if np.any(weight):
+            terms.smooth.append(SmoothPart(node, weight, role))
+
+
+def _is_atom(node: Node) -> bool:
+    if isinstance(node, Penalty) and node.atom.smooth:
+        return isinstance(_peel_weights(node.operands[0])[1], Norms | SingularValues)
+    return isinstance(node, Penalty | Norms | SingularValues | Extreme)
+
+
+def _atom_of(node: Node, weight: Array) -> tuple[Proximable, Node]:
+    if isinstance(node, Extreme):
+        inner = node.operands[0]
+        return lifted(Largest(float(weight), inner.size, node.absolute), inner, node.absolute, node)
+    atom, params, inner = (
+        (node.atom, node.params, node.operands[0])
+        if isinstance(node, Penalty)
+        else (ATOMS["norm1"], (), node)
+    )
+    factor, lift = _peel_weights(inner)
+    if not (isinstance(lift, Norms | SingularValues) and atom.even):
+        return lifted(Separable(atom, params, weight), inner, atom.even, node)
+    weight, factor = collapse(weight * (factor != 0)), collapse(np.where(factor != 0, np.abs(factor), 1.0))
+    function = Separable(atom, params, weight, factor)
+    if isinstance(lift, SingularValues) and any(map(np.ndim, function.numbers)):
+        return _weighted_spectral(function, lift, node), require_affine(lift.operands[0], node)
+    return lifted(function, lift, True, node)
+
+
+def _weighted_spectral(function: Separable, lift: SingularValues, node: Node) -> Proximable:
+    """Shrinking each singular value alone is the prox only if it keeps them in order."""
+    probes = np.geomspace(1e-6, 1e6, 49)[:, None]
+    costs = spread(
+        function.weight * function.atom.value(function.scale * probes, *function.params), (49, lift.size)
+    )
+    increments = np.diff(costs, axis=0, prepend=0.0)
+    if np.any(np.diff(increments, axis=1) < -1e-12 * np.max(costs)):
+        message = (
+            "weights on singular values must not decrease from the largest singular value to the smallest"
+        )
+        raise fault(
+            message, "use one weight, or `mcp(svals(X), lam, gamma)` to spare the large ones", node.span
+        )
+    return Spectral(function, lift.operands[0].shape, weighted=True)
+
+
+def _peel_weights(node: Node) -> tuple[Array, Node]:
+    factor: Array = 1.0
+    while isinstance(node, Linear) and node.operator.diagonal is not None and not node.affine:
+        factor, node = factor * node.operator.diagonal, node.operands[0]
+    return factor, node
+
+
+def lifted(function: Proximable, inner: Node, even: bool, owner: Node) -> tuple[Proximable, Node]:
+    """The function, lifted through `norms` or `svals` if `inner` is one, and its affine argument."""
+    if not isinstance(inner, Norms | SingularValues):
+        return function, require_affine(inner, owner)
+    if not even:
+        message = f"`{owner.label}` is not an even penalty, so it cannot take `norms` or `svals`"
+        raise fault(
+            message, "the lifts work with `norm1`, `mcp`, `scad`, `logsum`, `huber` and the like", owner.span
+        )
+    argument = require_affine(inner.operands[0], owner)
+    if isinstance(inner, Norms):
+        return Grouped(function, inner.groups), argument
+    return Spectral(function, argument.shape), argument
+
+
+def require_affine(argument: Node, owner: Node) -> Node:
+    if argument.affine:
+        return argument
+    culprit = next(node for node in argument.walk() if not node.affine)
+    _refuse_opaque(culprit)
+    hint = (
+        "give the nonlinear part its own unknown v, and tie them with a smooth term: "
+        f"mu * sum_squares(v - {culprit.label}); or use a smooth loss such as `huber`"
+    )
+    message = f"the argument of `{owner.label}` must be affine in the unknowns, but `{culprit.label}` is not"
+    raise fault(message, hint, culprit.span)
+
+
+def require_smooth(node: Node, consequence: str) -> None:
+    for part in node.walk():
+        _refuse_opaque(part)
+        if isinstance(part, Norms | SingularValues | Extreme) or (
+            isinstance(part, Penalty) and not part.atom.smooth
+        ):
+            hint = (
+                "a nonsmooth function can only be a term of the objective, times a constant weight; "
+                "`huber`, `softplus` and `sqrt(z^2 + eps)` are smooth stand-ins, and `penalty` defines a new one"
+            )
+            raise fault(f"`{part.label}` is not smooth, {consequence}", hint, part.span)
+
+
+def _refuse_opaque(node: Node) -> None:
+    if isinstance(node, Opaque):
+        raise fault(f"`{node.label}` cannot be optimised: it works on constants only", node.hint, node.span)

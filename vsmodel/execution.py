@@ -1,0 +1,140 @@
+"""Runs a compiled model and gathers the result."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis.model import Snapshot
+from vsmodel.arrays import Array
+from vsmodel.compiler import Compiled
+from vsmodel.result import Result
+from vsmodel.solvers.certificate import Certificate
+from vsmodel.solvers.driver import Settings, drive
+from vsmodel.solvers.methods import DEFAULT_TOL, METHODS
+from vsmodel.solvers.run import Iterate, Run
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after each iteration. `state[name]` is a copy of a variable, or a report."""
+
+    iteration: int
+    objective: float
+    residual: float
+    variables: dict[str, Any]
+    _snapshot: Callable[[], Snapshot]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.variables[name] if name in self.variables else self._snapshot().reports()[name]
+
+
+@dataclass
+class Watchers:
+    callback: Callable[[State], object] | None = None
+    # Called with the iteration, objective and residual whenever they are known anyway.
+    progress: Callable[[int, float, float], None] | None = None
+
+
+def execute(
+    compiled: Compiled,
+    text: str,
+    multipliers: Mapping[str, Array],
+    warm: bool,
+    watchers: Watchers,
+    keepsakes: dict[str, Any],
+) -> Result:
+    began = time.perf_counter()
+    model, problem = compiled.model, compiled.plan.problem
+    automatic = compiled.method == "auto"
+    with np.errstate(all="ignore"):
+        x = problem.project(compiled.start) if automatic and (warm or model.starts) else compiled.start
+    pulls = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
+    settings = _settings(compiled, watchers, x)
+    outcome = drive(
+        compiled.plan, Iterate(x, pulls), settings, Run(settings.tol, warm=warm, keepsakes=keepsakes)
+    )
+    # Adding zero copies the method's buffer and turns -0 into 0.
+    parts = problem.split(outcome.point.x + 0.0)
+    history = {key: np.array(values, float) for key, values in outcome.history.items()}
+    history["iteration"] = history["iteration"].astype(np.int64)
+    return Result(
+        status=outcome.status,
+        objective=float(outcome.certificate.objective),
+        residual=float(outcome.certificate.residual),
+        iterations=outcome.iterations,
+        method=compiled.method,
+        seconds=time.perf_counter() - began,
+        variables=_by_name(compiled, parts),
+        reports=model.at(parts).reports() if model.reports else {},
+        history=history,
+        multipliers={
+            t.key: np.array(p, float)
+            for t, p in zip(problem.composite, outcome.point.multipliers, strict=True)
+        },
+        params={name: _plain(c.value) for name, c in model.params.items() if isinstance(c.value, np.ndarray)},
+        labels=dict(model.labels),
+        model_text=text,
+        advice=outcome.advice,
+    )
+
+
+def _multiplier(saved: Array, shape: tuple[int, ...]) -> Array:
+    fits = saved is not None and np.size(saved) == math.prod(shape) and np.isfinite(saved).all()
+    return np.reshape(saved, shape) if fits else np.broadcast_to(0.0, shape)
+
+
+def _plain(value: Array) -> Any:
+    return np.array(value) if np.ndim(value) else float(value)
+
+
+def _by_name(compiled: Compiled, parts: list[Array]) -> dict[str, Any]:
+    return {
+        b.name: part if b.shape else float(part)
+        for b, part in zip(compiled.problem.blocks, parts, strict=True)
+    }
+
+
+def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
+    model, problem, options = compiled.model, compiled.problem, compiled.options
+    settings = Settings(
+        options.get("tol", DEFAULT_TOL),
+        options.get("max_iter", METHODS[compiled.method].max_iter),
+        options.get("time_limit", math.inf),
+        options.get("check_every", 0),
+        free_hand=compiled.method == "auto",
+    )
+    if callback := watchers.callback:
+
+        def call_back(iteration: int, x: Array, certificate: Certificate) -> bool:
+            parts = problem.split(x.copy())
+            state = State(
+                iteration,
+                certificate.objective,
+                certificate.residual,
+                _by_name(compiled, parts),
+                lambda: model.at(parts),
+            )
+            answer = callback(state)
+            return isinstance(answer, bool | np.bool_) and bool(answer)
+
+        settings.callback = call_back
+    if progress := watchers.progress:
+        settings.progress = lambda iteration, certificate: progress(
+            iteration, certificate.objective, certificate.residual
+        )
+    if model.stop_when is not None:
+        previous = model.at(problem.split(start.copy()))
+
+        def should_stop(x: Array) -> bool:
+            nonlocal previous
+            before, previous = previous, model.at(problem.split(x.copy()))
+            return previous.should_stop(before)
+
+        settings.stop_when = should_stop
+    return settings

@@ -1,0 +1,87 @@
+"""Builds the Problem, giving each block the nonsmooth terms whose sum has a prox."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from vsmodel.analysis.affine import affine_of
+from vsmodel.analysis.constraints import require_room
+from vsmodel.analysis.model import CheckedModel
+from vsmodel.analysis.terms import SmoothPart
+from vsmodel.arrays import spread, weighted_sum
+from vsmodel.atoms import calculus
+from vsmodel.atoms.base import Proximable, not_weakly_convex
+from vsmodel.errors import located
+from vsmodel.lowering.smooth import smooth_term
+from vsmodel.solvers.problem import Block, Problem, Term
+
+
+def lower(model: CheckedModel) -> Problem:
+    blocks, position = [], 0
+    for variable in model.variables:
+        blocks.append(Block(variable.name, variable.shape, slice(position, position + variable.size)))
+        position += variable.size
+    with np.errstate(all="ignore"):
+        problem = Problem(
+            blocks, [smooth_term(part) for part in model.terms.smooth], [], None, model.terms.constant
+        )
+        for part in model.terms.linear:
+            _add_linear(problem, part)
+        _place_atoms(problem, _atom_terms(model))
+    return problem
+
+
+def _add_linear(problem: Problem, part: SmoothPart) -> None:
+    if problem.linear is None:
+        problem.linear = np.zeros(problem.size)
+    affine = affine_of(part.node)
+    affine.add_adjoint(spread(part.weight, affine.shape), problem.split(problem.linear))
+    problem.constant += weighted_sum(part.weight, spread(affine.offset, affine.shape))
+
+
+def _atom_terms(model: CheckedModel) -> list[Term]:
+    terms = []
+    seen: Counter[str] = Counter()
+    for part in model.terms.atoms:
+        text = part.span.text if part.span else "term"
+        seen[text] += 1
+        key = text if seen[text] == 1 else f"{text} ({seen[text]})"
+        terms.append(Term(part.function, affine_of(part.argument), part.role, key, part.span))
+    return terms
+
+
+def _place_atoms(problem: Problem, terms: list[Term]) -> None:
+    direct: dict[Term, tuple[Block, Proximable]] = {}
+    for term in terms:
+        if only := term.affine.only_part():
+            function = calculus.through(term.function, only[1], term.affine.offset)
+            if function is not None:
+                direct[term] = problem.blocks[only[0]], function
+    placed = set()
+    for term, (block, function) in sorted(direct.items(), key=lambda item: _priority(item[1][1])):
+        total = function if block.direct is None else calculus.added(block.direct, function)
+        if total is not None:
+            with located(term.span):
+                require_room(total)
+            block.direct = total
+            block.terms.append(term)
+            placed.add(term)
+    problem.composite = [term for term in terms if term not in placed]
+    for term in problem.composite:
+        if term.function.rho == math.inf:
+            where = (
+                "beside another such term" if term in direct else "behind an operator that is not orthogonal"
+            )
+            raise not_weakly_convex(term.function, term.span, f"so it cannot stand {where}")
+
+
+def _priority(function: Proximable) -> int:
+    """What cannot be smoothed goes first. Then bounds, so that they hold exactly; then entrywise zeros."""
+    if function.rho == math.inf:
+        return 0
+    if function.separable:
+        return 1 if function.is_constraint else 2
+    return 3

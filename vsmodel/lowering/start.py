@@ -1,0 +1,116 @@
+"""The starting point: the user's, zero, or seeded random values where zero is a trap."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from vsmodel.analysis.model import CheckedModel
+from vsmodel.arrays import Array, rms
+from vsmodel.errors import fault
+from vsmodel.solvers.problem import Problem
+from vsmodel.solvers.tape import ProductStep, SmoothTerm
+
+
+def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Array], seed: int) -> Array:
+    x = np.zeros(problem.size)
+    parts = problem.split(x)
+    open_blocks = []
+    for i, block in enumerate(problem.blocks):
+        if block.name in given:
+            parts[i][...] = given[block.name]
+        else:
+            open_blocks.append(i)
+    if all(term.is_quadratic for term in problem.smooth):
+        return _settled(problem, x, open_blocks)
+    generator = np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        if trapped := _trapped_blocks(problem, x, open_blocks, generator):
+            _randomise(problem, x, trapped, generator)
+        return _inside_domain(
+            model, problem, x, [i for i in open_blocks if i not in trapped], open_blocks, generator
+        )
+
+
+def _settled(problem: Problem, x: Array, open_blocks: list[int]) -> Array:
+    """With the blocks that the user left open moved inside their constraints."""
+    for i in open_blocks:
+        block = problem.blocks[i]
+        if block.direct and (
+            block.direct.is_constraint or getattr(block.direct, "bounded", False) or x[block.place].any()
+        ):
+            x[block.place] = np.ravel(block.direct.prox(x[block.place].reshape(block.shape), 1e-300))
+    return x
+
+
+def _trapped_blocks(
+    problem: Problem, x: Array, open_blocks: list[int], generator: np.random.Generator
+) -> list[int]:
+    """Both sides of a matrix product, and whatever feels no gradient even once the other blocks have moved."""
+    suspects = [term for term in problem.smooth if not term.is_convex]
+    trapped: set[int] = set()
+    for term in suspects:
+        for step in term.steps:
+            if isinstance(step, ProductStep) and step.blocks <= set(open_blocks):
+                trapped |= step.blocks
+    still = {i for term in suspects for i in term.blocks if i in open_blocks} - trapped
+    probe = x.copy()
+    for _ in range(2 if still else 0):
+        gradients = problem.split(
+            problem.smooth_gradient(probe, [t for t in problem.smooth if t.blocks & still])[1]
+        )
+        still = {i for i in still if not np.any(gradients[i])}
+        for i in set(range(len(problem.blocks))) - still:
+            probe[problem.blocks[i].place] += 1e-3 * generator.random(problem.blocks[i].size)
+    return sorted(trapped | still)
+
+
+def _randomise(problem: Problem, x: Array, blocks: list[int], generator: np.random.Generator) -> None:
+    """Scaled so that the products they form are about as large as the data they are compared with."""
+    noise = np.zeros(problem.size)
+    for block in (problem.blocks[i] for i in blocks):
+        values = generator.standard_normal(block.shape)
+        signed = not block.direct or np.any(block.direct.prox(-np.ones(block.shape), 1e-300) < 0)
+        noise[block.place] = np.ravel(values if signed else np.abs(values))
+    fits = [term for term in problem.smooth if term.blocks & set(blocks) and term.outer and not term.affine]
+    x += (_matching_scale(problem, fits[0], x, noise) if fits else 1.0) * noise
+
+
+def _matching_scale(problem: Problem, term: SmoothTerm, x: Array, noise: Array) -> float:
+    at_zero = term.at(problem.split(x)).argument
+    target, scale = rms(at_zero) or 1.0, 1.0
+    for _ in range(8):
+        change = rms(term.at(problem.split(x + scale * noise)).argument - at_zero)
+        if 0.7 * target < change < 1.1 * target:
+            return scale
+        scale *= math.sqrt(0.9 * target / change) if 0 < change < math.inf else 0.1
+    # Saturating functions never reach the target.
+    return scale if 0.1 * target < change < 10 * target and scale < 1 else min(scale, 1.0)
+
+
+def _inside_domain(
+    model: CheckedModel,
+    problem: Problem,
+    x: Array,
+    movable: list[int],
+    open_blocks: list[int],
+    generator: np.random.Generator,
+) -> Array:
+    for filling in (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,):
+        for block in (problem.blocks[i] for i in movable):
+            x[block.place] = generator.random(block.size) if filling is None else filling
+        value, gradient = problem.smooth_gradient(_settled(problem, x, open_blocks))
+        if math.isfinite(value) and np.isfinite(gradient).all():
+            return x
+    parts = problem.split(x)
+    broken = (
+        t
+        for t in problem.smooth
+        if not np.isfinite(problem.smooth_gradient(x, [t])[1]).all() or not math.isfinite(t.at(parts).value)
+    )
+    term = next(broken, problem.smooth[0])
+    variable = model.variables[min(term.blocks)]
+    message = f"`{term.text}` or its gradient is NaN or infinite at the start"
+    raise fault(message, f"give `{variable.name}` an `init` at which it is finite", variable.span)

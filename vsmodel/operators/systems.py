@@ -1,0 +1,134 @@
+"""Exact solves with sums of AᵀA, wherever structure makes them cheap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, dense, flat, ratio
+from vsmodel.operators.base import Operator, scale_rows
+
+Solve = Callable[[Array], Array]
+LARGEST_DENSE = 5000
+LARGEST_SPARSE_ENTRIES = 2e6
+
+
+def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+    """None unless the matrix is positive definite, with pivots above that fraction of its diagonal."""
+    from scipy.linalg.blas import dtrsv
+
+    # NumPy factorises, because SciPy's BLAS has a second pool of threads that would fight NumPy's.
+    try:
+        upper = np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
+    if not np.all(upper.diagonal() ** 2 > least_pivot * matrix.diagonal()):
+        return None
+    return lambda right: dtrsv(upper, dtrsv(upper, right, trans=1))
+
+
+def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+    """The same for a sparse matrix, by an LU factorisation that keeps the diagonal pivots."""
+    import scipy.sparse as sp
+    from scipy.sparse.linalg import splu
+
+    try:
+        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = factors.U.diagonal()[factors.perm_c]
+    return factors.solve if np.all(pivots > least_pivot * np.abs(matrix.diagonal())) else None
+
+
+def gram_solver(terms: Sequence[tuple[Array, Operator]], shape: Shape) -> Solve | None:
+    """Solves (sum of Aᵀ weight A) x = b for weights >= 0. None if no cheap factorisation applies."""
+    diagonal: Array = 0.0
+    mixing = []
+    for weight, operator in terms:
+        gain = operator.gram_spectrum("") if np.ndim(weight) == 0 else None
+        if operator.diagonal is not None or gain is not None:
+            diagonal = diagonal + weight * (operator.diagonal**2 if gain is None else gain)
+        else:
+            mixing.append((weight, operator))
+    if not mixing:
+        return (lambda right: right / diagonal) if np.all(diagonal > 0) else None
+    solve = _in_a_basis(diagonal, mixing) or _factorised(flat(diagonal, shape), mixing)
+    return solve and (lambda right: np.reshape(solve(right), shape))
+
+
+def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
+    if np.ndim(diagonal) or any(np.ndim(weight) for weight, _ in mixing):
+        return None
+    for basis in ("dct", "fft"):
+        spectra = [operator.gram_spectrum(basis) for _, operator in mixing]
+        if any(spectrum is None for spectrum in spectra):
+            continue
+        import scipy.fft
+
+        total = diagonal + sum(
+            weight * spectrum for (weight, _), spectrum in zip(mixing, spectra, strict=True)
+        )
+        if np.min(total) <= 1e-14 * np.max(total):
+            return None
+        if basis == "dct":
+            return lambda b: scipy.fft.idctn(scipy.fft.dctn(b, norm="ortho") / total, norm="ortho")  # noqa: B023
+        return lambda b: scipy.fft.ifftn(scipy.fft.fftn(b) / total).real  # noqa: B023
+    return None
+
+
+def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
+    size, rows = diagonal.size, sum(operator.out_size for _, operator in mixing)
+    sparse = all(operator.sparse for _, operator in mixing)
+    fill = sum(operator.entries**2 / operator.out_size for _, operator in mixing)
+    wide = rows < size and rows <= LARGEST_DENSE and bool(np.all(diagonal > 0))
+    affordable = all(operator.has_columns or operator.entries <= 2e7 for _, operator in mixing)
+    if not (affordable and (wide or size <= LARGEST_DENSE or (sparse and fill <= LARGEST_SPARSE_ENTRIES))):
+        return None
+    roots = [
+        scale_rows(np.sqrt(w if np.ndim(w) == 0 else flat(w, op.out_shape)), op.matrix()) for w, op in mixing
+    ]
+    if sparse and fill <= LARGEST_SPARSE_ENTRIES and size > 200:
+        import scipy.sparse as sp
+
+        solve = sparse_cholesky(sum((root.T @ root for root in roots), sp.diags_array(diagonal)), 1e-13)
+    elif wide and (len(roots) == 1 or not any(operator.sparse for _, operator in mixing)):
+        solve = _woodbury(diagonal, roots[0] if len(roots) == 1 else np.vstack(roots))
+    elif size <= LARGEST_DENSE:
+        solve = cholesky(sum((dense(root.T @ root) for root in roots), np.diag(diagonal)), 1e-13)
+    else:
+        return None
+    return solve and (lambda right: solve(np.ravel(right)))
+
+
+def _woodbury(diagonal: Array, root: Array) -> Solve | None:
+    """Factors the smaller Gram matrix."""
+    inverse = ratio(1.0, diagonal)
+    uniform = np.ptp(inverse) == 0
+    gram = dense(inverse[0] * (root @ root.T) if uniform else root @ scale_rows(inverse, root.T))
+    gram[np.diag_indices_from(gram)] += 1.0
+    small = cholesky(gram)
+    return small and (lambda right: inverse * (right - root.T @ small(root @ (inverse * right))))
+
+
+def conjugate_gradient(
+    product: Solve, right: Array, precondition: Solve, accuracy: float, most: int, expired: Callable[[], bool]
+) -> Array | None:
+    """Solves product(x) = right from zero. None if it meets a direction that does not curve upwards."""
+    x, residual = np.zeros_like(right), right
+    direction = precondition(residual)
+    size = first = float(np.vdot(residual, direction))
+    for _ in range(most):
+        if size <= accuracy**2 * first:
+            break
+        image = product(direction)
+        curvature = float(np.vdot(direction, image))
+        if not curvature > 0:
+            return None
+        x, residual = x + size / curvature * direction, residual - size / curvature * image
+        preconditioned = precondition(residual)
+        previous, size = size, float(np.vdot(residual, preconditioned))
+        direction = preconditioned + size / previous * direction
+        if expired():
+            break
+    return x if first >= 0 else None

@@ -1,0 +1,229 @@
+"""Inertial proximal gradient on multiplier envelopes: cheap iterations for any problem, at any size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vsmodel.arrays import Array, inner
+from vsmodel.operators.systems import Solve, gram_solver
+from vsmodel.solvers import continuation
+from vsmodel.solvers.backtracking import backtrack
+from vsmodel.solvers.envelopes import Envelope
+from vsmodel.solvers.problem import Problem
+from vsmodel.solvers.run import Iterate, Iterates, Run
+from vsmodel.solvers.scales import Scales, curvature_diagonal
+
+STAGE_STEPS = 30
+
+
+def inertial(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    method = _Inertial(problem, start)
+    factor = 1.0 if run.warm or problem.composite else method.first_factor()
+    while factor > 1:
+        blocks = [
+            replace(block, direct=block.direct and block.direct.dilated(factor)) for block in problem.blocks
+        ]
+        method.problem = replace(problem, blocks=blocks)
+        method.restart()
+        first = method.sweep()
+        for _ in range(STAGE_STEPS):
+            yield Iterate(method.x, [], check=False, settled=False)
+            if method.sweep() <= 1e-3 * first:
+                break
+        factor *= continuation.RATIO
+    method.problem = problem
+    method.restart()
+    idle = 0
+    while idle < 20:
+        progress = method.sweep()
+        pending = method.update_multipliers(progress) if method.envelopes else 0.0
+        idle = idle + 1 if not progress + pending > 0 else 0
+        yield Iterate(method.x, method.pulls)
+
+
+@dataclass
+class _Group:
+    """Blocks that step together: by a scaled gradient step, or by `solve` where that is exact."""
+
+    blocks: list[int]
+    place: slice
+    constant: float = 1.0
+    solve: Solve | None = None
+
+
+class _Inertial:
+    def __init__(self, problem: Problem, start: Iterate) -> None:
+        self.problem, self.x = problem, start.x.copy()
+        self.nonlinear = any(term.affine is None for term in problem.smooth)
+        scales = Scales(problem, self.x)
+        self.least_metric = 1e-6 * scales.metric
+        self.envelopes = [
+            Envelope(t.function, t.affine, scales.smoothing(t.function, t.affine, by_entry=False), p.copy())
+            for t, p in zip(problem.composite, start.multipliers, strict=True)
+        ]
+        self.pulls = [envelope.multiplier for envelope in self.envelopes]
+        if (self.nonlinear or self.envelopes) and len(problem.blocks) <= 8:
+            self.groups = [_Group([i], block.place) for i, block in enumerate(problem.blocks)]
+        else:
+            self.groups = [_Group(list(range(len(problem.blocks))), slice(0, problem.size))]
+        self.sweeps = self.sweeps_in_round = self.rounds = 0
+        self.balance, self.rebalance_at, self.last_pending = 0.0, 5, math.inf
+        self._measure()
+        self._factorise()
+        self.restart()
+
+    def _measure(self) -> None:
+        """The diagonal metric, in which unscaled columns do not matter."""
+        problem = self.problem
+        metric = curvature_diagonal(problem, [term.at(problem.split(self.x)) for term in problem.smooth])
+        parts = problem.split(metric)
+        for envelope in self.envelopes:
+            for i, operator in envelope.affine.parts.items():
+                parts[i] += operator.column_squares / envelope.mu
+        np.maximum(metric, self.least_metric, out=metric)
+        for block, part in zip(problem.blocks, parts, strict=True):
+            if block.direct and not block.direct.separable:
+                part[...] = np.mean(part)
+        self.metric = metric
+
+    def _factorise(self) -> None:
+        """A block without a direct term can minimise its quadratic bound exactly, if that has structure."""
+        for group in self.groups if self.envelopes else ():
+            i, block = group.blocks[0], self.problem.blocks[group.blocks[0]]
+            touching = [term for term in self.problem.smooth if i in term.blocks]
+            if (
+                len(group.blocks) > 1
+                or block.direct
+                or not all(t.affine and np.all(t.steepest < math.inf) for t in touching)
+            ):
+                continue
+            terms = [(term.steepest, term.affine.parts[i]) for term in touching if term.affine]
+            terms += [(1 / e.mu, e.affine.parts[i]) for e in self.envelopes if i in e.affine.parts]
+            group.solve = gram_solver(terms, block.shape)
+
+    def first_factor(self) -> float:
+        problem = self.problem
+        if problem.is_convex:
+            return 1.0
+        gradient, factor = problem.smooth_gradient(self.x)[1], 1.0
+        for block in problem.blocks:
+            if block.direct and not self.x[block.place].any():
+                step = 1 / self.metric[block.place].reshape(block.shape)
+                step = step if block.direct.separable else float(step.flat[0])
+                factor = max(
+                    factor,
+                    continuation.first_factor(block.direct, gradient[block.place].reshape(block.shape), step),
+                )
+        return factor
+
+    def restart(self) -> None:
+        self.previous, self.streak, self.value = self.x, 0, math.inf
+
+    def _value(self, x: Array) -> float:
+        parts = self.problem.split(x)
+        return self.problem.smooth_value(x) + sum(e.at(e.shifted(parts))[0] for e in self.envelopes)
+
+    def _gradient(self, x: Array, group: _Group) -> tuple[float, Array]:
+        value, gradient = self.problem.smooth_gradient(x, wanted=group.blocks)
+        parts, totals = self.problem.split(x), self.problem.split(gradient)
+        for envelope in self.envelopes:
+            own, pull = envelope.at(envelope.shifted(parts))
+            value += own
+            for i in envelope.affine.parts.keys() & group.blocks:
+                totals[i] += envelope.affine.parts[i].adjoint(pull)
+        return value, gradient[group.place]
+
+    def sweep(self) -> float:
+        """Steps each group once. Returns the squared length of the step, in units of the objective."""
+        self.sweeps += 1
+        if self.sweeps % 10 == 0 and not all(term.is_quadratic for term in self.problem.smooth):
+            self._measure()
+        momentum = self.streak / (self.streak + 3)
+        x, progress, overshoot, value = self.x.copy(), 0.0, 0.0, math.nan
+        for group in self.groups:
+            place = group.place
+            x[place] += momentum * (self.x[place] - self.previous[place])
+            ahead = x[place].copy()
+            force, value = self._step(group, x)
+            progress += inner(force, ahead - x[place])
+            overshoot += inner(force, x[place] - self.x[place])
+        guarded = not self.problem.is_convex or not math.isfinite(progress)
+        if guarded:
+            value = (self._value(x) if math.isnan(value) else value) + self.problem.direct_value(x)
+            if momentum and not (value <= self.value + 1e-12 * abs(self.value) and math.isfinite(progress)):
+                self.streak = 0
+                return self.sweep()
+        self.previous, self.x, self.value = self.x, x, value if guarded else math.inf
+        self.streak = 0 if overshoot > 0 else self.streak + 1
+        return progress
+
+    def _step(self, group: _Group, x: Array) -> tuple[Array, float]:
+        """Moves the group's part of x. Returns the prox-gradient map, and the new value if it is known."""
+        place, metric = group.place, self.metric[group.place]
+        value, gradient = self._gradient(x, group)
+        origin = x[place].copy()
+        if not math.isfinite(value + inner(gradient, gradient)):
+            return np.full(origin.shape, math.nan), math.inf
+        if group.solve:
+            x[place] -= np.ravel(group.solve(gradient.reshape(self.problem.blocks[group.blocks[0]].shape)))
+            return gradient, math.nan
+
+        def take_step(constant: float) -> Array:
+            x[place] = origin - gradient / (constant * metric)
+            for block in (self.problem.blocks[i] for i in group.blocks):
+                if block.direct:
+                    steps = 1 / (constant * self.metric[block.place].reshape(block.shape))
+                    step = steps if block.direct.separable else float(steps.flat[0])
+                    x[block.place] = np.ravel(block.direct.prox(x[block.place].reshape(block.shape), step))
+            return x[place]
+
+        # Trying a longer step now and then lets the constant follow the curvature down.
+        trial = group.constant * (0.7 if self.sweeps % 4 == 0 and not self.envelopes else 1.0)
+        x[place], value, group.constant = backtrack(
+            take_step,
+            lambda _: self._value(x),
+            lambda _: self._gradient(x, group),
+            (origin, value, gradient),
+            trial,
+            metric,
+        )
+        return group.constant * metric * (origin - x[place]), value
+
+    def update_multipliers(self, progress: float) -> float:
+        """Updates them once the step is no longer than the gap, and keeps the two in balance."""
+        parts = self.problem.split(self.x)
+        self.pulls = [envelope.at(envelope.shifted(parts))[1] for envelope in self.envelopes]
+        pending = sum(
+            envelope.pending(pull) for envelope, pull in zip(self.envelopes, self.pulls, strict=True)
+        )
+        self.sweeps_in_round += 1
+        if progress > RELATIVE * pending and self.sweeps_in_round < 200:
+            return pending
+        for envelope, pull in zip(self.envelopes, self.pulls, strict=True):
+            envelope.multiplier = pull
+        self.rounds += 1
+        self.balance += self.sweeps_in_round
+        self.sweeps_in_round, self.value = 0, math.inf
+        if self.rounds >= self.rebalance_at:
+            self._rebalance(self.balance / self.rounds, pending)
+        return pending
+
+    def _rebalance(self, sweeps_per_round: float, pending: float) -> None:
+        slow = pending > 0.01 * self.last_pending
+        factor = 1.0
+        if slow and (sweeps_per_round < LOW or not self.problem.is_convex):
+            factor = 2.0
+        elif sweeps_per_round > HIGH and self.problem.is_convex:
+            factor = 0.5
+        self.rounds, self.balance, self.last_pending = 0, 0.0, pending / factor
+        if factor != 1 and all(1e-100 < envelope.mu < 1e100 for envelope in self.envelopes):
+            for envelope in self.envelopes:
+                envelope.mu = envelope.mu / factor
+            self._measure()
+            self._factorise()
+
+
+RELATIVE, LOW, HIGH = 1.0, 3, 30

@@ -1,0 +1,9 @@
+SMALLEST = 1000
+
+
+def fits(problem):
+    return False
+
+
+def primal_dual(p, s, r):
+    pass
