@@ -42,10 +42,7 @@ class Solver:
 
     def solve(
         self,
-        init: if TYPE_CHECKING:
-    from vsmodel.explain import Explanation
-
-Init = None,
+        init: Init = None,
         params: Mapping[str, Any] | None = None,
         callback: Callable[[State], object] | None = None,
         **options: Any,
@@ -81,14 +78,22 @@ Init = None,
     ) -> Compiled:
         compiled, options = self._compiled, dict(options)
         method = options.pop("method", None) or self._method
-        inherited = self._options if method == self._method else {k: v for k, v in self._options.items() if k in COMMON}
+        inherited = (
+            self._options
+            if method == self._method
+            else {k: v for k, v in self._options.items() if k in COMMON}
+        )
         changed = options or method != self._method
         if params:
-            compiled = self._compiler.compile(self._data, self._params | _named("params", params), method, inherited | options)
+            compiled = self._compiler.compile(
+                self._data, self._params | _named("params", params), method, inherited | options
+            )
             changed = False
         if init is None and not changed:
             return compiled
-        return configure(compiled.model, compiled.problem, method, inherited | options, _starts(compiled, init, from_file))
+        return configure(
+            compiled.model, compiled.problem, method, inherited | options, _starts(compiled, init, from_file)
+        )
 
     def __repr__(self) -> str:
         unknowns = ", ".join(f"{b.name}{list(b.shape) or ''}" for b in self._compiled.problem.blocks)
@@ -105,7 +110,10 @@ def _starts(compiled: Compiled, init: Any, from_file: bool) -> dict[str, Array]:
     shapes = {block.name: block.shape for block in compiled.problem.blocks}
     if from_file and not isinstance(init, Result | Mapping):
         if len(shapes) > 1:
-            raise fault("the start is one array, but the model has several variables", "use a saved result, or an .npz with their names")
+            raise fault(
+                "the start is one array, but the model has several variables",
+                "use a saved result, or an .npz with their names",
+            )
         init = dict.fromkeys(shapes, init)
     given = init.variables if isinstance(init, Result) else _named("init", init)
     unknown = [name for name in given if name not in shapes]
@@ -148,10 +156,7 @@ def solve(
     params: Mapping[str, Any] | None = None,
     method: str | None = None,
     *,
-    init: if TYPE_CHECKING:
-    from vsmodel.explain import Explanation
-
-Init = None,
+    init: Init = None,
     callback: Callable[[State], object] | None = None,
     **options: Any,
 ) -> Result:
