@@ -4,8 +4,5 @@ Here they are NumPy's. `kernels/codegen.py` binds the same names to scalar versi
 serves arrays and compiled loops. Both sides of a `where` are evaluated, so neither may raise.
 """
 
-
-__all__ = [
-    *("arccos", "copysign", "cos", "exp", "inf", "log", "log1p"),
-    *("maximum", "minimum", "pi", "sin", "sqrt", "tanh", "where"),
-]
+# ruff: noqa: F401
+from numpy import arccos, copysign, cos, exp, inf, log, log1p, maximum, minimum, pi, sin, sqrt, tanh, where
