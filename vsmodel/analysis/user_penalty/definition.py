@@ -1,0 +1,58 @@
+"""Makes a function of the language from a `penalty` statement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsmodel.analysis import arithmetic
+from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.functions.penalties import GROUP, apply_atom, parameter_values
+from vsmodel.analysis.functions.table import Function
+from vsmodel.analysis.graph import Constant, Node, Penalty
+from vsmodel.analysis.user_penalty.printing import compute
+from vsmodel.analysis.user_penalty.reading import Written, read_penalty
+from vsmodel.arrays import Array
+from vsmodel.atoms.base import ScalarAtom
+from vsmodel.errors import ModelError, fault
+from vsmodel.syntax import tree
+
+
+def define_penalty(statement: tree.Statement, evaluator: Evaluator) -> Function:
+    written = read_penalty(statement, evaluator)
+    usage, summary = f"{written.name}({', '.join(written.names)})", f"sum over entries of: {written.text}"
+    return Function(written.name, GROUP, usage, summary, _Builder(written, statement), written.names)
+
+
+class _ValueOnly(ScalarAtom):
+    """Constants need no prox, so they need no analysis."""
+
+    def __init__(self, written: Written) -> None:
+        self.value = lambda t, *params: compute(written.formula, t, params) + np.zeros(np.shape(t))
+
+
+@dataclass(frozen=True)
+class _Builder:
+    written: Written
+    statement: tree.Statement
+
+    def __call__(self, z: Node, *nodes: Node) -> Node:
+        written = self.written
+        values = [*parameter_values(written.name, written.names[1:], nodes, z), *written.captured]
+        if isinstance(z, Constant):
+            return arithmetic.total(apply_atom(_ValueOnly(written), z, values))
+        from vsmodel.analysis.user_penalty.atom import derive
+
+        try:
+            atom, params = derive(written, values)
+        except ModelError as error:
+            problem = error.diagnostics[0]
+            message = problem.message.replace("this penalty", self._subject(values), 1)
+            raise fault(message, problem.hint) from None
+        return arithmetic.total(Penalty(atom, z, params))
+
+    def _subject(self, values: list[Array]) -> str:
+        named = zip(self.written.names[1:], values, strict=False)
+        settings = "".join(f", {name} = {value:g}" for name, value in named if not np.ndim(value))
+        return f"the penalty `{self.written.name}` (line {self.statement.span.line}{settings})"

@@ -1,0 +1,71 @@
+"""Puts what was derived about a penalty into words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vsmodel.analysis.user_penalty.branches import degree
+from vsmodel.analysis.user_penalty.layout import Layout
+from vsmodel.analysis.user_penalty.newton import FAR
+from vsmodel.arrays import Array
+
+_CLOSED_FORMS = ("constant", "linear", "quadratic")
+
+
+def _largest(number: Array, weight: Array) -> float:
+    return float(np.max(weight * np.where(weight > 0, number, 0.0)))
+
+
+def _show(number: float) -> str:
+    if abs(number) >= FAR:
+        return "∞" if number > 0 else "-∞"
+    return f"{number:.6g}" if abs(number) > 1e-300 else "0"
+
+
+def kind(layout: Layout, weight: Array) -> str:
+    rho = _largest(layout.rho, weight)
+    if rho == np.inf:
+        return "has a prox, not weakly convex"
+    return f"weakly convex, ρ = {rho:.6g}" if rho else "convex"
+
+
+def sentences(layout: Layout, weight: Array) -> list[str]:
+    typical, variable = layout.typical, "|t|" if layout.even else "t"
+    lines = [
+        "It is even and nondecreasing in |t|, so `norms` and `svals` can take it."
+        if layout.even
+        else "It is not both even and nondecreasing in |t|, so `norms` and `svals` cannot take it."
+    ]
+    if any(np.ndim(number) for stop in layout.stops for number in stop.numbers[:2]):
+        lines.append("Its parameters vary by entry, and the places below are those of one entry.")
+    corners = [
+        f"a {corner.kind} at {variable} = {_show(corner.at)}"
+        for corner in typical.corners
+        if corner.at >= 0 or not layout.even
+    ]
+    lines.append(f"It has {', '.join(corners) or 'no kinks'}.")
+    for branch, numbers in typical.right_half if layout.even else typical.stops:
+        if branch is not None:
+            method = (
+                f"it is {_CLOSED_FORMS[int(degree(branch))]}, and the prox has a closed form"
+                if degree(branch) <= 2
+                else "its curvature is monotone, and the prox is found by safeguarded Newton steps"
+            )
+            lines.append(f"For {variable} from {_show(numbers[0][0])} to {_show(numbers[1][0])} {method}.")
+    return [*lines, _modulus(layout, weight), _lipschitz(_largest(layout.slope, weight))]
+
+
+def _modulus(layout: Layout, weight: Array) -> str:
+    rho = _largest(layout.rho, weight)
+    if rho == np.inf:
+        return f"It is not weakly convex: {layout.why_not_weakly_convex}."
+    basis = (
+        "estimated: the pieces come from a numeric search"
+        if layout.searched
+        else "proved: the pieces are in closed form, and the curvature is least at an end of one"
+    )
+    return f"It is {'weakly convex' if rho else 'convex'} with ρ = {rho:.6g} ({basis})."
+
+
+def _lipschitz(slope: float) -> str:
+    return f"Its Lipschitz constant is {slope:.6g}." if slope < np.inf else "It has no Lipschitz constant."
