@@ -1,0 +1,154 @@
+"""The flags that every command on a model shares, and the solver that they describe."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from vsmodel import io
+from vsmodel.api import Solver
+from vsmodel.errors import fault
+from vsmodel.io.names import printable
+from vsmodel.solvers.methods import COMMON, METHODS, Option
+
+WORDS = {"true": "1", "false": "0", "inf": "Infinity", "+inf": "Infinity", "-inf": "-Infinity"}
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, method: bool = True) -> None:
+    parser.add_argument("model", type=Path, help="the .vsm file")
+    parser.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="supply a `data`; FILE:a picks a column or array, FILE:a,b several, FILE:without=a the rest",
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set a `param` to a number or an array such as [1, 2]",
+    )
+    if method:
+        parser.add_argument("--method", metavar="M", help=f"one of {', '.join(METHODS)}")
+    shared = parser.add_argument_group("options of every method")
+    for name, option in COMMON.items():
+        _add_option(shared, name, option, option.summary)
+    own = parser.add_argument_group("options of some methods")
+    for name, owners in _own_options().items():
+        meanings: dict[str, list[str]] = {}
+        for owner, option in owners.items():
+            meanings.setdefault(option.summary, []).append(owner)
+        summary = ". ".join(f"{', '.join(users)}: {meaning}" for meaning, users in meanings.items())
+        _add_option(own, name, next(iter(owners.values())), summary)
+
+
+def add_init_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--init", type=Path, metavar="FILE", help="start from a saved result or from arrays")
+
+
+def _own_options() -> dict[str, dict[str, Option]]:
+    owners: dict[str, dict[str, Option]] = {}
+    for method, entry in METHODS.items():
+        for name, option in entry.options.items():
+            owners.setdefault(name, {})[method] = option
+    return owners
+
+
+def flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def _add_option(group: Any, name: str, option: Option, summary: str) -> None:
+    form: dict[str, Any] = {"type": number, "metavar": "N" if option.convert is int else "X"}
+    if option.convert is bool:
+        form = {"action": argparse.BooleanOptionalAction}
+        summary = summary.replace("false ", f"--no-{flag(name)[2:]} ")
+    group.add_argument(flag(name), dest=f"option_{name}", help=summary.replace("%", "%%"), **form)
+
+
+def number(text: str) -> float:
+    return int(text) if text.isdecimal() and len(text) < 20 else float(text)
+
+
+def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, f"option_{name}") for name in (*COMMON, *_own_options())}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def pair(switch: str, text: str, form: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name.strip() and value):
+        raise fault(f"`{switch} {printable(text)}` is not of the form {switch} NAME={form}")
+    return unicodedata.normalize("NFC", name.strip()), value
+
+
+def _named(switch: str, texts: Iterable[str], form: str) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for name, value in (pair(switch, text, form) for text in texts):
+        if name in named:
+            raise fault(f"{switch} is given twice for `{name}`")
+        named[name] = value
+    return named
+
+
+def literal(text: str, what: str) -> Any:
+    """A number or nested lists of numbers."""
+
+    def as_json(word: re.Match[str]) -> str:
+        if word[0] not in WORDS and not NUMBER.fullmatch(word[0]):
+            raise ValueError(word[0])
+        return WORDS.get(word[0]) or json.dumps(float(word[0]))
+
+    try:
+        return json.loads(re.sub(r"[^\[\],\s]+", as_json, text.lower().replace("−", "-")))
+    except (ValueError, RecursionError):
+        raise fault(
+            f"{what} must be a number or an array of numbers, not `{printable(text)}`",
+            "for example 0.5, 1e-3, true or [[1, 2], [3, 4]]; formulas belong in the model",
+        ) from None
+
+
+def _data_file(text: str) -> tuple[Path, str]:
+    """The file, and what follows its colon. A colon that is part of the file's name stays there."""
+    text = os.path.expanduser(text)
+    colons = [match.start() for match in re.finditer(":", text)]
+    for end in (len(text), *colons):
+        if os.path.exists(text[:end]):
+            return Path(text[:end]), text[end + 1 :]
+    return Path(re.sub(r"(\.\w+):.*", r"\1", text)), ""
+
+
+def _read_data(text: str) -> io.Dataset:
+    path, choice = _data_file(text)
+    if not choice:
+        return io.read_data(path)
+    names = next(csv.reader([" ".join(choice.removeprefix("without=").splitlines())], skipinitialspace=True))
+    chosen = names[0] if len(names) == 1 else [name for name in names if name]
+    return io.read_data(path, None, chosen) if choice.startswith("without=") else io.read_data(path, chosen)
+
+
+def model_inputs(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The data and the parameters."""
+    params = {n: literal(v, f"--set {n}") for n, v in _named("--set", arguments.set, "VALUE").items()}
+    return {n: _read_data(v) for n, v in _named("--data", arguments.data, "FILE").items()}, params
+
+
+def load_solver(arguments: argparse.Namespace) -> Solver:
+    return Solver(arguments.model, *model_inputs(arguments), arguments.method, **method_options(arguments))
+
+
+def input_files(arguments: argparse.Namespace, solver: Solver) -> list[Path]:
+    """Every file that the run reads."""
+    data = [_data_file(text)[0] for text in _named("--data", arguments.data, "FILE").values()]
+    start = [arguments.init] if getattr(arguments, "init", None) else []
+    return [arguments.model, *solver._compiler.files.paths, *data, *start]

@@ -1,0 +1,5 @@
+"""One module per subcommand: its docstring is the help, `configure` adds the flags and `run` acts."""
+
+from vsmodel.cli.commands import check, compare, explain, functions, solve
+
+COMMANDS = {"solve": solve, "check": check, "explain": explain, "compare": compare, "functions": functions}
