@@ -1,0 +1,185 @@
+"""Which of the paper's assumptions are proved for a model, and what follows."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.analysis.arithmetic import squared_operand
+from vsmodel.analysis.graph import Constant, Entrywise, Node, Penalty
+from vsmodel.analysis.terms import SmoothPart
+from vsmodel.arrays import dense
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.extremes import Largest
+from vsmodel.atoms.separable import Separable
+from vsmodel.explain.split import Split, innermost
+from vsmodel.operators.algebra import split_number
+from vsmodel.operators.differences import Difference, Gradient
+
+LARGEST_RANK_TEST = 2_000_000
+SURJECTIVE = "A is surjective"
+BOUNDED = ("sin", "cos", "tanh", "atan", "sigmoid")
+NONNEGATIVE = ("exp", "softplus", "sigmoid", "abs_power", "positive_power")
+
+
+class Assumption(NamedTuple):
+    statement: str
+    # None where it is neither proved nor refuted.
+    holds: bool | None
+    reason: str = ""
+
+
+def assumptions(split: Split) -> list[Assumption]:
+    found = [Assumption("f is convex and finite", *_f_is_convex(split))]
+    if split.g:
+        found.append(Assumption("g is weakly convex", *_g_is_weakly_convex(split)))
+        found.append(Assumption("g is Lipschitz", *_g_is_lipschitz(split)))
+    missing = [name for name, value in split.constants.items() if name[0] == "L" and value == math.inf]
+    reason = f"no global bound was found for {', '.join(missing)}" if missing else ""
+    found.append(Assumption("the partial gradients of H are Lipschitz", None if missing else True, reason))
+    found.append(Assumption("the objective is bounded below", *_is_bounded_below(split)))
+    return [*found, Assumption(SURJECTIVE, *_is_surjective(split))] if split.g else found
+
+
+def _f_is_convex(split: Split) -> tuple[bool | None, str]:
+    for term in split.f:
+        if term.function.is_constraint:
+            return False, f"f is convex, but infinite outside `{term.key}`"
+        if _is_estimated(term.function):
+            return None, f"the convexity of `{term.key}` is an estimate"
+    for part, smooth in split.smooth:
+        if smooth in split.smooth_f and not smooth.blocks.isdisjoint(split.ys):
+            return False, f"`{smooth.text}` depends on y"
+        if smooth in split.smooth_f and not all(map(_is_defined_everywhere, part.node.walk())):
+            return None, f"f is convex, but `{smooth.text}` may not be defined everywhere"
+    return True, "" if split.f or split.smooth_f else "f = 0"
+
+
+def _is_defined_everywhere(node: Node) -> bool:
+    function = node.function if isinstance(node, Entrywise) else ""
+    return function not in ("log", "log1p", "power") or squared_operand(node) is not None
+
+
+def _is_estimated(function: Proximable) -> bool:
+    """An atom that was derived from a formula must say that its constants are `proved`."""
+    atom = getattr(innermost(function), "atom", None)
+    return bool(getattr(atom, "derivation", ())) and not getattr(atom, "proved", False)
+
+
+def _g_is_weakly_convex(split: Split) -> tuple[bool | None, str]:
+    for term in split.g:
+        if term.function.rho == math.inf:
+            return False, f"`{term.key}` is not"
+    estimated = [term.key for term in split.g if _is_estimated(term.function)]
+    return (None, f"ρ of `{estimated[0]}` is an estimate") if estimated else (True, "")
+
+
+def _g_is_lipschitz(split: Split) -> tuple[bool | None, str]:
+    for term in split.g:
+        function = innermost(term.function)
+        if term.function.is_constraint or getattr(function, "bounded", False):
+            return False, f"`{term.key}` is a constraint"
+        if isinstance(function, Separable) and not np.isfinite(function.atom.slope(*function.params)).all():
+            return None, f"the slope of `{term.key}` has no bound"
+        if _is_estimated(function):
+            return None, f"the slope of `{term.key}` is an estimate"
+    return True, ""
+
+
+def _is_bounded_below(split: Split) -> tuple[bool | None, str]:
+    if split.problem.linear is not None and split.problem.linear.any():
+        return None, "it has a linear term"
+    doubtful = [term.text for part, term in split.smooth if not _has_floor(part)]
+    for term in split.nonsmooth:
+        function = innermost(term.function)
+        if isinstance(function, Largest):
+            floor = function.absolute
+        else:
+            atom = getattr(function, "atom", None)
+            floor = function.is_constraint or bool(atom and (atom.even or atom.name in ("hinge", "pinball")))
+        doubtful += [] if floor else [term.key]
+    return (None, f"no lower bound is evident for `{doubtful[0]}`") if doubtful else (True, "each term is")
+
+
+def _has_floor(part: SmoothPart) -> bool:
+    bounded = isinstance(part.node, Entrywise) and part.node.function in BOUNDED
+    return bounded or (np.min(part.weight) >= 0 and _is_nonnegative(part.node))
+
+
+def _is_nonnegative(node: Node) -> bool:
+    if not isinstance(node, Entrywise):
+        return isinstance(node, Penalty) and node.atom.even
+    last = node.operands[-1]
+    if node.function == "power":
+        return isinstance(last, Constant) and bool(np.all((last.value % 2 == 0) | (last.value == 0.5)))
+    return node.function in NONNEGATIVE or (node.function == "log1p" and _is_nonnegative(last))
+
+
+def _is_surjective(split: Split) -> tuple[bool | None, str]:
+    stacked = split.operator
+    assert stacked is not None
+    rows, columns = stacked.out_size, stacked.in_size
+    if rows > columns:
+        return False, f"it maps {columns:,} numbers to {rows:,}"
+    parts = [term.affine.only_part() for term in split.g]
+    if all(parts) and len({part[0] for part in parts if part}) == len(parts):
+        factors = [split_number(part[1]) for part in parts if part]
+        if all(number and (rest.orthogonal or isinstance(rest, Difference)) for number, rest in factors):
+            return True, ""
+        if any(isinstance(rest, Gradient) for _, rest in factors):
+            return False, "`grad` is zero at the far edge"
+    if rows * columns > LARGEST_RANK_TEST:
+        return None, "it is too large for a test of its rank"
+    rank = int(np.linalg.matrix_rank(dense(stacked.matrix())))
+    return rank == rows, f"its numerical rank is {rank}, with {rows} rows"
+
+
+def guarantee(split: Split, found: list[Assumption]) -> list[str]:
+    method = split.compiled.method
+    met = all(a.holds for a in found if a.statement != SURJECTIVE)
+    if method != "vsapg":
+        verdict = " The model meets its assumptions, but it" if met else " It"
+        first = f"The paper's rate is proved for vsapg.{verdict} does not cover {method}."
+    elif not met:
+        first = "The paper's rate is not established here, because not all of its assumptions are proved."
+    elif broken := _broken_condition(split):
+        first = f"The paper's rate is not established here, because {broken}."
+    else:
+        first = _rate(split, all(a.holds for a in found))
+    convex = split.problem.is_convex and not any(_is_estimated(term.function) for term in split.nonsmooth)
+    return [
+        first,
+        "The status `converged` means that the model as written is stationary and feasible to within tol.",
+        "The model is convex, so every stationary point is a global minimiser."
+        if convex
+        else "The model is not proved convex, so a stationary point need not be a global minimiser.",
+    ]
+
+
+def _broken_condition(split: Split) -> str:
+    used, derived = split.compiled.plan.constants, split.constants
+    for name in ("L11", "L22"):
+        if used[name] < derived.get(name, 0.0):
+            return f"the given {name} is below the derived bound"
+    alpha, l11, l12 = abs(used["alpha"]), used["L11"], used["L12"]
+    room = (1 - alpha) * l11 * (used["L22"] + 2 * used["rho_used"] * used["norm_A"] ** 2)
+    if l12 and room <= l12**2 * (1 + alpha):
+        return "alpha and the constants break the condition in Step 1"
+    if used["sigma"] and used["sigma"] * l11 >= 2:
+        return "sigma is not below 2/L11"
+    if used["tau"] and (split.g or used["tau"] * used["L22"] > 1):
+        return "a constant tau does not stay below 1/L_k"
+    return ""
+
+
+def _rate(split: Split, surjective: bool) -> str:
+    theta = split.compiled.plan.constants["theta"]
+    order = f"O(k^-{min(theta, (1 - theta) / 2):.3g})"
+    opening = f"The paper's rate applies: the best of the first k iterates is stationary to within {order}"
+    if not split.g:
+        return f"{opening}."
+    if surjective:
+        return f"{opening} for the model as written, at the corrected y that `correct = true` returns."
+    return f"{opening}, but only for the smoothed model. The model as written would need a surjective A."
