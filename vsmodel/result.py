@@ -45,6 +45,8 @@ class Result:
     model_text: str = ""
     # What to try after a run without a certificate.
     advice: str = ""
+    # With `starts` above 1, the objective reached from each; the ordinary start's is first.
+    start_objectives: tuple[float, ...] = ()
 
     def __getitem__(self, name: str) -> Any:
         if name in self.variables:
@@ -58,8 +60,21 @@ class Result:
     def __contains__(self, name: object) -> bool:
         return name in self.variables or name in self.reports
 
+    @property
+    def spread(self) -> str:
+        """The objectives that several starts reached, in words. Empty after one start."""
+        finite = np.array([value for value in self.start_objectives if np.isfinite(value)])
+        if not finite.size:
+            return ""
+        ties = np.sum(np.abs(finite - self.objective) <= 1e-6 * abs(self.objective) + 1e-12 * np.ptp(finite))
+        return (
+            f"{ties} of {len(self.start_objectives)} starts reached it; lowest {finite.min():.6g}, "
+            f"median {np.median(finite):.6g}, highest {finite.max():.6g}"
+        )
+
     def __repr__(self) -> str:
+        spread = f", spread={self.spread!r}" if self.start_objectives else ""
         return (
             f"Result(status={self.status!r}, objective={self.objective:.9g}, residual={self.residual:.2g}, "
-            f"iterations={self.iterations}, variables={list(self.variables)})"
+            f"iterations={self.iterations}, variables={list(self.variables)}{spread})"
         )

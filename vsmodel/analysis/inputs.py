@@ -16,7 +16,11 @@ from vsmodel.operators.matrix import External
 def constant_from(name: str, value: object) -> Constant:
     dataset = io.as_dataset(name, value)
     values = dataset.values
-    if not (isinstance(values, np.ndarray | Operator) or is_sparse(values)):
+    if hasattr(values, "__dask_graph__"):
+        from vsmodel.operators.distributed import from_dask
+
+        values = from_dask(values, name)
+    elif not (isinstance(values, np.ndarray | Operator) or is_sparse(values)):
         values = External(values, name)
     constant = Constant(values)
     constant.columns, constant.gap_note = dataset.columns, dataset.gap_note
@@ -29,12 +33,12 @@ class Files:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.paths: set[Path] = set()
-        self._read: dict[str, io.Dataset] = {}
+        self.datasets: dict[str, io.Dataset] = {}
 
     def __call__(self, path: str, pick: str | list[str] | None, without: str | list[str] | None) -> Constant:
         key = repr((path, pick, without))
-        if key not in self._read:
+        if key not in self.datasets:
             file = self.folder / (Path(path).expanduser() if path.startswith("~/") else path)
-            self._read[key] = io.read_data(file, pick, without)
+            self.datasets[key] = io.read_data(file, pick, without)
             self.paths.add(file)
-        return constant_from(path, self._read[key])
+        return constant_from(path, self.datasets[key])

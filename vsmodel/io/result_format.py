@@ -86,6 +86,8 @@ def _summary(result: Result) -> dict[str, Any]:
         summary["labels"] = {name: list(labels) for name, labels in result.labels.items()}
     if result.advice:
         summary["advice"] = result.advice
+    if result.start_objectives:
+        summary["start_objectives"] = json_numbers(result.start_objectives)
     return summary
 
 
@@ -161,6 +163,9 @@ def _restore(archive: Archive, path: Path) -> Result:
         labels={name: tuple(map(str, labels)) for name, labels in manifest.get("labels", {}).items()},
         model_text=_typed(manifest["model_text"], str),
         advice=_typed(manifest.get("advice", ""), str),
+        start_objectives=tuple(
+            math.nan if value is None else float(value) for value in manifest.get("start_objectives", ())
+        ),
     )
 
 

@@ -1,0 +1,1 @@
+"""Many solves of one model: paths, cross-validation and random starts, here or on an executor."""

@@ -1,0 +1,134 @@
+"""What `Solver.path` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.result import EXIT_CODES, Result
+
+
+@dataclass(repr=False, eq=False)
+class ParameterPath:
+    """One result per value, sparsest first. `path[name]` stacks a variable or a report along them."""
+
+    over: str
+    values: Array
+    results: list[Result]
+    # "complete", "time_limit" or "interrupted".
+    status: str = "complete"
+    seconds: float = 0.0
+    # What selects: a report's name, "loss" for the held-out loss, or None.
+    score: str | None = None
+    highest: bool = False
+    # After cross-validation: each row's fold, and for each fold and value its score and whether it converged.
+    folds: Array = None
+    fold_scores: Array = None
+    fold_converged: Array = None
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __getitem__(self, name: str) -> Array:
+        if not isinstance(name, str):
+            raise TypeError(
+                "a path is indexed by a variable's or report's name; its results are in `.results`"
+            )
+        return np.array([result[name] for result in self.results])
+
+    @property
+    def converged(self) -> Array:
+        """For each value, whether its solve and those of all folds ended well."""
+        own = np.array([EXIT_CODES[result.status] == 0 for result in self.results], bool)
+        return own if self.folds is None else own & self.fold_converged.all(axis=0)
+
+    @property
+    def scores(self) -> Array:
+        """For each value, the report or the mean over the folds. None if nothing selects."""
+        if self.folds is not None:
+            return self.fold_scores.mean(axis=0)
+        return None if self.score is None else np.ravel(self[self.score])
+
+    @property
+    def score_errors(self) -> Array:
+        """The standard error of each mean over the folds."""
+        if self.folds is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            return self.fold_scores.std(axis=0, ddof=1) / np.sqrt(len(self.fold_scores))
+
+    @property
+    def best_index(self) -> int | None:
+        """The sparsest of the values with the best score."""
+        if self.score is None or not self.results:
+            return None
+        costs = -self.scores if self.highest else self.scores
+        usable = (costs < np.inf) & [result.status != "diverged" for result in self.results]
+        return int(np.argmin(np.where(usable, costs, np.inf))) if usable.any() else None
+
+    @property
+    def best(self) -> Result | None:
+        """The fit to all the data at the selected value."""
+        return None if (index := self.best_index) is None else self.results[index]
+
+    @property
+    def best_value(self) -> float | None:
+        return None if (index := self.best_index) is None else float(self.values[index])
+
+    @property
+    def table(self) -> dict[str, list[Any]]:
+        """Columns by name, one row per value, as `pandas.DataFrame` takes them."""
+        results = self.results
+        columns: list[tuple[str, Any]] = [
+            (self.over, self.values.tolist()),
+            ("objective", [result.objective for result in results]),
+            (
+                "nonzeros",
+                [sum(int(np.count_nonzero(v)) for v in r.variables.values() if np.ndim(v)) for r in results],
+            ),
+            ("iterations", [result.iterations for result in results]),
+            ("status", [result.status for result in results]),
+        ]
+        for name in results[0].reports if results else ():
+            if all(np.ndim(result.reports[name]) == 0 for result in results):
+                columns.append((name, self[name].tolist()))
+        if self.folds is not None:
+            columns += [(f"cv_{self.score}", self.scores.tolist()), ("cv_error", self.score_errors.tolist())]
+            if not self.fold_converged.all():
+                columns.append(("unconverged_folds", (~self.fold_converged).sum(axis=0).tolist()))
+        if (best := self.best_index) is not None:
+            columns.append(("selected", [int(i == best) for i in range(len(results))]))
+        table: dict[str, list[Any]] = {}
+        for name, cells in columns:
+            while name in table:
+                name += "_"
+            table[name] = cells
+        return table
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the coefficients, and of the score if there is one."""
+        from vsmodel.selection.plot import path_figure
+
+        return path_figure(self)
+
+    def __str__(self) -> str:
+        table = self.table
+        if self.best_index is not None:
+            name = next(reversed(table))
+            table[name] = ["*" * flag for flag in table[name]]
+        columns = [
+            [name, *(f"{c:.6g}" if isinstance(c, float) else str(c) for c in cells)]
+            for name, cells in table.items()
+        ]
+        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+
+    def __repr__(self) -> str:
+        best = "" if self.best_value is None else f", best_value={self.best_value:.6g}"
+        return (
+            f"ParameterPath(over={self.over!r}, status={self.status!r}, "
+            f"{self.converged.sum()} of {len(self)} values converged{best})"
+        )

@@ -1,0 +1,112 @@
+"""What a job needs to build its own solver."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis.graph import Constant
+from vsmodel.api import Solver
+from vsmodel.arrays import is_sparse
+from vsmodel.compiler import Compiler
+from vsmodel.errors import fault
+from vsmodel.io import Dataset
+from vsmodel.operators.distributed import RowBlocks
+
+
+@dataclass
+class Recipe:
+    """A solver's text, files, data and settings, all read and converted already.
+
+    Every job builds a new solver from it, so no job's rounding depends on which ran before it, or where.
+    """
+
+    compiler: Compiler
+    data: dict[str, Dataset]
+    params: dict[str, Dataset]
+    method: str | None
+    options: dict[str, Any]
+    # By the wall clock, which other processes share.
+    deadline: float
+    # Reaches only the jobs in this process.
+    halt: Event = field(default_factory=Event)
+
+    def __post_init__(self) -> None:
+        self.compiler = copy.copy(self.compiler)
+        files = self.compiler.files = copy.copy(self.compiler.files)
+        self.data, self.params, files.datasets = (
+            {name: _laid_out(dataset) for name, dataset in group.items()}
+            for group in (self.data, self.params, files.datasets)
+        )
+
+    @classmethod
+    def of(cls, solver: Solver) -> Recipe:
+        model = solver._compiled.model
+        return cls(
+            solver._compiler,
+            {name: dataset_of(model.data[name]) for name in solver._data},
+            {name: dataset_of(model.params[name]) for name in solver._params},
+            solver._method,
+            solver._options,
+            time.time() + solver._compiled.options.get("time_limit", math.inf),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "halt": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, halt=Event())
+        self.__post_init__()
+
+    @property
+    def holds_dask_matrix(self) -> bool:
+        return any(isinstance(dataset.values, RowBlocks) for dataset in self.data.values())
+
+    def solver(
+        self, data: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
+    ) -> Solver:
+        solver = Solver.__new__(Solver)
+        solver._set_up(
+            copy.copy(self.compiler),
+            {**self.data, **(data or {})},
+            {**self.params, **(params or {})},
+            self.method,
+            self.options,
+        )
+        return solver
+
+    def time_left(self) -> dict[str, float]:
+        """As options for the next solve."""
+        return {} if self.deadline == math.inf else {"time_limit": max(self.deadline - time.time(), 0.0)}
+
+    @property
+    def is_over(self) -> bool:
+        return self.halt.is_set() or time.time() >= self.deadline
+
+
+def dataset_of(constant: Constant) -> Dataset:
+    return _laid_out(Dataset(constant.value, constant.columns, constant.gap_note))
+
+
+def _laid_out(dataset: Dataset) -> Dataset:
+    """Sending makes an array contiguous and may misalign it, and NumPy's rounding depends on both."""
+    values = dataset.values
+    if isinstance(values, np.ndarray) and not (values.flags.forc and values.flags.aligned):
+        return replace(dataset, values=values.copy(order="K"))
+    if is_sparse(values) and not all(a.flags.aligned for a in (values.data, values.indices, values.indptr)):
+        return replace(dataset, values=values.copy())
+    return dataset
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 100_000) -> int:
+    if isinstance(value, bool) or not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
+        raise fault(f"`{name}` must be a whole number from {least} to {most:,}; it is {value!r}")
+    return int(value)
