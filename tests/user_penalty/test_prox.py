@@ -43,7 +43,8 @@ CASES = {
         True,
     ),
     "scad": (
-        "where(abs(t) <= g, g * abs(t), where(abs(t) <= 3.7 * g, (7.4 * g * abs(t) - t^2 - g^2) / 5.4, 2.35 * g^2))",
+        "where(abs(t) <= g, g * abs(t), "
+        "where(abs(t) <= 3.7 * g, (7.4 * g * abs(t) - t^2 - g^2) / 5.4, 2.35 * g^2))",
         lambda t, u, w, g: ATOMS["scad"].value(t, g, 3.7),
         lambda w, g: (1 / 2.7, g),
         True,
@@ -182,6 +183,7 @@ def assert_no_better_point(x, v, step, value, scale, lower=-INF, upper=INF):
     assert np.all((lower <= x) & (x <= upper))
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("name", CASES)
 def test_prox_and_constants_at_every_scale(name):
     formula, reference, constants, even = CASES[name]
@@ -241,6 +243,21 @@ def test_parameters_by_entry_with_zeros(name):
     for x in function.prox(v, step), in_kernel(function, v, step, False):
         assert_no_better_point(x, v, step, lambda t: reference(t, np.abs(t), lam, g), 1.0)
         np.testing.assert_array_equal(x[lam == 0], v[lam == 0])
+
+
+def test_an_image_of_weights():
+    rng = np.random.default_rng(3)
+    v, lam = rng.normal(size=30_000), np.maximum(rng.normal(size=30_000), 0)
+    function = by_hand(CASES["mcp"][0], lam, 3.0, size=v.size)
+    for step in 0.5, 7.0:
+        np.testing.assert_allclose(function.prox(v, step), ATOMS["mcp"].prox(v, step, lam, 3.0), atol=1e-14)
+
+
+def test_many_bumps_far_from_zero():
+    function = by_hand(" + ".join(f"1 / (1 + (t - {k})^2)" for k in range(6)), 1, 1)
+    v, step = np.linspace(-1, 7, 60), np.geomspace(5, 0.5, 60)
+    x = function.prox(v, step)
+    assert_no_better_point(x, v, step, lambda t: sum(1 / (1 + (t - k) ** 2) for k in range(6)), 1.0)
 
 
 def test_cases_whose_order_differs_by_entry():

@@ -14,11 +14,13 @@ from vsmodel.analysis.user_penalty.layout import Layout, lay_out
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.program import program
 from vsmodel.analysis.user_penalty.reading import Written
-from vsmodel.arrays import Array, collapse
+from vsmodel.arrays import Array, collapse, flat
 from vsmodel.atoms.base import ScalarAtom
 
 # The weight, ρ and the Lipschitz constant come before the formula's own parameters.
 _LEADING = 3
+# Large arrays go in blocks, whose many temporaries stay in the processor's cache.
+_BLOCK = 8192
 
 
 class UserAtom(ScalarAtom):
@@ -40,6 +42,18 @@ class UserAtom(ScalarAtom):
         with np.errstate(all="ignore"):
             return self._program.functions[name](*arguments)
 
+    def _in_blocks(self, name: str, *arguments: Array) -> Array:
+        if np.size(arguments[0]) <= 2 * _BLOCK:
+            return self._run(name, *arguments)
+        out = np.empty(np.shape(arguments[0]))
+        whole = [flat(argument, out.shape) if np.ndim(argument) else argument for argument in arguments]
+        varying = [np.ndim(argument) > 0 for argument in whole]
+        for start in range(0, out.size, _BLOCK):
+            block = slice(start, start + _BLOCK)
+            parts = (a[block] if varies else a for a, varies in zip(whole, varying, strict=True))
+            out.reshape(-1)[block] = self._run(name, *parts)
+        return out
+
     def value(self, t: Array, *params: Array) -> Array:
         found = self._run("value", t, *params)
         return found if np.ndim(found) and np.shape(found) == np.shape(t) else found + np.zeros(np.shape(t))
@@ -53,7 +67,7 @@ class UserAtom(ScalarAtom):
     def prox(self, v: Array, step: Array, *params: Array) -> Array:
         with np.errstate(all="ignore"):
             convex = np.all(step * params[0] * params[1] < 1)
-        x = self._run("convex_prox" if convex else "global_prox", v, step, *params)
+        x = self._in_blocks("convex_prox" if convex else "global_prox", v, step, *params)
         # A diverging run must stay visible.
         return x if np.isfinite(v).all() else np.where(np.isfinite(v), x, v)
 

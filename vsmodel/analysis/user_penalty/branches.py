@@ -43,7 +43,7 @@ _SLOPES: dict[str, Callable[..., Expression]] = {
     "softplus": lambda x: _CALL["sigmoid"](x),
     "^": lambda x, power: power * _CALL["^"](x, power - 1),
 }
-_CALL = {name: _function(name, slope) for name, slope in _SLOPES.items()}
+_CALL: dict[str, Any] = {name: _function(name, slope) for name, slope in _SLOPES.items()}
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "negate": operator.neg}
 _RELATIONS = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
@@ -84,6 +84,9 @@ class _Specialiser:
     def cut_at_zeros(self, expression: Expression) -> Expression:
         if expression.has(t):
             self.sign(expression)
+        if degree(expression) == 2:
+            # A quadratic without zeros still marks a bump, at its vertex.
+            self.sign(derivative(expression))
         return expression
 
     def holds(self, formula: Formula) -> bool:
@@ -191,6 +194,18 @@ def _differentiate(expression: Expression) -> Expression:
         )
     outer = parts[1] * parts[0] ** (parts[1] - 1) if expression.is_Pow else expression.slope(*parts)
     return outer * _differentiate(parts[0])
+
+
+def coefficients(polynomial: Expression, count: int) -> list[Expression]:
+    """From the constant term up."""
+    return [derivative(polynomial, k).xreplace({t: sympy.S.Zero}) / math.factorial(k) for k in range(count)]
+
+
+@lru_cache(maxsize=4096)
+def rational_slope(branch: Expression) -> list[Expression]:
+    """If the slope is a quadratic over a line, their coefficients: the prox then solves a quadratic."""
+    top, bottom = sympy.fraction(derivative(branch))
+    return [*coefficients(top, 3), *coefficients(bottom, 2)] if degree(top) < 3 and degree(bottom) < 2 else []
 
 
 @lru_cache(maxsize=4096)

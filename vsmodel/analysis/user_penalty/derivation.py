@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.analysis.user_penalty.branches import degree
+from vsmodel.analysis.user_penalty.branches import Expression, degree, rational_slope
 from vsmodel.analysis.user_penalty.layout import Layout
 from vsmodel.analysis.user_penalty.newton import FAR
 from vsmodel.arrays import Array
@@ -46,13 +46,18 @@ def sentences(layout: Layout, weight: Array) -> list[str]:
     lines.append(f"It has {', '.join(corners) or 'no kinks'}.")
     for branch, numbers in typical.right_half if layout.even else typical.stops:
         if branch is not None:
-            method = (
-                f"it is {_CLOSED_FORMS[int(degree(branch))]}, and the prox has a closed form"
-                if degree(branch) <= 2
-                else "its curvature is monotone, and the prox is found by safeguarded Newton steps"
+            lines.append(
+                f"For {variable} from {_show(numbers[0][0])} to {_show(numbers[1][0])} {_method(branch)}."
             )
-            lines.append(f"For {variable} from {_show(numbers[0][0])} to {_show(numbers[1][0])} {method}.")
     return [*lines, _modulus(layout, weight), _lipschitz(_largest(layout.slope, weight))]
+
+
+def _method(branch: Expression) -> str:
+    if degree(branch) <= 2:
+        return f"it is {_CLOSED_FORMS[int(degree(branch))]}, and the prox has a closed form"
+    if rational_slope(branch):
+        return "the prox has a closed form, the root of a quadratic, which a Newton step checks"
+    return "its curvature is monotone, and the prox is found by safeguarded Newton steps"
 
 
 def _modulus(layout: Layout, weight: Array) -> str:

@@ -21,7 +21,7 @@ _NO_PIECE = (0.0, 0.0, 0.0, 0.0, 1.0)
 
 @dataclass
 class Layout:
-    """Its numbers are floats, or arrays that broadcast like the parameters. Stops an entry lacks are empty."""
+    """Its numbers are floats, or arrays shaped like the parameters. A stop that an entry lacks is empty."""
 
     stops: list[Stop]
     rho: Array

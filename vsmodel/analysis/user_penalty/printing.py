@@ -24,6 +24,7 @@ _ARRAY_WORDS = {
     **{word: meaning for word, meaning in vars(kernel_words).items() if not word.startswith("_")},
     **{word.__name__: word for word in WORDS},
     **{"ieee": np.asarray, "sign": np.sign, "expm1": np.expm1, "atan": np.arctan},
+    "unless_short": lambda x, c, lo: np.fmax(x, c * (c > lo)),
 }
 
 

@@ -122,8 +122,8 @@ class _Survey:
         bends = evaluate(branch, far, self.parameters).clean / far / far
         if np.any((bends == -np.inf).any(axis=0) | ((bends[2] < 0) & (bends[2] <= 0.99 * bends[1]))):
             raise fault(
-                f"this penalty has no prox: as t goes to {'−' * (direction < 0)}∞ it falls like −t² or faster",
-                "level it off with `where` or `max`, or write the falling part as a smooth term",
+                f"this penalty has no prox: towards {'−' * (direction < 0)}∞ it falls like −t² or faster",
+                "level it off with `where` or `max`, or make the falling part a smooth term",
             )
 
     def _fail(self, rows: Array, reason: str, at: Array) -> None:

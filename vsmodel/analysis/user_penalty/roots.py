@@ -16,7 +16,8 @@ from vsmodel.errors import ModelError, fault
 MOST_PIECES = 40
 MOST_ROWS_TO_SEARCH = 5000
 _ROWS_AT_ONCE = 50
-_OUTWARD = np.geomspace(1e-30, 1e30, 1201)[:, None]
+_DECADES = np.arange(-30, -8, 0.1), np.arange(-8, 8, 0.0125), np.arange(8, 30, 0.1)
+_OUTWARD = 10 ** np.concatenate(_DECADES)[:, None]
 _INWARD = np.concatenate([np.geomspace(1e-30, 1e-2, 561), np.linspace(0.011, 0.499, 200)])[:, None]
 
 

@@ -31,4 +31,9 @@ def softplus(x: Array) -> Array:
     return maximum(x, 0.0) + log1p(exp(-abs(x)))
 
 
-WORDS = (ieee, sign, expm1, atan, sigmoid, softplus)
+def unless_short(x: Array, c: Array, lo: Array) -> Array:
+    """For 0 <= x <= lo, where arrays have a faster way than `where`."""
+    return where(c > lo, c, x)
+
+
+WORDS = (ieee, unless_short, sign, expm1, atan, sigmoid, softplus)
