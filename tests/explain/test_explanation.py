@@ -117,6 +117,15 @@ def test_a_derivation_is_shown_and_not_taken_as_proof(monkeypatch):
     assert verdicts(SPLIT)["g is weakly convex"] is None
 
 
+def test_a_penalty_of_the_user():
+    model = (
+        "penalty clip(t, a) = a * abs(t)\nvar x[3]\nminimize sum_squares(x - 1) + 2 * clip(diff(x), a = 3)"
+    )
+    explanation = explained(model)
+    assert explanation.facts["terms"][0]["text"] == "2 * clip(diff(x), a = 3)" and "kink" in explanation
+    assert all(verdicts(model).values())
+
+
 def test_it_is_a_readable_string():
     explanation = explained(FACTORS, method="palm")
     assert isinstance(explanation, str) and repr(explanation) == explanation and "backtracking" in explanation

@@ -13,6 +13,7 @@ from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import dense
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.extremes import Largest
+from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.explain.split import Split, innermost
 from vsmodel.operators.algebra import split_number
@@ -20,6 +21,7 @@ from vsmodel.operators.differences import Difference, Gradient
 
 LARGEST_RANK_TEST = 2_000_000
 SURJECTIVE = "A is surjective"
+ONE_SIDED = (ATOMS["hinge"], ATOMS["pinball"])
 BOUNDED = ("sin", "cos", "tanh", "atan", "sigmoid")
 NONNEGATIVE = ("exp", "softplus", "sigmoid", "abs_power", "positive_power")
 
@@ -63,9 +65,9 @@ def _is_defined_everywhere(node: Node) -> bool:
 
 
 def _is_estimated(function: Proximable) -> bool:
-    """An atom that was derived from a formula must say that its constants are `proved`."""
-    atom = getattr(innermost(function), "atom", None)
-    return bool(getattr(atom, "derivation", ())) and not getattr(atom, "proved", False)
+    """What was derived from a user's formula counts as proved only if its derivation says so."""
+    sentences = getattr(getattr(innermost(function), "atom", None), "derivation", ())
+    return bool(sentences) and not any("(proved" in sentence for sentence in sentences)
 
 
 def _g_is_weakly_convex(split: Split) -> tuple[bool | None, str]:
@@ -98,8 +100,8 @@ def _is_bounded_below(split: Split) -> tuple[bool | None, str]:
             floor = function.absolute
         else:
             atom = getattr(function, "atom", None)
-            floor = function.is_constraint or bool(atom and (atom.even or atom.name in ("hinge", "pinball")))
-        doubtful += [] if floor else [term.key]
+            floor = function.is_constraint or bool(atom and (atom.even or atom in ONE_SIDED))
+        doubtful += [] if floor and not _is_estimated(function) else [term.key]
     return (None, f"no lower bound is evident for `{doubtful[0]}`") if doubtful else (True, "each term is")
 
 

@@ -59,6 +59,10 @@ class Labels:
             else []
         )
 
+    def call_operands(self, node: Node) -> tuple[Expr, ...]:
+        written = self.as_written(node.span)
+        return written.operands if written.kind == "call" else (ex.make("text", "..."),)
+
     def _parse(self, text: str) -> tuple[tree.Expr, Node] | None:
         if text not in self._parsed:
             try:

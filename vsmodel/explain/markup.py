@@ -66,7 +66,8 @@ def _latex_prose(text: str) -> str:
         symbol = _symbol(c)
         return f"${symbol}${{}}" if symbol else f"\\{c}" if c in "_#$%&" else _known_to_latex(c)
 
-    return "".join(map(spelt, text.replace("`", "")))
+    spelt_out = "".join(map(spelt, text.replace("`", "")))
+    return re.sub(r"\$\\wedge\$\{\}(-?\d+(\.\d+)?)", r"$^{\1}$", spelt_out)
 
 
 def _markdown_prose(text: str) -> str:

@@ -11,6 +11,7 @@ from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, Product, Variable
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import is_number
+from vsmodel.atoms.registry import ATOMS
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
@@ -65,6 +66,9 @@ class Notation:
         if isinstance(node, Product):
             return ex.matmul(*map(self._in_full, node.operands))
         if isinstance(node, Penalty):
+            if node.atom is not ATOMS.get(node.atom.name):
+                # A user's atom keeps derived numbers among its params, so the call is quoted instead.
+                return ex.make("entries", node.atom.name, self.labels.call_operands(node), node.shape)
             if node.atom.name == "pinball" and is_number(node.params[0], 1):
                 return ex.call("max", inner, ex.ZERO)
             spelt = SPELT_OUT.get(node.atom.name)
