@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -29,7 +30,7 @@ def best_within_bounds(
         inside = where(rival == (t - shift) / scale, t, scale * rival + shift)
         cost = step * weight * atom.value(inside, *params) + (rival - v) ** 2 / 2
         best, least = where(cost < least, rival, best), minimum(cost, least)
-    return where(inner_step * minimum(atom.rho(*params), 1e300) < 1, x, best)
+    return where(inner_step * minimum(atom.rho(*params), 1e150) < 1, x, best)
 
 
 @dataclass(eq=False)
@@ -123,27 +124,50 @@ class Separable(Proximable):
             self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor
         )
 
+    def next_kink(self, x: Array, direction: Array) -> Array:
+        """Where each entry first meets a bound, or the kink at zero, on its way along `direction`."""
+        wall = np.where(direction > 0, self.upper, self.lower)
+        if self.is_constraint:
+            return wall
+        zero = -self.shift / self.scale
+        return np.where(
+            ((zero - x) * direction > 0) & (self.weight != 0), np.clip(zero, self.lower, self.upper), wall
+        )
+
+    def rearranged(self, move: Callable[[Array], Array]) -> Separable:
+        """With `move` applied to every number that varies by entry."""
+        moved = [value if np.ndim(value) == 0 else move(value) for value in self.numbers]
+        return Separable(self.atom, tuple(moved[5:]), *moved[:5])
+
     def take(self, index: Array, shape: Shape) -> Separable:
         """The function of the entries at these flat positions."""
-        picked = [value if np.ndim(value) == 0 else flat(value, shape)[index] for value in self.numbers]
-        return Separable(self.atom, tuple(picked[5:]), *picked[:5])
+        return (
+            self.rearranged(lambda value: flat(value, shape)[index])
+            if any(map(np.ndim, self.numbers))
+            else self
+        )
 
     @property
     def numbers(self) -> tuple[Array, ...]:
         return (*self.frame, *self.params)
 
-    def compiled(self, shape: Shape, plain: bool = False) -> tuple[ProxCode, tuple[Array, ...]]:
+    def compiled(
+        self, shape: Shape, plain: bool = False, every_entry: bool = False
+    ) -> tuple[ProxCode, tuple[Array, ...]]:
         """The code of this prox for a kernel, and the numbers to pass it.
 
-        A `plain` code leaves out the shift and bounds if there are none. Otherwise one code serves all.
+        A `plain` code leaves out the shift and bounds if there are none. With `every_entry` each number
+        is passed as an array, so that one compiled kernel serves whatever varies.
         """
-        varying = tuple(np.ndim(value) > 0 for value in self.numbers)
+        varying = tuple(every_entry or np.ndim(value) > 0 for value in self.numbers)
         rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
         code = ProxCode(
             self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain
         )
-        numbers = (np.array(flat(v, shape), float) if np.ndim(v) else float(v) for v in self.numbers)
-        return code, tuple(numbers)
+        pairs = zip(self.numbers, varying, strict=True)
+        return code, tuple(
+            np.full(shape, value, float).ravel() if varies else float(value) for value, varies in pairs
+        )
 
 
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)
@@ -151,3 +175,19 @@ _RIVALS_SOURCE = inspect.getsource(best_within_bounds)
 
 def box(lower: Array, upper: Array) -> Separable:
     return Separable(lower=collapse(lower), upper=collapse(upper))
+
+
+def concatenate(functions: Sequence[Separable], shapes: Sequence[Shape]) -> Separable | None:
+    """One function of the flattened arrays laid end to end, if they share one atom."""
+    penalties = [function for function in functions if not function.is_constraint] or functions
+    if any(function.atom is not penalties[0].atom for function in penalties):
+        return None
+    if len(functions) == 1:
+        return functions[0].rearranged(lambda value: flat(value, shapes[0]))
+    # A box takes the atom too, with no weight and any valid parameters.
+    filler = tuple(np.ravel(value)[0] for value in penalties[0].params)
+    columns = zip(
+        *((0.0, *f.frame[1:], *filler) if f.is_constraint else f.numbers for f in functions), strict=True
+    )
+    joined = [collapse(np.concatenate(list(map(flat, column, shapes)))) for column in columns]
+    return Separable(penalties[0].atom, tuple(joined[5:]), *joined[:5])

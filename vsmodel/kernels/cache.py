@@ -38,6 +38,9 @@ class Kernel:
         budget = STEPS_THAT_REPAY_LOADING if "numba" in sys.modules else STEPS_THAT_REPAY_COMPILING
         return self._compiled is not None or self.steps + steps > budget
 
+    def is_ready(self, name: str) -> bool:
+        return self._compiled is not None and bool(getattr(self._compiled, name).signatures)
+
     def run(self, name: str, steps: float, *arguments: Any) -> Any:
         """Calls the entry point `name`. `steps` is about how many times its inner loop will run."""
         if self.is_worth_compiling(steps):
@@ -45,6 +48,7 @@ class Kernel:
         self.steps += steps
         if self._interpreted is None:
             self._interpreted = _execute(self.source, "<kernel>", _unchanged, _unchanged)
+            vars(self._interpreted)["add_multiple"] = _add_multiple
         with np.errstate(all="ignore"):
             return getattr(self._interpreted, name)(*arguments)
 
@@ -121,6 +125,10 @@ def _execute(source: str, file: str, helper: Callable[..., Any], entry: Callable
         sys.modules[module.__name__] = module
     exec(compile(source, file, "exec"), vars(module))
     return module
+
+
+def _add_multiple(target: Any, factor: float, source: Any, size: int) -> None:
+    target[:size] += factor * source[:size]
 
 
 def _unchanged(function: Any) -> Any:

@@ -7,7 +7,7 @@ import re
 from types import ModuleType
 from typing import NamedTuple
 
-# The scalar meaning of each word in atoms/formula.py.
+# The scalar meaning of each word in atoms/formula.py, and the loops' one vector operation.
 PREAMBLE = """\
 from __future__ import annotations
 from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, sin, sqrt, tanh, uintp
@@ -23,6 +23,11 @@ def maximum(a, b):
 @helper
 def minimum(a, b):
     return a if a < b else b
+
+@helper
+def add_multiple(target, factor, source, size):
+    for i in range(size):
+        target[i] += factor * source[i]
 """
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import Array, Shape
+from vsmodel.operators import taps
 from vsmodel.operators.base import Operator
 
 BOUNDARIES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
@@ -28,11 +29,21 @@ class Convolution(Operator):
         self.axes = [axis for axis, size in enumerate(kernel.shape) if size > 1] or [0]
         self._padded = tuple(n + k - 1 for n, k in zip(shape, kernel.shape, strict=True))
         self._valid = tuple(slice(k - 1, n + k - 1) for n, k in zip(shape, kernel.shape, strict=True))
+        self._taps = taps.passes(kernel, shape)
+        self._origin = self.margins[0][0], self.margins[len(shape) > 1][0]
 
     def apply(self, x: Array) -> Array:
+        if self._taps and self.boundary == "zero":
+            return taps.correlate(x, self._taps, self._origin, self.out_shape)
+        if self._taps:
+            return taps.correlate(self._pad(x), self._taps, (0, 0), self.out_shape)
         return self._filter(self._pad(x), self._transfer)[self._valid]
 
     def adjoint(self, y: Array) -> Array:
+        if self._taps and self.boundary == "zero":
+            return taps.correlate(y, self._taps, self._origin, self.in_shape, adjoint=True)
+        if self._taps:
+            return self._fold(taps.correlate(y, self._taps, (0, 0), self._padded, adjoint=True))
         shifted = np.pad(y, [(size - 1, 0) for size in self.kernel.shape])
         padded = self._filter(shifted, self._transfer.conj())
         return self._fold(padded[tuple(map(slice, self._padded))])

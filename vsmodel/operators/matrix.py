@@ -23,13 +23,8 @@ class Matrix(Operator):
         self.values, self.label = values, label
         self.out_shape, self.in_shape = (values.shape[0],), (values.shape[1],)
         self.sparse = is_sparse(values)
-        # The last block of columns handed out. A product with a vector supported there needs no more.
-        self.held: tuple[Array, Array] | None = None
 
     def apply(self, x: Array) -> Array:
-        held = self.held
-        if held is not None and np.count_nonzero(x[held[0]]) == np.count_nonzero(x):
-            return held[1] @ x[held[0]]
         if not x.any():
             return np.zeros(self.out_shape + x.shape[1:])
         return self.values @ x

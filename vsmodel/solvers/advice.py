@@ -52,7 +52,7 @@ def advise(
     if falling and (status == "diverged" or (grown and (objectives[-1] < 0 or status == "stalled"))):
         return UNBOUNDED
     sentences = []
-    if certificate.violation > 1e-3 and status != "diverged":
+    if certificate.violation > 1e-3 and status != "diverged" and automatic:
         gaps = zip(certificate.gaps, problem.composite, strict=True)
         worst = max((pair for pair in gaps if pair[1].function.is_constraint), key=lambda pair: pair[0])[1]
         sentences.append(

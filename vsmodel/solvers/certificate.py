@@ -46,11 +46,13 @@ class Certificate:
         return max(values) if math.isfinite(self.objective + sum(values)) else math.inf
 
 
-def certify(problem: Problem, x: Array, multipliers: Sequence[Array]) -> Certificate:
+def certify(
+    problem: Problem, x: Array, multipliers: Sequence[Array], arguments: Sequence[Array] | None = None
+) -> Certificate:
     parts = problem.split(x)
     tally = _Tally(problem, x)
-    for smooth in problem.smooth:
-        tally.add_smooth(smooth.at(parts))
+    for k, smooth in enumerate(problem.smooth):
+        tally.add_smooth(Trace(smooth, parts, arguments[k] if arguments else None))
     for block, part, forces in zip(problem.blocks, parts, tally.forces_of, strict=True):
         if block.direct:
             tally.add_value(block.direct.value(part))

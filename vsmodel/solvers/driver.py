@@ -166,7 +166,9 @@ class _Driver:
 
     def _certify(self) -> Certificate:
         x = self.point.x
-        self.certificate = certificate = certify(self.problem, x, self.point.multipliers)
+        self.certificate = certificate = certify(
+            self.problem, x, self.point.multipliers, self.point.arguments
+        )
         if self.history["iteration"][-1:] == [self.iterations]:
             for values in self.history.values():
                 values.pop()
@@ -190,7 +192,7 @@ class _Driver:
         """Certificates cost a few iterations each, so they thin out, unless the end looks near."""
         interval = max(1.0, self.iterations / 2)
         counts, residuals = self.history["iteration"][-2:], self.history["residual"][-2:]
-        if len(counts) == 2 and self.settings.tol < residuals[1] < residuals[0] < math.inf:
+        if len(counts) == 2 and 0 < self.settings.tol < residuals[1] < residuals[0] < math.inf:
             rate = math.log(residuals[0] / residuals[1]) / (counts[1] - counts[0])
             interval = min(
                 interval, max(self.iterations / 20, math.log(residuals[1] / self.settings.tol) / rate)

@@ -27,6 +27,8 @@ class Iterate:
     settled: bool = True
     # Whether a well-conditioned Newton step led here, which makes the certificate's second test needless.
     polished: bool = False
+    # Each smooth term's affine argument, if the method has just computed them from x.
+    arguments: list[Array] | None = None
 
 
 @dataclass

@@ -136,7 +136,8 @@ class SmoothTerm:
 class Trace:
     """A smooth term at one point. The steps before the outer function make its `argument`."""
 
-    def __init__(self, term: SmoothTerm, blocks: Sequence[Array]) -> None:
+    def __init__(self, term: SmoothTerm, blocks: Sequence[Array], known: Array = None) -> None:
+        """`known` is the value of the term's affine map, if the caller has it."""
         self.term = term
         self.steps = term.steps[:-1] if term.outer else term.steps
         self.values: list[Array] = []
@@ -146,7 +147,7 @@ class Trace:
             if isinstance(step, FormulaStep):
                 value, *self.partials[position] = step.value_and_gradient(*operands)
             elif isinstance(step, AffineStep):
-                value = step.affine(blocks)
+                value = step.affine(blocks) if known is None else known
             elif isinstance(step, SumStep):
                 value = sum(operands, step.offset)
             else:

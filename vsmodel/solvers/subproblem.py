@@ -1,0 +1,153 @@
+"""Minimises a quadratic plus a separable penalty over a working set."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vsmodel.arrays import Array, inner, ratio
+from vsmodel.atoms.separable import Separable
+from vsmodel.kernels import coordinate_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.operators.systems import cholesky
+from vsmodel.solvers.run import Run
+
+MOST_SWEEPS = 2000
+ANDERSON_MEMORY = 5
+# Multiply-adds per kernel call: a few hundredths of a second, so that Ctrl-C and time limits act.
+WORK_PER_CALL = 1e8
+
+
+@dataclass
+class Subproblem:
+    """<slope, x - origin> + (x - origin)ᵀ(BᵀWB + diag(ridge))(x - origin) / 2 + penalty(x)."""
+
+    penalty: Separable
+    origin: Array
+    slope: Array
+    ridge: Array
+    # Sweeps end once one's squared length, in units of the objective, is below this.
+    enough: float
+    run: Run
+
+    def __post_init__(self) -> None:
+        code, self.numbers = self.penalty.compiled(self.origin.shape, every_entry=True)
+        self.kernel = kernel(coordinate_loops, prox=code)
+
+    def _diagonal(self, squares: Array) -> Array:
+        """Never zero: an entry that the loss does not reach goes to its penalty's minimum."""
+        return np.maximum(squares + self.ridge, 1e-150)
+
+    def solve_with_gram(self, gram: Array, finish: bool) -> tuple[Array, bool]:
+        """Sweeps find the support, and Newton steps on it end the slow tail.
+
+        With `finish` the last move is a Newton step. Also returns whether that was well conditioned.
+        """
+        size = self.origin.size
+        x, gradient, diagonal = self.origin.copy(), self.slope.copy(), self._diagonal(gram.diagonal()[:size])
+        sweeps = 0
+        while sweeps < MOST_SWEEPS and not self.run.expired():
+            # A Newton step costs about as much as this many sweeps.
+            support = np.count_nonzero(x)
+            batch = int(max(1, min(6 + support**2 / (PRICE * size), WORK_PER_CALL / size**2)))
+            done, change, flips = self.kernel.run(
+                "gram_sweeps", size * batch, gram, diagonal, gradient, x, self.numbers, batch, self.enough
+            )
+            sweeps += done
+            solved = not change > self.enough
+            if solved and not finish:
+                break
+            if solved or flips <= FLIPS * support or sweeps > 50:
+                exact = self._newton(gram, diagonal, gradient, x)
+                if solved:
+                    return x, exact
+                if exact:
+                    change = self.kernel.run(
+                        "gram_sweeps", size, gram, diagonal, gradient, x, self.numbers, 1, 0.0
+                    )[1]
+                    if not change > self.enough:
+                        return x, True
+        return x, False
+
+    def _newton(self, gram: Array, diagonal: Array, gradient: Array, x: Array) -> bool:
+        """Moves x and its gradient in place. True for a whole step with a well-conditioned Hessian."""
+        penalty, size = self.penalty, x.size
+        bends = np.broadcast_to(penalty.curvature(x), x.shape)
+        free = np.flatnonzero(np.isfinite(bends))
+        if not free.size:
+            return True
+        rows = gram[free, :size]
+        rows[np.arange(free.size), free] = diagonal[free]
+        hessian = rows.take(free, axis=1)
+        for bend, least_pivot in (
+            (bends[free], 1e-9),
+            (np.maximum(bends[free], 0) + 1e-12 * diagonal[free], 0.0),
+        ):
+            np.fill_diagonal(hessian, diagonal[free] + bend)
+            if solve := cholesky(hessian, least_pivot):
+                break
+        else:
+            return False
+        here, direction = x[free], -solve((gradient + penalty.derivative(x))[free])
+        wall = penalty.take(free, x.shape).next_kink(here, direction)
+        reach = ratio(wall - here, direction, math.inf)
+        before, first = penalty.value(x), float(reach.min())
+        for length in (1.0, *(share for share in (0.5, 0.2) if share > first), min(first, 0.05)):
+            moved = x.copy()
+            moved[free] = np.where(reach <= length, wall, here + length * direction)
+            move = moved[free] - here
+            response = move @ rows
+            gain = before - penalty.value(moved) - inner(gradient[free] + response[free] / 2, move)
+            if gain >= -1e-14 * abs(before):
+                x[:], gradient[:] = moved, gradient + response
+                return length == 1 and first >= 1 and least_pivot > 0
+        return False
+
+    def solve_with_columns(self, matrix: Array, weights: Array) -> Array:
+        """Sweeps over sparse columns, with Anderson extrapolation where it lowers the objective."""
+        columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
+        squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T @ weights
+        model = self.origin, self.slope, self._diagonal(squares), self.ridge
+        x, image = self.origin.copy(), np.zeros(matrix.shape[0])
+        trail: list[tuple[Array, Array]] = []
+        for _ in range(MOST_SWEEPS):
+            change = self.kernel.run(
+                "column_sweep", matrix.nnz, columns, weights, image, model, x, self.numbers
+            )
+            if not change > self.enough or self.run.expired():
+                break
+            trail.append((x.copy(), image.copy()))
+            if len(trail) > ANDERSON_MEMORY:
+                guess, guess_image = _extrapolate(trail, model[2])
+                inside = np.all((guess >= self.penalty.lower) & (guess <= self.penalty.upper))
+                if inside and self._value(guess, guess_image, weights) < self._value(x, image, weights):
+                    x, image = guess, guess_image
+                trail = [(x.copy(), image.copy())]
+        return x
+
+    def _value(self, x: Array, image: Array, weights: Array) -> float:
+        move = x - self.origin
+        return (
+            inner(self.slope + self.ridge * move / 2, move)
+            + inner(weights * image, image) / 2
+            + self.penalty.value(x)
+        )
+
+
+def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array, Array]:
+    points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
+    moves = np.diff(points, axis=0)
+    products = np.einsum("ik,jk->ij", moves * metric, moves)
+    weights = np.linalg.solve(
+        products + (1e-12 * products.trace() + 1e-300) * np.eye(len(moves)), np.ones(len(moves))
+    )
+    weights /= weights.sum()
+    # Written as a correction, so that an entry that has not moved stays exactly where it is.
+    return points[-1] + np.einsum("i,ik->k", weights, points[1:] - points[-1]), np.einsum(
+        "i,ik->k", weights, images[1:]
+    )
+
+
+PRICE, FLIPS = 30, 0.01
