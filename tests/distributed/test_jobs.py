@@ -1,8 +1,12 @@
+import json
+import socket
+
 import distributed
 import numpy as np
 import pytest
 
 import vsmodel
+from vsmodel.cli.main import main
 from vsmodel.selection import cluster as on_cluster
 
 MODEL = """
@@ -61,3 +65,20 @@ def test_a_closed_client(cluster):
     client.close()
     with pytest.raises(vsmodel.ModelError, match="closed"):
         vsmodel.solve(MODEL, DATA, starts=2, executor=client)
+
+
+def test_the_command_line_uses_a_scheduler(cluster, sends, tmp_path, capsys):
+    (tmp_path / "wells.vsm").write_text("var x init 1\nminimize (x^2 - 1)^2 + 0.3 * x\n")
+    objectives = []
+    for extra in ([], ["--scheduler", cluster.scheduler_address]):
+        assert main(["solve", str(tmp_path / "wells.vsm"), "--starts", "3", "--json", *extra]) == 0
+        objectives.append(json.loads(capsys.readouterr().out)["start_objectives"])
+    assert objectives[0] == objectives[1] and len(sends) == 1
+
+
+def test_a_scheduler_that_does_not_answer(monkeypatch):
+    monkeypatch.setattr(on_cluster, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(vsmodel.ModelError, match="cannot reach a Dask scheduler"):
+            on_cluster.connect(f"tcp://127.0.0.1:{silent.getsockname()[1]}")

@@ -46,7 +46,7 @@ def test_default_score_is_the_held_out_loss(form):
     assert sorted(np.bincount(path.folds)) == [7, 7, 8]
 
 
-@pytest.mark.parametrize("folds", [2, 3, 22])
+@pytest.mark.parametrize("folds", [2, 3])
 @pytest.mark.parametrize(
     "middle",
     [
@@ -58,8 +58,13 @@ def test_default_score_is_the_held_out_loss(form):
 )
 def test_held_out_rows_get_the_training_statistics(middle, folds):
     text = f"{HEAD}{middle}\nsmooth H = mean(r^2) / 2\nminimize H + lam * norm1(w)"
-    path = validate(text, folds=folds, values=[0.2] if folds == 22 else VALUES)
+    path = validate(text, folds=folds)
     np.testing.assert_allclose(path.fold_scores, by_hand(path, half_mse, True), rtol=1e-5)
+
+
+def test_leave_one_out():
+    path = validate(LASSO, values=[1.0], folds=22)
+    np.testing.assert_allclose(path.fold_scores, by_hand(path, half_mse), rtol=1e-5)
 
 
 def test_named_report_and_highest():

@@ -18,14 +18,28 @@ QUIET_SECONDS = 0.4
 @contextmanager
 def live_progress(title: str, tol: float) -> Iterator[Progress | None]:
     """Yields what takes the iteration, objective and residual; None unless standard error is a terminal."""
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield None
-        return
     display = _Display(title, tol)
+    with _shown(display) as visible:
+        yield display.update if visible else None
+
+
+@contextmanager
+def counted_progress(title: str) -> Iterator[Callable[[int], None] | None]:
+    """Likewise, what takes the number of solves planned, once after each."""
+    counter = _Counter(title, 0.0)
+    with _shown(counter) as visible:
+        yield counter.count if visible else None
+
+
+@contextmanager
+def _shown(display: _Display) -> Iterator[bool]:
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield False
+        return
     thread = threading.Thread(target=display.show, daemon=True)
     thread.start()
     try:
-        yield display.update
+        yield True
     finally:
         display.finished.set()
         # An interrupt here comes too late to shorten the run, and must not discard its result.
@@ -59,15 +73,33 @@ class _Display:
         from rich.table import Table
         from rich.text import Text
 
-        words, digits_gained = "starting", 0.0
-        if self.latest:
-            iteration, objective, residual = self.latest
-            words = f"iteration {iteration}  objective {objective:.7g}  residual {residual:.1e}"
-            digits_gained = -math.log10(residual) if 0 < residual < 1 else 0.0
+        words, done, total = self._state()
         words += f"  {time.perf_counter() - self.began:.1f} s"
-        digits_wanted = -math.log10(min(max(self.tol, 1e-16), 0.1))
         room = min(20, width - len(self.title) - 70)
-        bar = [ProgressBar(digits_wanted, digits_gained, room)] if room > 0 else []
+        bar = [ProgressBar(total, done, room)] if room > 0 else []
         line = Table.grid(padding=(0, 1))
         line.add_row(Text(self.title, "bold"), *bar, Text(words, no_wrap=True, overflow="crop"))
         return line
+
+    def _state(self) -> tuple[str, float, float]:
+        """The words, and how much of how much the bar shows."""
+        digits_wanted = -math.log10(min(max(self.tol, 1e-16), 0.1))
+        if not self.latest:
+            return "starting", 0.0, digits_wanted
+        iteration, objective, residual = self.latest
+        words = f"iteration {iteration}  objective {objective:.7g}  residual {residual:.1e}"
+        return words, -math.log10(residual) if 0 < residual < 1 else 0.0, digits_wanted
+
+
+class _Counter(_Display):
+    done = planned = 0
+
+    def count(self, planned: int) -> None:
+        self.done, self.planned = self.done + 1, planned
+
+    def _state(self) -> tuple[str, float, float]:
+        return (
+            f"{self.done} of {self.planned} solves" if self.done else "solving",
+            self.done,
+            self.planned or 1,
+        )

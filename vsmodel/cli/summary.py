@@ -20,6 +20,7 @@ def summary(result: Result) -> str:
     facts = [
         ["status", result.status],
         ["objective", f"{result.objective:.9g}"],
+        *([["starts", result.spread]] if result.spread else []),
         ["residual", f"{result.residual:.2g}"],
         ["iterations", str(result.iterations)],
         ["method", result.method],

@@ -17,6 +17,8 @@ WORKER_SECONDS = 60
 
 def connect(address: str) -> Any:
     distributed = import_extra("distributed", "dask", "a Dask scheduler")
+    if not address.strip():
+        raise fault("the address of the Dask scheduler is empty")
     try:
         return distributed.Client(address, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:

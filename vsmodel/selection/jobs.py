@@ -29,12 +29,12 @@ def run_jobs(recipe: Recipe, jobs: Sequence[Job], executor: Any) -> list[Any]:
         kind = type(executor).__name__
         raise fault(f"`executor` must be a concurrent.futures executor or a Dask client, not {kind}")
     try:
-        if isinstance(executor, futures.ThreadPoolExecutor):
-            _collect(recipe, {i: _submit(executor, job, recipe) for i, job in enumerate(jobs)}, answers)
-        elif executor is None or recipe.holds_dask_matrix:
+        if executor is None or recipe.holds_dask_matrix:
             # A Dask matrix keeps the workers busy with its own passes.
             for i, job in enumerate(jobs):
                 answers[i] = None if recipe.halt.is_set() else job(recipe)
+        elif isinstance(executor, futures.ThreadPoolExecutor):
+            _collect(recipe, {i: _submit(executor, job, recipe) for i, job in enumerate(jobs)}, answers)
         elif is_client:
             from vsmodel.selection.cluster import run_on_cluster
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array
+from vsmodel.errors import import_extra
 from vsmodel.result import EXIT_CODES, Result
 
 
@@ -110,9 +111,11 @@ class ParameterPath:
 
     def plot(self) -> Any:
         """A Matplotlib figure of the coefficients, and of the score if there is one."""
-        from vsmodel.selection.plot import path_figure
+        figure = import_extra("matplotlib.figure", "plot", "a plot").Figure(layout="constrained")
+        from vsmodel.selection.plot import draw_path
 
-        return path_figure(self)
+        draw_path(figure, self)
+        return figure
 
     def __str__(self) -> str:
         table = self.table

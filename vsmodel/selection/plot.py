@@ -1,4 +1,4 @@
-"""The coefficient plot of a path."""
+"""The coefficient plot of a path. Importing this module imports Matplotlib."""
 
 from __future__ import annotations
 
@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.errors import fault, import_extra
+from vsmodel.cli.plots import plain
+from vsmodel.errors import fault
 from vsmodel.selection.path import ParameterPath
 
 MOST_LINES = 200
 MOST_NAMED = 10
 
 
-def path_figure(path: ParameterPath) -> Any:
+def draw_path(figure: Any, path: ParameterPath) -> None:
     if not path.results:
         raise fault("the path has no results to plot")
-    matplotlib_figure = import_extra("matplotlib.figure", "plot", "a plot")
     panels = 1 if path.score is None else 2
-    figure = matplotlib_figure.Figure(figsize=(7.5, 1.5 + 3 * panels), layout="constrained")
+    figure.set_size_inches(7.5, 1.5 + 3 * panels)
     axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     _coefficients(axes[0], path)
     if path.score is not None:
         axes[1].errorbar(path.values, path.scores, path.score_errors, marker=".", elinewidth=0.6)
-        axes[1].set_ylabel(_plain(path.score if path.folds is None else f"held-out {path.score}"))
+        axes[1].set_ylabel(plain(path.score if path.folds is None else f"held-out {path.score}"))
     for panel in axes:
         if path.best_value is not None:
             panel.axvline(path.best_value, color="black", linestyle="--", linewidth=0.8)
@@ -31,7 +31,7 @@ def path_figure(path: ParameterPath) -> Any:
             panel.axvline(value, color="red", linestyle=":", linewidth=0.8)
     if path.values.min() > 0 and path.values.max() > 10 * path.values.min():
         axes[-1].set_xscale("log")
-    axes[-1].set_xlabel(_plain(path.over + ("" if path.converged.all() else " (dotted: no certificate)")))
+    axes[-1].set_xlabel(plain(path.over) + ("" if path.converged.all() else " (dotted: no certificate)"))
     return figure
 
 
@@ -52,11 +52,6 @@ def _coefficients(panel: Any, path: ParameterPath) -> None:
         panel.plot(path.values, entry, color="0.7", linewidth=0.6)
     if named := lines[:MOST_NAMED]:
         handles = [panel.plot(path.values, entry)[0] for _, _, entry in named]
-        labels = tuple(_plain(label) for _, label, _ in named)
+        labels = tuple(plain(label) for _, label, _ in named)
         panel.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     panel.set_ylabel("coefficients" if len(lines) < MOST_LINES else f"the {MOST_LINES} largest coefficients")
-
-
-def _plain(text: str) -> str:
-    """Matplotlib would read dollar signs as mathematics."""
-    return "".join(c if c.isprintable() else " " for c in text[:40]).replace("$", r"\$")

@@ -1,5 +1,12 @@
 """One module per subcommand: its docstring is the help, `configure` adds the flags and `run` acts."""
 
-from vsmodel.cli.commands import check, compare, explain, functions, solve
+from vsmodel.cli.commands import check, compare, explain, functions, path, solve
 
-COMMANDS = {"solve": solve, "check": check, "explain": explain, "compare": compare, "functions": functions}
+COMMANDS = {
+    "solve": solve,
+    "check": check,
+    "explain": explain,
+    "compare": compare,
+    "path": path,
+    "functions": functions,
+}

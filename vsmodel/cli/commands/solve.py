@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import operator
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +16,11 @@ from vsmodel import io
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.cli.arguments import add_init_argument, add_model_arguments, input_files, load_solver, pair
 from vsmodel.cli.interrupts import INTERRUPTS
-from vsmodel.cli.outputs import Outputs
+from vsmodel.cli.outputs import Outputs, Writer
 from vsmodel.cli.progress import live_progress
 from vsmodel.cli.summary import summary
 from vsmodel.cli.terminal import Terminal
+from vsmodel.cli.workers import add_worker_arguments, workers
 from vsmodel.errors import fault, suggest
 from vsmodel.execution import Watchers
 from vsmodel.io.files import IMAGE_SUFFIXES
@@ -28,12 +31,14 @@ from vsmodel.solvers.methods import DEFAULT_TOL
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_init_argument(parser)
-    add_result_arguments(parser)
+    parser.add_argument("--starts", type=int, default=1, metavar="N", help="keep the best of N seeded starts")
+    add_worker_arguments(parser, "the starts")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the whole result")
+    add_save_argument(parser)
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the solution and its convergence")
 
 
-def add_result_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, metavar="FILE", help="save the whole result")
+def add_save_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save", action="append", default=[], metavar="NAME=FILE", help="save one variable or report"
     )
@@ -43,12 +48,14 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     solver = load_solver(arguments)
     compiled = solver._compiled
     outputs = Outputs(input_files(arguments, solver))
-    add_result_outputs(outputs, arguments, compiled.model)
+    add_result_outputs(outputs, arguments.out, arguments.save, compiled.model)
     if arguments.plot:
         outputs.add_plot(arguments.plot, partial(_draw, compiled.model, arguments.model.name))
     terminal.warn(compiled.warnings)
-    with live_progress(compiled.method, compiled.options.get("tol", DEFAULT_TOL)) as progress:
-        result, warnings = solver._run(arguments.init, None, Watchers(progress=progress), {})
+    tol = compiled.options.get("tol", DEFAULT_TOL)
+    with workers(arguments) as executor, live_progress(compiled.method, tol) as progress:
+        watchers = Watchers(progress=progress)
+        result, warnings = solver._best_of(arguments.starts, executor, arguments.init, None, watchers, {})
         INTERRUPTS.spare_first()
     terminal.warn(warning for warning in warnings if warning not in compiled.warnings)
     document = io.result_to_json(result) if terminal.as_json else {}
@@ -57,24 +64,26 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     return code
 
 
-def add_result_outputs(outputs: Outputs, arguments: argparse.Namespace, model: CheckedModel) -> None:
-    """--out and --save, for an outcome that is a Result."""
+def add_result_outputs(
+    outputs: Outputs,
+    whole: Path | None,
+    saves: list[str],
+    model: CheckedModel,
+    through: Callable[[Writer, Path, Any], str | None] = operator.call,
+) -> None:
+    """The file for a whole result, and --save. `through` hands a writer the outcome's Result."""
     names = [*(variable.name for variable in model.variables), *model.reports]
-    wanted = [pair("--save", text, "FILE") for text in arguments.save]
-    if (
-        arguments.out
-        and len(model.variables) == 1
-        and arguments.out.suffix.lower() in (".npy", *IMAGE_SUFFIXES)
-    ):
-        wanted.insert(0, (names[0], str(arguments.out)))
-    elif arguments.out:
-        outputs.add_result(arguments.out, io.write_result)
+    wanted = [pair("--save", text, "FILE") for text in saves]
+    if whole and len(model.variables) == 1 and whole.suffix.lower() in (".npy", *IMAGE_SUFFIXES):
+        wanted.insert(0, (names[0], str(whole)))
+    elif whole:
+        outputs.add_result(whole, partial(through, io.write_result))
     for name, file in wanted:
         node = model.evaluator.names[name] if name in names else None
         if node is None:
             hint = suggest(name, names) or f"there are: {', '.join(names)}"
             raise fault(f"--save: the model has no variable or report `{name}`", hint)
-        outputs.add_array(Path(os.path.expanduser(file)), node.shape, partial(_save, name))
+        outputs.add_array(Path(os.path.expanduser(file)), node.shape, partial(through, partial(_save, name)))
 
 
 def _save(name: str, path: Path, result: Result) -> str | None:
