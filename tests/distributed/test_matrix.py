@@ -117,3 +117,17 @@ def test_bad_matrices(array, message):
 def test_it_refuses_to_be_gathered():
     with pytest.raises(vsmodel.ModelError, match="never gathered"):
         operator_of(da.from_array(A)).matrix()
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        "sum_squares(A @ x + c - b) + sum_squares(x)",
+        "sum(softplus(-sign(b) * (A @ x + c))) + sum_squares(x)",
+        "sum_squares(A @ x + c - b) + 5 * tv(x)",
+    ],
+)
+def test_other_models_need_no_factorisation(objective):
+    text = f"data A[m, n]\ndata b[m]\nvar x[n]\nvar c\nminimize {objective}"
+    here, there = (vsmodel.solve(text, {"A": M, "b": b}) for M in (A, da.from_array(A, chunks=(60, 20))))
+    assert there.status == "converged" and there.objective == pytest.approx(here.objective, rel=1e-6)

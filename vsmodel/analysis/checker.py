@@ -133,8 +133,7 @@ class _Checker:
         if name in supplied:
             sources: tuple[object, ...] = (supplied[name],)
         elif statement.value is not None:
-            mentioned = sorted(tree.names_in(statement.value))
-            sources = tuple(self.names.get(n) or self.evaluate.penalties.get(n) for n in mentioned)
+            sources = self._sources(statement.value)
         else:
             way = (
                 f"--data {name}=FILE, or data="
@@ -143,13 +142,20 @@ class _Checker:
             )
             hint = f'supply it with {way}{{"{name}": ...}} in Python, or write `= ...` after it'
             raise fault(f"`{statement.kind} {name}` has no value", hint)
-        before, constant = self.memo.get(statement, ((), None))
-        if constant is None or list(map(id, before)) != list(map(id, sources)):
+        constant = self._remembered(statement, sources)
+        if constant is None:
             constant = (
                 constant_from(name, supplied[name]) if name in supplied else self._computed(statement, name)
             )
             self.memo[statement] = sources, constant
         return constant
+
+    def _sources(self, expr: tree.Expr) -> tuple[object, ...]:
+        return tuple(self.names.get(n) or self.evaluate.penalties.get(n) for n in sorted(tree.names_in(expr)))
+
+    def _remembered(self, statement: tree.Statement, sources: tuple[object, ...]) -> Constant | None:
+        before, constant = self.memo.get(statement, ((), None))
+        return constant if list(map(id, before)) == list(map(id, sources)) else None
 
     def _computed(self, statement: tree.Statement, name: str) -> Constant:
         assert statement.value is not None
@@ -205,7 +211,12 @@ class _Checker:
 
     def _let(self, statement: tree.Statement, name: str) -> None:
         assert statement.value is not None
-        self._bind(name, self.evaluate(statement.value), statement.span)
+        sources = self._sources(statement.value)
+        node: Node | None = self._remembered(statement, sources)
+        node = node or self.evaluate(statement.value)
+        if isinstance(node, Constant):
+            self.memo[statement] = sources, node
+        self._bind(name, node, statement.span)
         self.model.definitions[name] = statement.value
 
     def _role(self, statement: tree.Statement, name: str) -> None:

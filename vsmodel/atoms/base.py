@@ -138,6 +138,10 @@ class Proximable:
         """The same shape of penalty with its slope at zero times `factor`: the path of continuation."""
         return self
 
+    def on_support(self, x: Array) -> Proximable:
+        """A convex stand-in that keeps x's zeros and has the same slopes elsewhere, if there is one."""
+        return self
+
     def largest_safe_step(self) -> float:
         """Half the step at which the prox stops being single-valued."""
         return 0.5 / self.rho if 0 < self.rho < math.inf else math.inf

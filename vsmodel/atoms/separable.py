@@ -13,6 +13,7 @@ import numpy as np
 from vsmodel.arrays import EPSILON, Array, Shape, collapse, flat, is_number, ratio, weighted_sum
 from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
 from vsmodel.atoms.formula import maximum, minimum, where
+from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.zero import ZERO
 from vsmodel.kernels.codegen import ProxCode
 
@@ -123,6 +124,12 @@ class Separable(Proximable):
         return replace(
             self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor
         )
+
+    def on_support(self, x: Array) -> Proximable:
+        pinned = np.broadcast_to(self._inside(x) == 0, np.shape(x))
+        lower, upper = np.where(pinned, x, self.lower), np.where(pinned, x, self.upper)
+        slopes = np.where(pinned, 0.0, np.abs(self.derivative(x) / self.scale))
+        return Separable(ATOMS["norm1"], (), slopes, self.scale, self.shift, lower, upper)
 
     def next_kink(self, x: Array, direction: Array) -> Array:
         """Where each entry first meets a bound, or the kink at zero, on its way along `direction`."""

@@ -60,7 +60,7 @@ class Adjoint(Operator):
         self.operator = operator
         self.in_shape, self.out_shape = operator.out_shape, operator.in_shape
         self.orthogonal, self.sparse = operator.orthogonal, operator.sparse
-        self.has_columns = operator.sparse
+        self.has_columns, self.remote = operator.sparse, operator.remote
 
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint(x)
@@ -93,6 +93,7 @@ class Chain(Operator):
         self.in_shape, self.out_shape = factors[0].in_shape, factors[-1].out_shape
         self.orthogonal = all(f.orthogonal for f in factors)
         self.sparse = all(f.sparse for f in factors)
+        self.remote = any(f.remote for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
         self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
 
@@ -154,6 +155,7 @@ class Sum(Operator):
         self.parts = tuple(parts)
         self.in_shape, self.out_shape = parts[0].in_shape, parts[0].out_shape
         self.sparse = all(part.sparse for part in parts)
+        self.remote = any(part.remote for part in parts)
         self.has_columns = self.sparse and all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:

@@ -30,6 +30,8 @@ class Operator:
     sparse = False
     # Whether `columns` costs much less than applying the operator once per column.
     has_columns = False
+    # Whether it holds a matrix on Dask workers, so that `matrix` must not be called.
+    remote = False
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -53,7 +55,7 @@ class Operator:
     def bound_norm(self) -> float:
         if self.orthogonal:
             return 1.0
-        if min(self.in_size, self.out_size) <= EXACT_NORM_SIZE and self.entries <= 1e7:
+        if min(self.in_size, self.out_size) <= EXACT_NORM_SIZE and self.entries <= 1e7 and not self.remote:
             matrix = self.matrix()
             gram = matrix.T @ matrix if self.in_size <= self.out_size else matrix @ matrix.T
             return math.sqrt(max(np.linalg.eigvalsh(dense(gram))[-1], 0.0)) * (1 + 1e-12)

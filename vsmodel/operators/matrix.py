@@ -121,7 +121,7 @@ class MatrixProduct(Operator):
     def __init__(self, factor: Operator, shape: Shape, axis: int) -> None:
         self.factor, self.axis, self.in_shape = factor, axis, shape
         self.out_shape = (factor.out_size, shape[1]) if axis == 0 else (shape[0], factor.out_size)
-        self.sparse = True
+        self.sparse, self.remote = not factor.remote, factor.remote
 
     def _along(self, product: Any, x: Array) -> Array:
         return product(x) if self.axis == 0 else product(x.T).T

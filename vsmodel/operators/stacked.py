@@ -23,6 +23,7 @@ class Stacked(Operator):
         self.in_shape, self.out_shape = (self._in_ends[-1],), (self._out_ends[-1],)
         self._parts = [operator for affine in maps for operator in affine.parts.values()]
         self.sparse = all(operator.sparse for operator in self._parts)
+        self.remote = any(operator.remote for operator in self._parts)
 
     @property
     def offset(self) -> Array:

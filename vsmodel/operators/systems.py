@@ -12,6 +12,7 @@ from vsmodel.operators.base import Operator, scale_rows
 Solve = Callable[[Array], Array]
 LARGEST_DENSE = 5000
 LARGEST_SPARSE_ENTRIES = 2e6
+WIDEST_BAND = 64
 
 
 def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
@@ -33,6 +34,10 @@ def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
     import scipy.sparse as sp
     from scipy.sparse.linalg import splu
 
+    entries = sp.coo_array(matrix)
+    width = int(np.max(np.abs(entries.col - entries.row), initial=0))
+    if width <= WIDEST_BAND:
+        return _banded_cholesky(entries, width, least_pivot)
     try:
         factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
@@ -41,7 +46,24 @@ def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
     return factors.solve if np.all(pivots > least_pivot * np.abs(matrix.diagonal())) else None
 
 
-def gram_solver(terms: Sequence[tuple[Array, Operator]], shape: Shape) -> Solve | None:
+def _banded_cholesky(entries: Array, width: int, least_pivot: float) -> Solve | None:
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    size, lower = entries.shape[0], entries.row >= entries.col
+    places = entries.col.astype(np.intp) * (width + 1) + entries.row - entries.col
+    bands = np.bincount(places[lower], entries.data[lower], size * (width + 1)).reshape(size, -1).T
+    try:
+        factor = cholesky_banded(bands, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.all(factor[0] ** 2 > least_pivot * bands[0]):
+        return None
+    return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
+
+
+def gram_solver(
+    terms: Sequence[tuple[Array, Operator]], shape: Shape, largest: int = LARGEST_DENSE
+) -> Solve | None:
     """Solves (sum of Aᵀ weight A) x = b for weights >= 0. None if no cheap factorisation applies."""
     diagonal: Array = 0.0
     mixing = []
@@ -53,7 +75,7 @@ def gram_solver(terms: Sequence[tuple[Array, Operator]], shape: Shape) -> Solve 
             mixing.append((weight, operator))
     if not mixing:
         return (lambda right: right / diagonal) if np.all(diagonal > 0) else None
-    solve = _in_a_basis(diagonal, mixing) or _factorised(flat(diagonal, shape), mixing)
+    solve = _in_a_basis(diagonal, mixing) or _factorised(flat(diagonal, shape), mixing, largest)
     return solve and (lambda right: np.reshape(solve(right), shape))
 
 
@@ -77,13 +99,13 @@ def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> So
     return None
 
 
-def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
+def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]], largest: int) -> Solve | None:
     size, rows = diagonal.size, sum(operator.out_size for _, operator in mixing)
     sparse = all(operator.sparse for _, operator in mixing)
     fill = sum(operator.entries**2 / operator.out_size for _, operator in mixing)
-    wide = rows < size and rows <= LARGEST_DENSE and bool(np.all(diagonal > 0))
-    affordable = all(operator.has_columns or operator.entries <= 2e7 for _, operator in mixing)
-    if not (affordable and (wide or size <= LARGEST_DENSE or (sparse and fill <= LARGEST_SPARSE_ENTRIES))):
+    wide = rows < size and rows <= largest and bool(np.all(diagonal > 0))
+    affordable = all(not op.remote and (op.has_columns or op.entries <= 2e7) for _, op in mixing)
+    if not (affordable and (wide or size <= largest or (sparse and fill <= LARGEST_SPARSE_ENTRIES))):
         return None
     roots = [
         scale_rows(np.sqrt(w if np.ndim(w) == 0 else flat(w, op.out_shape)), op.matrix()) for w, op in mixing
@@ -94,7 +116,7 @@ def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> So
         solve = sparse_cholesky(sum((root.T @ root for root in roots), sp.diags_array(diagonal)), 1e-13)
     elif wide and (len(roots) == 1 or not any(operator.sparse for _, operator in mixing)):
         solve = _woodbury(diagonal, roots[0] if len(roots) == 1 else np.vstack(roots))
-    elif size <= LARGEST_DENSE:
+    elif size <= largest:
         solve = cholesky(sum((dense(root.T @ root) for root in roots), np.diag(diagonal)), 1e-13)
     else:
         return None

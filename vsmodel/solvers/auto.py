@@ -8,16 +8,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from vsmodel.arrays import Array
+from vsmodel.operators.affine import Affine
 from vsmodel.solvers import coordinate, factors, stencil
 from vsmodel.solvers.hessians import AFFORDABLE, MOST_PROBES, factorisation_costs
 from vsmodel.solvers.inertial import inertial
-from vsmodel.solvers.newton import newton
+from vsmodel.solvers.newton import newton, newton_on_support
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Iterate, Iterates, Plan, Run
 from vsmodel.solvers.single_prox import single_prox, uncoupled_curvature
+from vsmodel.solvers.splitting import splitting
 
 # An engine has stalled after this many iterations, and as many again as it had run, without gain.
 PATIENCE = 3000
+# Newton steps this cheap are taken from the start.
+NEGLIGIBLE = 1e8
 
 
 class Engine(NamedTuple):
@@ -41,6 +45,7 @@ FACTORS = Engine(
     "factor sweeps",
     "the loss is a squared matrix product and the penalties are separable, so each factor is swept from Gram products",
     factors.factor_sweeps,
+    budget=1000,
 )
 STENCIL = Engine(
     "fused primal-dual",
@@ -52,9 +57,15 @@ NEWTON = Engine(
     "multipliers inside the envelopes remove their bias, and Newton steps make conditioning harmless",
     newton,
 )
+SUPPORT = Engine("Newton on the support", "the zeros are chosen, and the rest is smooth", newton_on_support)
+SPLITTING = Engine(
+    "primal-dual splitting",
+    "it needs only products with the operators, and takes exact block steps where structure allows",
+    splitting,
+)
 INERTIAL = Engine(
     "inertial prox-gradient",
-    "it needs only products with the operators, and uses multipliers, diagonal scaling and exact block steps",
+    "it needs only gradients and proxes, and scales each entry by its own curvature",
     inertial,
 )
 
@@ -74,39 +85,49 @@ def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Pla
 def choose_engines(problem: Problem, fast: bool) -> list[Engine]:
     if uncoupled_curvature(problem) is not None:
         return [SINGLE_PROX, INERTIAL]
-    special = []
-    if fast:
-        fits = {COORDINATE: coordinate.fits, FACTORS: factors.fits, STENCIL: stencil.fits}
-        special = [engine for engine, test in fits.items() if test(problem)][:1]
+    cost = _newton_cost(problem)
+    tests = {COORDINATE: coordinate.fits, FACTORS: factors.fits, STENCIL: stencil.fits}
+    special = next((engine for engine, fits in tests.items() if fast and fits(problem)), None)
     if not problem.is_weakly_convex:
-        return [*special, INERTIAL]
-    maps = [term.affine for term in problem.smooth if term.affine] + [
+        polishing = [INERTIAL._replace(budget=300), SUPPORT] * 2 if cost <= AFFORDABLE else []
+        return [*filter(None, [special]), *polishing, INERTIAL]
+    convex_loss = all(term.is_convex for term in problem.smooth)
+    general = SPLITTING if problem.composite and convex_loss else INERTIAL
+    if special is STENCIL and problem.size > stencil.SMALLEST:
+        return [STENCIL._replace(budget=20_000), NEWTON] if cost <= AFFORDABLE else [STENCIL]
+    first = None if special is STENCIL else special
+    if cost > AFFORDABLE:
+        opening = first or general
+        closing = FACTORS._replace(budget=math.inf) if first is FACTORS else general
+        return [opening._replace(budget=min(opening.budget, 5000)), NEWTON._replace(budget=300), closing]
+    if first is None and (cost > NEGLIGIBLE or (problem.functions and not problem.composite)):
+        # Cheap steps get the time of a few dozen Newton steps. Without composite terms they always go
+        # first: continuation finds a better basin, and prox steps never leave a function's domain.
+        first = general._replace(budget=min(max(30 * cost / _step_cost(problem), 300), 3000))
+    return [*filter(None, [first]), NEWTON, general]
+
+
+def _maps(problem: Problem) -> list[Affine]:
+    return [term.affine for term in problem.smooth if term.affine] + [
         term.affine for term in problem.composite
     ]
-    cost = min(factorisation_costs(problem, maps)) if maps else 0.0
-    explicit = all(term.affine for term in problem.smooth) and all(
+
+
+def _newton_cost(problem: Problem) -> float:
+    """In floating-point operations per step; inf if its Hessian can only be applied, not formed."""
+    explicit = all(t.affine for t in problem.smooth) and all(
         f.has_explicit_hessian for f in problem.functions
     )
-    cheap = cost <= AFFORDABLE and (explicit or problem.size <= MOST_PROBES)
-    if special == [STENCIL]:
-        if problem.size <= stencil.SMALLEST and cheap:
-            return [NEWTON, INERTIAL]
-        return [STENCIL._replace(budget=20_000), NEWTON] if cheap else [STENCIL]
-    if special:
-        return [
-            special[0]._replace(budget=min(special[0].budget, 5000)),
-            *_general(problem, cheap, warm=True),
-        ]
-    return _general(problem, cheap, warm=False)
+    if not explicit and problem.size > MOST_PROBES:
+        return math.inf
+    return min(factorisation_costs(problem, _maps(problem)))
 
 
-def _general(problem: Problem, cheap: bool, warm: bool) -> list[Engine]:
-    if not cheap:
-        return [INERTIAL._replace(budget=3000), NEWTON._replace(budget=500), INERTIAL]
-    # Prox steps first: they find a better basin by continuation, and never leave a function's domain.
-    if not (problem.composite or warm) and problem.functions:
-        return [INERTIAL._replace(budget=300), NEWTON, INERTIAL]
-    return [NEWTON, INERTIAL._replace(budget=PATIENCE if problem.is_convex else math.inf)]
+def _step_cost(problem: Problem) -> float:
+    """The same for a first-order step, which runs at the speed of memory and of the interpreter."""
+    return 5e6 + 40 * sum(
+        op.entries + 5 * op.out_size for affine in _maps(problem) for op in affine.parts.values()
+    )
 
 
 def _in_turn(

@@ -58,6 +58,9 @@ def certify(
             tally.add_value(block.direct.value(part))
             if block.direct.rho < math.inf:
                 forces += getattr(block.direct, "slopes", block.direct.slope)
+            if not block.direct.separable:
+                # Such a prox passes forces from entry to entry.
+                forces += 0.1 * rms(forces)
     gaps = tally.add_composite(multipliers) if problem.composite else []
     violation = max(
         (g for g, t in zip(gaps, problem.composite, strict=True) if t.function.is_constraint), default=0.0

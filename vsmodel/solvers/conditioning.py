@@ -23,6 +23,8 @@ def newton_gain(problem: Problem, x: Array, certificate: Certificate) -> tuple[f
     separable = [function for function in functions if isinstance(function, Separable)]
     if problem.composite or len(separable) < len(functions) or not problem.smooth:
         return 0.0, x
+    if any(op.remote for t in problem.smooth if t.affine for op in t.affine.parts.values()):
+        return 0.0, x
     parts = problem.split(x)
     bends = problem.join(
         [flat(f.curvature(part), part.shape) for f, part in zip(separable, parts, strict=True)]

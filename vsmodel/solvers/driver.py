@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class _Driver:
         self.plan, self.problem, self.settings, self.run = plan, plan.problem, settings, run
         self.began = time.perf_counter()
         run.deadline = self.began + settings.time_limit
-        self.point, self.start = start, start.x
+        self.point, self.start = replace(start, settled=self.problem.is_weakly_convex), start.x
         self.certificate: Certificate | None = None
         self.best: tuple[tuple[float, float], Array] | None = None
         self.iterations, self.next_check, self.restarts = 0, 1, 0
@@ -78,6 +78,10 @@ class _Driver:
             status, self.certificate = "diverged", None
         if status == "interrupted" and self.settings.free_hand:
             self.point = Iterate(self.problem.project(self.point.x), self.point.multipliers)
+        if status in ("max_iter", "time_limit") and self.certificate is None and self._may_converge():
+            # The schedule may have skipped the last point.
+            self._certify()
+            status = "converged" if self._judge() == "converged" else status
         certificate = self.certificate or self._certify()
         unfinished = status not in ("converged", "stopped")
         words = (
@@ -143,11 +147,14 @@ class _Driver:
                 return "diverged"
             if settings.callback and settings.callback(self.iterations, point.x, certificate):
                 return "stopped"
-            if point.settled and not settings.stop_when and (status := self._judge()):
+            if self._may_converge() and (status := self._judge()):
                 return status
         if point.settled and settings.stop_when and settings.stop_when(point.x):
             return "stopped"
         return None
+
+    def _may_converge(self) -> bool:
+        return self.point.settled and not self.settings.stop_when
 
     def _ran_away(self, certificate: Certificate, size: float) -> bool:
         if certificate.objective == -math.inf:

@@ -114,12 +114,12 @@ class _Factor:
         full = spread(values, self.block.shape)
         return np.array(full.T if self.flipped else full, float, order="C")
 
-    def write(self, x: Array) -> None:
-        x[self.block.place].reshape(self.block.shape)[...] = self.value.T if self.flipped else self.value
+    def write(self, value: Array, x: Array) -> None:
+        x[self.block.place].reshape(self.block.shape)[...] = value.T if self.flipped else value
 
     def update(self, other: Array, momentum: float) -> float:
         """Sweeps against the other factor. Returns the fit there, less its constant, plus this side's terms."""
-        new, (rank, width) = self.ahead, self.value.shape
+        new, (rank, width) = self.ahead.copy(), self.value.shape
         if np.ndim(self.weights) == 0:
             name, scaled = "shared_gram_sweeps", self.weights * other
             gram, target = scaled @ other.T, scaled @ self.target
@@ -134,13 +134,17 @@ class _Factor:
         self.kernel.run(
             name, sweeps * new.size * 2, new, gram, target, self.ridge, self.numbers, self.scratch, sweeps
         )
-        self.ahead = new - self.value
+        pushed_back, self.ahead = self.ahead - new, new - self.value
+        self.overshoot = inner(pushed_back, self.ahead) * float(np.mean(np.einsum("...aa->...a", gram)))
         self.ahead *= momentum
         self.ahead += new
         if self.penalty.bounded:
             np.clip(self.ahead, self.penalty.lower, self.penalty.upper, out=self.ahead)
         self.value = new
         return self._fit(gram, target)
+
+    def rest_at(self, value: Array) -> None:
+        self.value = self.ahead = value
 
     def _fit(self, gram: Array, target: Array) -> float:
         value = self.value
@@ -161,20 +165,23 @@ def factor_sweeps(problem: Problem, start: Iterate, run: Run) -> Iterates:
     long, short = sorted(
         (_Factor(problem, fit, side, start.x) for side in (0, 1)), key=lambda f: -f.value.size
     )
-    momentum, ceiling, least, x = 0.5, 1.0, math.inf, start.x.copy()
+    streak, least, x = 0, math.inf, start.x.copy()
     while True:
+        before = long.value, short.value
+        momentum = streak / (streak + LAG)
         long.update(short.ahead, momentum)
         used = long.ahead
         value = short.update(used, momentum) + long.own_terms(used) + short.own_terms(short.value)
-        if value <= least + 1e-13 * abs(least):
-            momentum, ceiling = min(ceiling, 1.05 * momentum), min(1.0, 1.01 * ceiling)
-        else:
-            momentum, ceiling = momentum / 1.5, momentum
-            long.ahead, short.ahead = long.value.copy(), short.value.copy()
-        least = value
-        long.write(x)
-        short.write(x)
+        if momentum and not value <= least + 1e-12 * abs(least):
+            long.rest_at(before[0])
+            short.rest_at(before[1])
+            streak, least = 0, math.inf
+            continue
+        streak, least = 0 if long.overshoot + short.overshoot > 0 else streak + 1, value
+        long.write(used, x)
+        short.write(short.value, x)
         yield Iterate(x, [])
 
 
+LAG = 3
 SHARE = 0.1

@@ -37,7 +37,7 @@ def factorisation_costs(problem: Problem, maps: Sequence[Affine]) -> tuple[float
     size = problem.size
     thick = [affine for affine in maps if not _is_thin(affine)]
     held = sum(m.size * sum(op.in_size for op in m.parts.values()) for m in thick)
-    if held > MOST_MATRIX_ENTRIES:
+    if held > MOST_MATRIX_ENTRIES or any(op.remote for m in maps for op in m.parts.values()):
         return np.inf, np.inf
     rows = sum(affine.size for affine in thick)
     fill = sum(sum(op.entries for op in m.parts.values()) ** 2 / m.size for m in maps if _is_thin(m))

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vsmodel.arrays import Array, inner
-from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.solvers import continuation
 from vsmodel.solvers.backtracking import backtrack
 from vsmodel.solvers.envelopes import Envelope
@@ -17,6 +16,8 @@ from vsmodel.solvers.run import Iterate, Iterates, Run
 from vsmodel.solvers.scales import Scales, curvature_diagonal
 
 STAGE_STEPS = 30
+LONGEST_ROUND = 300
+RELATIVE, SLOW = 0.01, 0.5
 
 
 def inertial(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -46,12 +47,11 @@ def inertial(problem: Problem, start: Iterate, run: Run) -> Iterates:
 
 @dataclass
 class _Group:
-    """Blocks that step together: by a scaled gradient step, or by `solve` where that is exact."""
+    """Blocks that step together, and the multiple of the metric that backtracking last found."""
 
     blocks: list[int]
     place: slice
     constant: float = 1.0
-    solve: Solve | None = None
 
 
 class _Inertial:
@@ -65,14 +65,13 @@ class _Inertial:
             for t, p in zip(problem.composite, start.multipliers, strict=True)
         ]
         self.pulls = [envelope.multiplier for envelope in self.envelopes]
-        if (self.nonlinear or self.envelopes) and len(problem.blocks) <= 8:
+        if self.nonlinear and len(problem.blocks) <= 8:
             self.groups = [_Group([i], block.place) for i, block in enumerate(problem.blocks)]
         else:
             self.groups = [_Group(list(range(len(problem.blocks))), slice(0, problem.size))]
-        self.sweeps = self.sweeps_in_round = self.rounds = 0
-        self.balance, self.rebalance_at, self.last_pending = 0.0, 5, math.inf
+        self.sweeps = self.sweeps_in_round = 0
+        self.last_pending = math.inf
         self._measure()
-        self._factorise()
         self.restart()
 
     def _measure(self) -> None:
@@ -88,21 +87,6 @@ class _Inertial:
             if block.direct and not block.direct.separable:
                 part[...] = np.mean(part)
         self.metric = metric
-
-    def _factorise(self) -> None:
-        """A block without a direct term can minimise its quadratic bound exactly, if that has structure."""
-        for group in self.groups if self.envelopes else ():
-            i, block = group.blocks[0], self.problem.blocks[group.blocks[0]]
-            touching = [term for term in self.problem.smooth if i in term.blocks]
-            if (
-                len(group.blocks) > 1
-                or block.direct
-                or not all(t.affine and np.all(t.steepest < math.inf) for t in touching)
-            ):
-                continue
-            terms = [(term.steepest, term.affine.parts[i]) for term in touching if term.affine]
-            terms += [(1 / e.mu, e.affine.parts[i]) for e in self.envelopes if i in e.affine.parts]
-            group.solve = gram_solver(terms, block.shape)
 
     def first_factor(self) -> float:
         problem = self.problem
@@ -152,7 +136,7 @@ class _Inertial:
             overshoot += inner(force, x[place] - self.x[place])
         guarded = not self.problem.is_convex or not math.isfinite(progress)
         if guarded:
-            value = (self._value(x) if math.isnan(value) else value) + self.problem.direct_value(x)
+            value += self.problem.direct_value(x)
             if momentum and not (value <= self.value + 1e-12 * abs(self.value) and math.isfinite(progress)):
                 self.streak = 0
                 return self.sweep()
@@ -161,15 +145,12 @@ class _Inertial:
         return progress
 
     def _step(self, group: _Group, x: Array) -> tuple[Array, float]:
-        """Moves the group's part of x. Returns the prox-gradient map, and the new value if it is known."""
+        """Moves the group's part of x. Returns the prox-gradient map and the new value."""
         place, metric = group.place, self.metric[group.place]
         value, gradient = self._gradient(x, group)
         origin = x[place].copy()
         if not math.isfinite(value + inner(gradient, gradient)):
             return np.full(origin.shape, math.nan), math.inf
-        if group.solve:
-            x[place] -= np.ravel(group.solve(gradient.reshape(self.problem.blocks[group.blocks[0]].shape)))
-            return gradient, math.nan
 
         def take_step(constant: float) -> Array:
             x[place] = origin - gradient / (constant * metric)
@@ -181,7 +162,7 @@ class _Inertial:
             return x[place]
 
         # Trying a longer step now and then lets the constant follow the curvature down.
-        trial = group.constant * (0.7 if self.sweeps % 4 == 0 and not self.envelopes else 1.0)
+        trial = group.constant * (0.7 if self.sweeps % 4 == 0 else 1.0)
         x[place], value, group.constant = backtrack(
             take_step,
             lambda _: self._value(x),
@@ -193,37 +174,19 @@ class _Inertial:
         return group.constant * metric * (origin - x[place]), value
 
     def update_multipliers(self, progress: float) -> float:
-        """Updates them once the step is no longer than the gap, and keeps the two in balance."""
+        """Updates them once the step is well below the gap, and stiffens the envelopes if the gap persists."""
         parts = self.problem.split(self.x)
         self.pulls = [envelope.at(envelope.shifted(parts))[1] for envelope in self.envelopes]
         pending = sum(
             envelope.pending(pull) for envelope, pull in zip(self.envelopes, self.pulls, strict=True)
         )
         self.sweeps_in_round += 1
-        if progress > RELATIVE * pending and self.sweeps_in_round < 200:
+        if progress > RELATIVE * pending and self.sweeps_in_round < LONGEST_ROUND:
             return pending
+        stiffen = pending > SLOW * self.last_pending and self.sweeps_in_round < LONGEST_ROUND
         for envelope, pull in zip(self.envelopes, self.pulls, strict=True):
-            envelope.multiplier = pull
-        self.rounds += 1
-        self.balance += self.sweeps_in_round
-        self.sweeps_in_round, self.value = 0, math.inf
-        if self.rounds >= self.rebalance_at:
-            self._rebalance(self.balance / self.rounds, pending)
+            envelope.multiplier, envelope.mu = pull, max(envelope.mu / 2, 1e-100) if stiffen else envelope.mu
+        self.sweeps_in_round, self.last_pending = 0, pending
+        self._measure()
+        self.restart()
         return pending
-
-    def _rebalance(self, sweeps_per_round: float, pending: float) -> None:
-        slow = pending > 0.01 * self.last_pending
-        factor = 1.0
-        if slow and (sweeps_per_round < LOW or not self.problem.is_convex):
-            factor = 2.0
-        elif sweeps_per_round > HIGH and self.problem.is_convex:
-            factor = 0.5
-        self.rounds, self.balance, self.last_pending = 0, 0.0, pending / factor
-        if factor != 1 and all(1e-100 < envelope.mu < 1e100 for envelope in self.envelopes):
-            for envelope in self.envelopes:
-                envelope.mu = envelope.mu / factor
-            self._measure()
-            self._factorise()
-
-
-RELATIVE, LOW, HIGH = 1.0, 3, 30

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, rms
+from vsmodel.arrays import EPSILON, Array, inner, ratio, rms
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Scale
 from vsmodel.solvers.envelopes import Envelope
@@ -19,6 +20,7 @@ from vsmodel.solvers.scales import Scales
 MOST_STEPS = 3000
 MOST_STEPS_PER_ROUND = 60
 PATIENCE = 25
+MOST_DAMPING = 1e-4
 
 
 def newton(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -46,6 +48,19 @@ def newton(problem: Problem, start: Iterate, run: Run) -> Iterates:
         steps_in_round = 0
 
 
+def newton_on_support(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    """For l0 and its kin: once other steps have chosen the zeros, what is left is weakly convex."""
+    blocks = [
+        replace(block, direct=block.direct.on_support(part))
+        if block.direct and block.direct.rho == math.inf
+        else block
+        for block, part in zip(problem.blocks, problem.split(start.x), strict=True)
+    ]
+    restricted = replace(problem, blocks=blocks)
+    if restricted.is_weakly_convex:
+        yield from newton(restricted, start, run)
+
+
 class _Newton:
     def __init__(self, problem: Problem, start: Iterate, run: Run) -> None:
         self.problem, self.run, self.x = problem, run, start.x.copy()
@@ -62,7 +77,7 @@ class _Newton:
         ]
         self.direct = self._smooth_direct_terms(scales, start)
         self.first_mu = [envelope.mu for envelope in self.envelopes]
-        self.first_pull = [rms(e.affine.row_sizes(scales.parts) / e.mu) for e in self.envelopes]
+        self.first_pull = [rms(e.affine.row_sizes(scales.parts) / np.sqrt(e.mu)) for e in self.envelopes]
         self.gaps = [math.inf] * len(self.envelopes)
         self.system = NewtonSystem(
             problem, [envelope.affine for envelope in self.envelopes], scales.metric, run
@@ -117,7 +132,7 @@ class _Newton:
         if length > 0.5:
             self.damping = max(self.damping / (10 * max(length, 1.0)), 1e-40)
         elif length < 0.05:
-            self.damping = min(self.damping * 4, 1e4) if length else max(self.damping * 100, 1e-8)
+            self.damping = min(self.damping * 4, MOST_DAMPING) if length else max(self.damping * 100, 1e-8)
         moved = self.x + length * direction
         stuck = bool(np.all(np.abs(moved - self.x) <= 4 * EPSILON * np.abs(self.x)))
         self.x = moved
@@ -158,14 +173,22 @@ class _Newton:
         for k, (envelope, pull) in enumerate(zip(self.envelopes, self.pulls, strict=True)):
             gap = rms((pull - envelope.multiplier) * envelope.mu / np.sqrt(self.first_mu[k]))
             envelope.multiplier = pull
-            noise = EPSILON * rms(envelope.affine.row_sizes(parts) / envelope.mu)
-            roomy = factor * noise <= 1e-2 * min(self.run.tol, 1e-7) * max(
-                rms(pull), 1e-6 * self.first_pull[k]
-            )
-            if gap > 0.05 * self.gaps[k] and roomy and np.max(envelope.mu / self.first_mu[k]) > 1e-16:
-                envelope.mu = envelope.mu / factor
+            if gap > 0.05 * self.gaps[k]:
+                envelope.mu = np.minimum(
+                    envelope.mu, np.maximum(envelope.mu / factor, self._least_mu(k, parts))
+                )
             self.gaps[k] = gap
         self._evaluate()
+
+    def _least_mu(self, k: int, parts: list[Array]) -> Array:
+        """Below it, rounding in the envelope's argument would show in the multiplier."""
+        envelope, first = self.envelopes[k], self.first_mu[k]
+        sizes, pull = envelope.affine.row_sizes(parts), envelope.multiplier
+        usual = max(rms(pull * np.sqrt(first)), 1e-6 * self.first_pull[k]) / np.sqrt(first)
+        sizes, usual = (sizes, np.maximum(usual, np.abs(pull))) if np.ndim(first) else (rms(sizes), usual)
+        return np.maximum(
+            ratio(100 * EPSILON * sizes, max(min(self.run.tol, 1e-7), 1e-13) * usual), 1e-16 * first
+        )
 
 
 def _line_search(
