@@ -30,7 +30,9 @@ class RandomModel:
     def __init__(self, seed, spread=0.0):
         """With `spread`, the columns of dense matrices differ in scale by up to 10^spread either way."""
         self.rng, self.spread, self.data = np.random.default_rng(seed), spread, {}
-        shape = (self.integer(3, 14),) if self.rng.random() < 0.65 else (self.integer(3, 6), self.integer(3, 6))
+        shape = (
+            (self.integer(3, 14),) if self.rng.random() < 0.65 else (self.integer(3, 6), self.integer(3, 6))
+        )
         self.variable = cp.Variable(shape)
         self.x = Expression("x", self.variable, self.rng.standard_normal(shape))
         self.intercept = None
@@ -60,7 +62,9 @@ class RandomModel:
         shape = self.x.witness.shape
         witness = function(self.x.witness)
         matrix = np.array([function(unit.reshape(shape)).ravel() for unit in np.eye(self.x.witness.size)]).T
-        return Expression(text, cp.reshape(matrix @ cp.vec(self.variable, order="C"), witness.shape, order="C"), witness)
+        return Expression(
+            text, cp.reshape(matrix @ cp.vec(self.variable, order="C"), witness.shape, order="C"), witness
+        )
 
     def product(self, rows=None):
         columns = self.x.witness.shape[0]
@@ -91,7 +95,9 @@ class RandomModel:
             return self.mapped("x[1:]", lambda x: x[1:])
         if kind == "conv":
             kernel = self.rng.standard_normal([self.integer(1, 3) for _ in shape])
-            return self.mapped(f"conv(x, {self.name(kernel)})", lambda x: scipy.signal.convolve(x, kernel, "same"))
+            return self.mapped(
+                f"conv(x, {self.name(kernel)})", lambda x: scipy.signal.convolve(x, kernel, "same")
+            )
         return self.x
 
     def shifted(self, z):
@@ -100,7 +106,9 @@ class RandomModel:
 
     def anchor(self):
         """A term that keeps the solution finite."""
-        z = self.shifted(self.x if self.rng.random() < 0.4 else self.product(self.x.witness.shape[0] + self.integer(2, 9)))
+        z = self.shifted(
+            self.x if self.rng.random() < 0.4 else self.product(self.x.witness.shape[0] + self.integer(2, 9))
+        )
         if "@" in z.text and self.rng.random() < 0.3:
             self.intercept = cp.Variable()
             z = Expression(f"{z.text} + c", z.peer + self.intercept, z.witness)
@@ -117,7 +125,10 @@ class RandomModel:
         weight, flat = self.weight(), cp.vec(z.peer, order="C")
         if name == "weighted":
             weights = self.rng.uniform(0, 2, z.witness.shape) * (self.rng.random(z.witness.shape) < 0.8)
-            text, peer = f"sum({self.name(weights)} * abs({z.text}))", cp.sum(cp.multiply(weights, cp.abs(z.peer)))
+            text, peer = (
+                f"sum({self.name(weights)} * abs({z.text}))",
+                cp.sum(cp.multiply(weights, cp.abs(z.peer))),
+            )
         elif name == "groups":
             labels = self.rng.integers(3, size=z.witness.shape)
             text = f"norm1(norms({z.text}, groups = {self.name(labels)}))"
@@ -176,7 +187,9 @@ class RandomModel:
         reached = self.objective.value
         violation = max((np.max(c.violation()) for c in self.constraints), default=0.0)
         if result.status != "converged":
-            return f"status {result.status}, residual {result.residual:.1e}, objective {reached} against {best}"
+            return (
+                f"status {result.status}, residual {result.residual:.1e}, objective {reached} against {best}"
+            )
         if abs(result.objective - reached) > 1e-9 * (1 + abs(reached)):
             return f"reports objective {result.objective}, but it is {reached}"
         if abs(reached - best) > 1e-5 * abs(best) + 1e-7 or violation > 1e-5 * 10**self.spread:
@@ -193,8 +206,12 @@ def main(count, spread=0.0, first=1000):
         seconds.append(result.seconds)
         if fault := model.disagreement(result):
             failed += 1
-            print(f"seed {seed}, {result.iterations} iterations: {fault}\n  {model.text.split('minimize')[1]!r}")
-    print(f"{count - failed} agree, {failed} do not; median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s")
+            print(
+                f"seed {seed}, {result.iterations} iterations: {fault}\n  {model.text.split('minimize')[1]!r}"
+            )
+    print(
+        f"{count - failed} agree, {failed} do not; median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s"
+    )
     return 1 if failed else 0
 
 

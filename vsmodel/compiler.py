@@ -32,6 +32,7 @@ class Compiled:
     options: dict[str, Any]
     start: Array
     plan: Plan
+    start_was_given: bool
 
     @property
     def warnings(self) -> list[str]:
@@ -83,7 +84,7 @@ def configure(
         start = starting_point(model, problem, {**model.starts, **(init or {})}, chosen.get("seed", 0))
         with located(model.method.span if model.method and model.method.name == name else None):
             plan = METHODS[name].plan(problem, chosen, start)
-    return Compiled(model, problem, name, chosen, start, plan)
+    return Compiled(model, problem, name, chosen, start, plan, bool(model.starts or init))
 
 
 def _method_and_options(

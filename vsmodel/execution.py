@@ -53,9 +53,10 @@ def execute(
     model, problem = compiled.model, compiled.plan.problem
     automatic = compiled.method == "auto"
     with np.errstate(all="ignore"):
-        x = problem.project(compiled.start) if automatic and (warm or model.starts) else compiled.start
+        x = problem.project(compiled.start) if automatic and compiled.start_was_given else compiled.start
     pulls = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
     settings = _settings(compiled, watchers, x)
+    settings.start_was_given = compiled.start_was_given
     outcome = drive(
         compiled.plan, Iterate(x, pulls), settings, Run(settings.tol, warm=warm, keepsakes=keepsakes)
     )

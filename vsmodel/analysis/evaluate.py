@@ -87,10 +87,7 @@ class Evaluator:
             case tree.Name():
                 return self._look_up(expr.name)
             case tree.Sum():
-                signed = zip(self.each(expr.operands), expr.signs, strict=True)
-                return arithmetic.add(
-                    [node if sign > 0 else arithmetic.negate(node) for node, sign in signed]
-                )
+                return arithmetic.add(list(map(_signed, self.each(expr.operands), expr.signs, expr.operands)))
             case tree.Operation():
                 return _operate(expr.symbol, self.each(expr.operands))
             case tree.Comparison():
@@ -182,6 +179,14 @@ class Evaluator:
             if isinstance(expr, tree.Array) and texts and len(texts) == len(expr.operands)
             else self(expr)
         )
+
+
+def _signed(node: Node, sign: float, expr: tree.Expr) -> Node:
+    if sign > 0:
+        return node
+    negated = arithmetic.negate(node)
+    negated.span = expr.span
+    return negated
 
 
 def _operate(symbol: str, nodes: list[Node]) -> Node:

@@ -83,7 +83,7 @@ def rearranged(constant: Constant, value: Array) -> Constant:
 
 def constant_values(node: Node, what: str) -> Array:
     if not isinstance(node, Constant):
-        raise fault(f"{what} must be a constant, but it depends on an unknown", None, node.span)
+        raise fault(f"{what} must be a constant, but it depends on an unknown")
     require_finite(node)
     return values(node)
 

@@ -14,6 +14,8 @@ from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import Array
 from vsmodel.solvers.tape import AffineStep, FormulaStep, LinearStep, ProductStep, SmoothTerm, Step, SumStep
 
+SATURATING = ("exp", "softplus", "sigmoid", "tanh", "atan")
+
 
 def smooth_term(part: SmoothPart) -> SmoothTerm:
     builder = _TapeBuilder()
@@ -25,6 +27,7 @@ def smooth_term(part: SmoothPart) -> SmoothTerm:
     )
     term.is_square = outer is not None and outer.is_square
     term.is_convex = least_curvature(part) >= 0
+    term.saturates = any(getattr(node, "function", "") in SATURATING for node in part.node.walk())
     return term
 
 

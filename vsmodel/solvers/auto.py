@@ -104,7 +104,11 @@ def choose_engines(problem: Problem, fast: bool) -> list[Engine]:
         # Cheap steps get the time of a few dozen Newton steps. Without composite terms they always go
         # first: continuation finds a better basin, and prox steps never leave a function's domain.
         first = general._replace(budget=min(max(30 * cost / _step_cost(problem), 300), 3000))
-    return [*filter(None, [first]), NEWTON, general]
+    return [
+        *filter(None, [first]),
+        NEWTON,
+        general._replace(budget=PATIENCE if problem.is_convex else math.inf),
+    ]
 
 
 def _maps(problem: Problem) -> list[Affine]:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from vsmodel.arrays import Array, dense, flat, inner, ratio
+from vsmodel.arrays import EPSILON, Array, dense, flat, inner, ratio
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import scale_rows
+from vsmodel.operators.systems import cholesky
 from vsmodel.solvers.certificate import Certificate
 from vsmodel.solvers.problem import Problem
 
 MOST_WORK = 3e9
+WELL_CONDITIONED = 1e-3
 
 
 def newton_gain(problem: Problem, x: Array, certificate: Certificate) -> tuple[float, Array]:
@@ -44,21 +48,25 @@ def newton_gain(problem: Problem, x: Array, certificate: Certificate) -> tuple[f
     scaling = ratio(1.0, lengths)
     if not (np.isfinite(lengths).all() and lengths.any()):
         return 0.0, x
-    _, values, right = np.linalg.svd(np.linalg.qr(jacobian * scaling, mode="r"))
+    jacobian *= scaling
+    if free.size > 50 and cholesky(jacobian.T @ jacobian, WELL_CONDITIONED):
+        return 0.0, x
+    _, values, right = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
     net = (certificate.gradient + _penalty_slopes(problem, separable, parts))[free]
     along = right @ (scaling * net)
     best_gain, best = 0.0, x
-    scale = certificate.energy + 1e-12 * certificate.gross_energy
+    scale = certificate.energy + 1e-300
+    noise = 20 * EPSILON * math.sqrt(scale * certificate.gross_energy) + 1e-20 * certificate.gross_energy
     for cutoff in (1e-13, 1e-10, 1e-7, 1e-4):
         direction = np.zeros(problem.size)
         direction[free] = -scaling * (right.T @ (along / (values**2 + (cutoff * values[0]) ** 2)))
         promised = -inner(net, direction[free])
-        if not promised > 1e-9 * scale:
+        if not promised > 1e-9 * scale + noise:
             break
         for length in (1.0, *_first_crossing(x, direction), 1e-2):
             moved = x + length * direction
             moved = problem.project(np.where(np.abs(moved) <= 1e-14 * np.abs(x), 0.0, moved))
-            gain = min(certificate.objective - problem.objective(moved), length * promised) / scale
+            gain = (min(certificate.objective - problem.objective(moved), length * promised) - noise) / scale
             if gain > best_gain:
                 best_gain, best = gain, moved
     return best_gain, best

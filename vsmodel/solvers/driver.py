@@ -18,6 +18,7 @@ from vsmodel.solvers.saddles import escape
 
 HISTORY_KEYS = ("iteration", "seconds", "objective", "residual")
 RUNAWAY = 1e40
+MOST_RESTARTS = 30
 FEASIBLE_ENOUGH = 1e-4
 
 
@@ -30,6 +31,7 @@ class Settings:
     check_every: int = 0
     # Whether to return the best point, and to restart from a better one that a test finds.
     free_hand: bool = False
+    start_was_given: bool = False
     # Called with (iteration, x, certificate) after every iteration; True stops the run.
     callback: Callable[[int, Array, Certificate], bool] | None = None
     # Called likewise, but only when a certificate is made anyway.
@@ -65,7 +67,7 @@ class _Driver:
         self.history: dict[str, list[float]] = {key: [] for key in HISTORY_KEYS}
         self.sizes: list[float] = []
         self.largest = np.zeros(len(self.problem.blocks))
-        self.at_saddle = False
+        self.at_saddle, self.first_energy = False, 0.0
         # A better point that one of the final tests found, for the method to go on from.
         self.better: Array = None
 
@@ -161,6 +163,10 @@ class _Driver:
             return True
         if not self.settings.free_hand and not math.isfinite(certificate.objective):
             return True
+        # Far out, an exponential underflows, and a gradient of zero then means nothing.
+        self.first_energy = self.first_energy or certificate.gross_energy
+        if certificate.gross_energy <= 1e-100 * self.first_energy and size > 1e-3 * self.sizes[0] and size:
+            return any(term.saturates for term in self.problem.smooth)
         return size > RUNAWAY * max(self.sizes[0], 1.0)
 
     def _exhausted(self) -> str:
@@ -217,11 +223,11 @@ class _Driver:
         )
         if gain > max(tol, 1e-12):
             self.certificate.stationarity = self.history["residual"][-1] = gain
-            self.better = better if free_hand and self.restarts < 30 else None
+            self.better = better if free_hand and self.restarts < MOST_RESTARTS else None
             return None
-        lower = (
-            escape(self.problem, self.point.x, self.certificate, self.start) if self.restarts < 30 else None
-        )
+        if self.restarts >= MOST_RESTARTS:
+            return "converged"
+        lower = escape(self.problem, self.point.x, self.certificate, self.settings.start_was_given)
         if lower is None:
             return "converged"
         self.at_saddle = True

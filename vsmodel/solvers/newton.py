@@ -38,11 +38,7 @@ def newton(problem: Problem, start: Iterate, run: Run) -> Iterates:
         falling = not method.envelopes and certificate.objective < lowest - 1e-12 * certificate.energy
         idle = 0 if certificate.residual < 0.9 * best or falling else idle + 1
         best, lowest = min(best, certificate.residual), min(lowest, certificate.objective)
-        if (
-            idle >= PATIENCE
-            or certificate.residual == 0
-            or 0 < certificate.gross_energy < 1e-100 * method.energy
-        ):
+        if idle >= PATIENCE or certificate.residual == 0:
             return
         method.update_multipliers(steps_in_round)
         steps_in_round = 0
@@ -65,7 +61,6 @@ class _Newton:
     def __init__(self, problem: Problem, start: Iterate, run: Run) -> None:
         self.problem, self.run, self.x = problem, run, start.x.copy()
         scales = Scales(problem, self.x)
-        self.energy = scales.energy
         self.envelopes = [
             Envelope(
                 t.function,

@@ -68,6 +68,8 @@ class SmoothTerm:
         self.curvature = curvature
         self.is_square = False
         self.is_convex = False
+        # Whether it holds a function that levels off, and so underflows far from zero.
+        self.saturates = False
         self._has_zero_weights = not np.all(weight)
 
     @property

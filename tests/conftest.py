@@ -1,0 +1,12 @@
+import os
+
+# Test workers share the cores, and BLAS threads that wait for each other would slow them all.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
