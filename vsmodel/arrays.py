@@ -24,15 +24,34 @@ def dense(value: Array) -> Array:
     return value.toarray() if is_sparse(value) else value
 
 
+def varies(value: Array) -> bool:
+    """Whether it is an array with axes. Much quicker than asking NumPy, which matters in small solves."""
+    return isinstance(value, np.ndarray) and value.ndim > 0
+
+
+def highest(value: Array) -> float:
+    return float(value.max() if varies(value) else value)
+
+
+def lowest(value: Array) -> float:
+    return float(value.min() if varies(value) else value)
+
+
+def is_present(value: Array) -> bool:
+    """Whether any entry is not zero."""
+    return bool(value.any() if varies(value) else value)
+
+
 def is_number(value: Array, number: float) -> bool:
     """Whether `value` is that very scalar, so that arithmetic with it can be skipped."""
-    return np.ndim(value) == 0 and bool(value == number)
+    return not varies(value) and bool(value == number)
 
 
 def inner(a: Array, b: Array) -> float:
     # BLAS would wake its threads for a long vector, and they would then compete with the kernels'.
-    a, b = np.ravel(a), np.ravel(b)
-    return float(a @ b if a.size < 10_000 else np.einsum("i,i->", a, b))
+    if not varies(a) or a.size < 10_000:
+        return float(np.vdot(a, b))
+    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
 
 
 def norm(a: Array) -> float:
@@ -40,22 +59,24 @@ def norm(a: Array) -> float:
 
 
 def rms(a: Array) -> float:
-    return norm(a) / math.sqrt(max(np.size(a), 1))
+    return norm(a) / math.sqrt(max(getattr(a, "size", 1), 1))
 
 
 def weighted_sum(weight: Array, values: Array) -> float:
-    return float(weight * np.sum(values) if np.ndim(weight) == 0 else np.sum(weight * values))
+    return float(weight * np.sum(values) if not varies(weight) else np.sum(weight * values))
 
 
 def ratio(a: Array, b: Array, fallback: Array = 0.0) -> Array:
     """a / b, and `fallback` where b is zero."""
+    if not (varies(a) or varies(b) or varies(fallback)):
+        return np.float64(float(a) / float(b) if b else fallback)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(b != 0, np.divide(a, b), fallback)
 
 
 def spread(value: Array, shape: Shape) -> Array:
     """`value` broadcast to `shape`, read-only and without a copy."""
-    return value if np.shape(value) == shape else np.broadcast_to(value, shape)
+    return value if getattr(value, "shape", ()) == shape else np.broadcast_to(value, shape)
 
 
 def flat(value: Array, shape: Shape) -> Array:
@@ -64,7 +85,7 @@ def flat(value: Array, shape: Shape) -> Array:
 
 def collapse(value: Array) -> Array:
     """A float if all entries are equal, else the array."""
-    if np.ndim(value) == 0:
+    if not varies(value):
         return float(value)
     first = value.flat[0]
     return float(first) if not any(value.strides) or (value == first).all() else value

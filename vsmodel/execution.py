@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis.model import Snapshot
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, varies
 from vsmodel.compiler import Compiled
 from vsmodel.result import Result
 from vsmodel.solvers.certificate import Certificate
@@ -91,7 +91,7 @@ def _multiplier(saved: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _plain(value: Array) -> Any:
-    return np.array(value) if np.ndim(value) else float(value)
+    return np.array(value) if varies(value) else float(value)
 
 
 def _by_name(compiled: Compiled, parts: list[Array]) -> dict[str, Any]:

@@ -45,13 +45,13 @@ def test_prox_with_weight_shift_and_bounds(atom, step, lower, upper):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_kernel_uses_the_same_prox(atom, compiled):
     function = Separable(atom, atom.example, 1.3, -0.8, 0.4, -2.0, 3.0)
-    code, numbers = function.compiled(POINTS.shape, every_entry=True)
+    code, numbers = function.prox_code(), function.kernel_numbers(POINTS.shape)
     kernel = cache.Kernel(cache.kernel(coordinate_loops, prox=code).source)
-    steps, x = np.resize(STEPS, POINTS.size), np.zeros(POINTS.size)
-    arguments = np.diag(1 / steps), 1 / steps, -POINTS / steps, x, numbers, 1, 0.0
-    kernel.run("gram_sweeps", math.inf if compiled else 1, *arguments)
+    steps = np.resize(STEPS, POINTS.size)
+    state = np.array([0 * steps, -POINTS / steps, 1 / steps, 0 * steps, 0 * steps])
+    kernel.run("gram_sweeps", math.inf if compiled else 1, np.diag(1 / steps), state, numbers, 1, 0.0, 0)
     assert kernel.is_ready("gram_sweeps") == compiled
-    assert x == pytest.approx(function.prox(POINTS, steps), abs=1e-9)
+    assert state[0] == pytest.approx(function.prox(POINTS, steps), abs=1e-9)
 
 
 def test_rho_is_the_least_that_makes_it_convex(atom):

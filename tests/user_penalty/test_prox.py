@@ -152,7 +152,7 @@ def by_hand(formula, *values, size=1, **frame):
 def in_kernel(function, v, step, compiled):
     loops = type(sys)(__name__)
     loops.apply_prox = apply_prox
-    code, numbers = function.compiled(v.shape)
+    code, numbers = function.prox_code(), function.kernel_numbers(v.shape)
     out = np.empty_like(v)
     kernel = Kernel(kernel_source(loops, {"shrink": code}))
     kernel.run("apply_prox", 1e9 if compiled else -1e9, out, v, step, numbers)

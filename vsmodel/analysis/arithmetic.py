@@ -8,7 +8,7 @@ import numpy as np
 
 from vsmodel.analysis import folding
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms, Penalty, SingularValues
-from vsmodel.arrays import Array, Shape, collapse, is_number, is_sparse, show_shape
+from vsmodel.arrays import Array, Shape, collapse, is_number, is_sparse, lowest, show_shape
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
@@ -164,7 +164,7 @@ def _other_spelling(base: Node, degree: float) -> Node | None:
         return group_totals(power(inner, Constant(2.0)), base.groups)
     if isinstance(base, Linear) and base.operator.diagonal is not None and not base.affine and not base.role:
         factor = base.operator.diagonal
-        if (degree == 2 or (degree > 0 and np.min(factor) >= 0)) and (
+        if (degree == 2 or (degree > 0 and lowest(factor) >= 0)) and (
             plain := _other_spelling(inner, degree)
         ):
             return scale(factor**degree, plain)

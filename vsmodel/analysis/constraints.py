@@ -10,7 +10,7 @@ from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
 from vsmodel.analysis.terms import AtomPart, lifted, require_affine, require_smooth
-from vsmodel.arrays import Array, collapse, spread
+from vsmodel.arrays import Array, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.cardinality import Cardinality
 from vsmodel.atoms.extremes import L1Ball
@@ -56,7 +56,7 @@ def _append(parts: list[AtomPart], part: AtomPart) -> None:
 
 
 def require_room(function: Proximable) -> None:
-    if not isinstance(function, Separable):
+    if not (isinstance(function, Separable) and function.bounded):
         return
     lower, upper = np.broadcast_arrays(function.lower, function.upper)
     empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
@@ -103,7 +103,7 @@ def _sublevel_set(node: Node, factor: Array, bound: Array) -> tuple[Proximable, 
         else:
             break
         node = varying[0]
-    if np.min(factor) <= 0:
+    if lowest(factor) <= 0:
         raise _refusal(whole)
     radius = collapse(bound / factor)
     if isinstance(node, Extreme) and not node.absolute:
@@ -111,14 +111,14 @@ def _sublevel_set(node: Node, factor: Array, bound: Array) -> tuple[Proximable, 
     found = _ball(node, np.maximum(radius, 0.0))
     if found is None:
         raise _refusal(whole)
-    if np.min(radius) < 0:
-        raise fault(f"`{node.label}` is never negative, so the bound {np.min(radius):g} is infeasible")
+    if lowest(radius) < 0:
+        raise fault(f"`{node.label}` is never negative, so the bound {lowest(radius):g} is infeasible")
     return found
 
 
 def _ball(node: Node, radius: Array) -> tuple[Proximable, Node] | None:
     inner = node.operands[0]
-    if isinstance(node, Norms) or (isinstance(node, SingularValues) and np.ndim(radius) == 0):
+    if isinstance(node, Norms) or (isinstance(node, SingularValues) and not varies(radius)):
         return lifted(box(-radius, radius), node, True, node)
     if isinstance(node, Extreme) or (isinstance(node, Penalty) and node.atom is ATOMS["norm1"]):
         return lifted(box(-radius, radius), inner, True, node)
@@ -138,7 +138,7 @@ def _ball(node: Node, radius: Array) -> tuple[Proximable, Node] | None:
     if (
         isinstance(inner, Linear)
         and inner.operator.diagonal is not None
-        and np.min(inner.operator.diagonal) >= 0
+        and lowest(inner.operator.diagonal) >= 0
     ):
         weights, inner = spread(inner.operator.diagonal, inner.shape), inner.operands[0]
     atom, operand = (inner.atom, inner.operands[0]) if isinstance(inner, Penalty) else (None, inner)

@@ -8,10 +8,10 @@ import numpy as np
 
 from vsmodel.analysis import folding, matrices
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.functions.constants import shape_from
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.arrays import Array, Shape, show_shape
 from vsmodel.errors import fault, located
+from vsmodel.limits import check_array_size
 from vsmodel.syntax import tree
 
 
@@ -82,10 +82,12 @@ def variable_shape(statement: tree.Statement, evaluate: Evaluator) -> tuple[Shap
         with folding.lenient():
             return evaluate(statement.like).shape, None
     sizes = evaluate.each(statement.items)
+    shape = []
     for size, expr in zip(sizes, statement.items, strict=True):
         with located(expr.span):
-            folding.integer(size, "a size", 1)
-    return shape_from(tuple(sizes)), getattr(sizes[0], "entry_names", None) if sizes else None
+            shape.append(folding.integer(size, "a size", 1))
+    check_array_size(tuple(shape))
+    return tuple(shape), getattr(sizes[0], "entry_names", None) if sizes else None
 
 
 def start_value(name: str, shape: Shape, node: Node) -> Array:

@@ -105,8 +105,8 @@ def integers(node: Node, what: str) -> Array:
 
 
 def integer(node: Node, what: str, least: int | None = None) -> int:
-    number(node, what)
-    value = int(integers(node, what).item())
+    given = number(node, what)
+    value = int(given) if given.is_integer() else int(integers(node, what).item())
     if least is not None and value < least:
         raise fault(f"{what} must be at least {least}, not {value}")
     return value

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
-from vsmodel.arrays import Array, collapse
+from vsmodel.arrays import Array, collapse, varies
 
 if TYPE_CHECKING:
     from vsmodel.analysis.symbolic import Derivatives
@@ -88,8 +88,8 @@ class Fused:
 
     def _constant(self, value: Array, label: str) -> tuple[Any, ...]:
         value = collapse(value)
-        if np.ndim(value) == 0 and value in (-1, 1):
+        if not varies(value) and value in (-1, 1):
             return "number", value
-        self.constants.append(np.float64(value) if np.ndim(value) == 0 else value)
+        self.constants.append(np.float64(value) if not varies(value) else value)
         self.labels.append(label)
         return "constant", len(self.constants) - 1

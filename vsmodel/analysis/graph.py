@@ -95,6 +95,8 @@ class Constant(Node):
 
     @cached_property
     def finite(self) -> bool:
+        if not self.shape:
+            return math.isfinite(self.value)
         if is_sparse(self.value):
             return bool(np.isfinite(self.value.data).all())
         # One pass over a big matrix serves this check and the solver's scaling.

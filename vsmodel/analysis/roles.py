@@ -11,7 +11,7 @@ from vsmodel.analysis.arithmetic import squared_operand
 from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
 from vsmodel.analysis.terms import AtomPart, SmoothPart, require_smooth, split_terms
-from vsmodel.arrays import Array, dense, flat, is_number
+from vsmodel.arrays import Array, dense, flat, highest, is_number, lowest
 from vsmodel.atoms.base import not_weakly_convex
 from vsmodel.errors import fault
 from vsmodel.operators.selection import Selection, Total
@@ -47,7 +47,7 @@ def _check_atom(role: str, atom: AtomPart) -> None:
 def least_curvature(part: SmoothPart) -> float:
     """Zero or more if the term is convex, finite if it is weakly convex, else -inf."""
     node, weight = part.node, part.weight
-    signs = {sign for sign in (1, -1) if np.any(sign * np.asarray(weight) > 0)}
+    signs = {sign for sign in (1, -1) if highest(sign * weight) > 0}
     if all(_bends(node, sign) for sign in signs):
         return 0.0
     if isinstance(node, Entrywise) and node.function == "multiply" and all(o.affine for o in node.operands):
@@ -69,7 +69,7 @@ def _bends(node: Node, sign: int) -> bool:
         factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
         if factor is None:
             return False
-        return _bends(inner, sign) if np.min(factor) >= 0 else np.max(factor) <= 0 and _bends(inner, -sign)
+        return _bends(inner, sign) if lowest(factor) >= 0 else highest(factor) <= 0 and _bends(inner, -sign)
     if isinstance(node, Penalty) or squared_operand(node):
         return sign > 0 and inner.affine
     if not isinstance(node, Entrywise):
@@ -86,10 +86,10 @@ def _bends(node: Node, sign: int) -> bool:
 def _is_sum_of(function: str, node: Node) -> bool:
     """Whether the node is a nonnegative sum of exponentials, or of squares, of affine expressions."""
     if isinstance(node, Constant):
-        return bool(np.min(node.value) >= 0)
+        return bool(lowest(node.value) >= 0)
     if isinstance(node, Linear):
         factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
-        return factor is not None and np.min(factor) >= 0 and _is_sum_of(function, node.operands[0])
+        return factor is not None and lowest(factor) >= 0 and _is_sum_of(function, node.operands[0])
     if isinstance(node, Add):
         return all(_is_sum_of(function, operand) for operand in node.operands)
     matches = (

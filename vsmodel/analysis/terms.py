@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +18,7 @@ from vsmodel.analysis.graph import (
     Penalty,
     SingularValues,
 )
-from vsmodel.arrays import Array, collapse, spread, weighted_sum
+from vsmodel.arrays import Array, collapse, highest, is_present, lowest, spread, varies, weighted_sum
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.extremes import Largest
 from vsmodel.atoms.lifts import Grouped, Spectral
@@ -70,8 +71,8 @@ def split_terms(objective: Node) -> Terms:
                     pending.append((operand, weight, role, negated))
         elif isinstance(node, Linear) and not node.affine:
             pulled = _pull_back(node, weight)
-            flipped = np.min(pulled) < 0 <= np.min(weight)
-            kept_role = node.role if node.role and np.min(weight) > 0 else role
+            flipped = lowest(pulled) < 0 <= lowest(weight)
+            kept_role = node.role if node.role and lowest(weight) > 0 else role
             pending.append((node.operands[0], pulled, kept_role, node.span if flipped else negated))
         else:
             try:
@@ -86,29 +87,29 @@ def split_terms(objective: Node) -> Terms:
 def _pull_back(node: Linear, weight: Array) -> Array:
     if node.operator.diagonal is not None:
         return node.operator.diagonal * weight
-    if isinstance(node.operator, Total) and np.ndim(weight) == 0:
+    if isinstance(node.operator, Total) and not varies(weight):
         return weight
     return collapse(node.operator.adjoint(spread(weight, node.shape)))
 
 
 def _add_term(terms: Terms, node: Node, weight: Array, role: str, negated: Span | None) -> None:
-    if not np.isfinite(weight).all():
+    if not math.isfinite(highest(weight) - lowest(weight)):
         raise fault(f"the weight of `{node.label}` is too large for a float", None, node.span)
     if isinstance(node, Constant):
         terms.constant += float(node.value)
     elif node.affine:
         terms.linear.append(SmoothPart(node, weight, role))
     elif _is_atom(node):
-        if np.min(weight) < 0:
-            message = f"`{node.label}` is nonsmooth and has a negative weight ({np.min(weight):g})"
+        if lowest(weight) < 0:
+            message = f"`{node.label}` is nonsmooth and has a negative weight ({lowest(weight):g})"
             hint = "a negated kink is not weakly convex; for a concave penalty use `mcp`, `scad` or `logsum`"
             raise fault(message, hint, negated or node.span)
-        function, argument = _atom_of(node, weight if np.any(weight) else 1.0)
-        if np.any(weight):
+        function, argument = _atom_of(node, weight if is_present(weight) else 1.0)
+        if is_present(weight):
             terms.atoms.append(AtomPart(function, argument, role, node.span))
     else:
         require_smooth(node, "so it cannot be used inside another function")
-        if np.any(weight):
+        if is_present(weight):
             terms.smooth.append(SmoothPart(node, weight, role))
 
 
@@ -132,7 +133,7 @@ def _atom_of(node: Node, weight: Array) -> tuple[Proximable, Node]:
         return lifted(Separable(atom, params, weight), inner, atom.even, node)
     weight, factor = collapse(weight * (factor != 0)), collapse(np.where(factor != 0, np.abs(factor), 1.0))
     function = Separable(atom, params, weight, factor)
-    if isinstance(lift, SingularValues) and any(map(np.ndim, function.numbers)):
+    if isinstance(lift, SingularValues) and any(map(varies, function.numbers)):
         return _weighted_spectral(function, lift, node), require_affine(lift.operands[0], node)
     return lifted(function, lift, True, node)
 
@@ -144,7 +145,7 @@ def _weighted_spectral(function: Separable, lift: SingularValues, node: Node) ->
         function.weight * function.atom.value(function.scale * probes, *function.params), (49, lift.size)
     )
     increments = np.diff(costs, axis=0, prepend=0.0)
-    if np.any(np.diff(increments, axis=1) < -1e-12 * np.max(costs)):
+    if np.any(np.diff(increments, axis=1) < -1e-12 * highest(costs)):
         message = (
             "weights on singular values must not decrease from the largest singular value to the smallest"
         )

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, lowest
 from vsmodel.errors import ModelError, Span, fault
 
 
@@ -66,9 +66,10 @@ class ScalarAtom:
 
     def check(self, values: Sequence[Array]) -> None:
         for (name, allowed), value in zip(self.parameters.items(), values, strict=True):
-            bad = np.asarray(value)[~np.asarray(allowed.holds(value))]
-            if bad.size:
-                raise fault(f"`{name}` of `{self.name}` must be {allowed.wording}; it is {bad.flat[0]:g}")
+            holds = allowed.holds(value)
+            if not lowest(holds):
+                bad = np.ravel(value)[np.argmin(holds)]
+                raise fault(f"`{name}` of `{self.name}` must be {allowed.wording}; it is {bad:g}")
 
     def source(self) -> str:
         """The formulas as Python functions, for compiled kernels."""

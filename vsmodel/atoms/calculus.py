@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, collapse, flat, spread
+from vsmodel.arrays import EPSILON, Array, collapse, flat, is_number, spread
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.cardinality import Cardinality
 from vsmodel.atoms.extremes import L1Ball
@@ -122,6 +122,8 @@ def _entrywise(function: Separable, operator: Operator, offset: Array) -> Separa
 
 
 def _rescaled(function: Separable, factor: Array, offset: Array) -> Separable | None:
+    if is_number(factor, 1) and is_number(offset, 0):
+        return function
     dead = np.asarray(factor == 0)
     if dead.any():
         # Where the factor is zero the term is a constant, which must be zero and feasible to be dropped.

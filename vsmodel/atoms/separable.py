@@ -10,7 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Shape, collapse, flat, is_number, ratio, weighted_sum
+from vsmodel.arrays import (
+    EPSILON,
+    Array,
+    Shape,
+    collapse,
+    flat,
+    highest,
+    is_number,
+    ratio,
+    rms,
+    varies,
+    weighted_sum,
+)
 from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
@@ -53,9 +65,14 @@ class Separable(Proximable):
         self.bounded = not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
         self.is_constraint = self.atom is ZERO
         self.stretch = self.weight * self.scale**2
+        self.offset = abs(self.shift / self.scale)
+
+    @cached_property
+    def rho(self) -> float:  # type: ignore[override]
         modulus = self.atom.rho(*self.params)
-        self.rho = float(np.max(self.stretch * np.where(self.stretch > 0, modulus, 0.0)))
-        self.offset = np.abs(self.shift / self.scale)
+        if varies(self.stretch):
+            return float(np.max(self.stretch * np.where(self.stretch > 0, modulus, 0.0)))
+        return float(self.stretch * highest(modulus)) if self.stretch > 0 else 0.0
 
     @property
     def frame(self) -> tuple[Array, ...]:
@@ -65,12 +82,13 @@ class Separable(Proximable):
     def slopes(self) -> Array:
         """Each entry's Lipschitz constant; where there is none, the penalty's size at one."""
         slope = self.atom.slope(*self.params)
-        finite = np.where(np.isfinite(slope), slope, np.abs(self.atom.value(np.float64(1), *self.params)))
-        return self.weight * np.abs(self.scale) * finite
+        if highest(slope) == math.inf:
+            slope = np.where(np.isfinite(slope), slope, np.abs(self.atom.value(np.float64(1), *self.params)))
+        return self.weight * abs(self.scale) * slope
 
     @cached_property
     def slope(self) -> float:  # type: ignore[override]
-        return math.sqrt(np.mean(np.square(self.slopes)))
+        return rms(self.slopes)
 
     def value(self, z: Array) -> float:
         if self.is_constraint:
@@ -121,9 +139,11 @@ class Separable(Proximable):
     def dilated(self, factor: float) -> Separable:
         if factor == 1 or self.is_constraint:
             return self
-        return replace(
-            self, weight=self.weight * factor**2, scale=self.scale / factor, shift=self.shift / factor
-        )
+        frame = self.weight * factor**2, self.scale / factor, self.shift / factor, self.lower, self.upper
+        return Separable(self.atom, self.params, *frame)
+
+    def weighted(self, factor: float) -> Separable:
+        return Separable(self.atom, self.params, factor * self.weight, *self.frame[1:])
 
     def on_support(self, x: Array) -> Proximable:
         pinned = np.broadcast_to(self._inside(x) == 0, np.shape(x))
@@ -143,14 +163,14 @@ class Separable(Proximable):
 
     def rearranged(self, move: Callable[[Array], Array]) -> Separable:
         """With `move` applied to every number that varies by entry."""
-        moved = [value if np.ndim(value) == 0 else move(value) for value in self.numbers]
+        moved = [move(value) if varies(value) else value for value in self.numbers]
         return Separable(self.atom, tuple(moved[5:]), *moved[:5])
 
     def take(self, index: Array, shape: Shape) -> Separable:
         """The function of the entries at these flat positions."""
         return (
             self.rearranged(lambda value: flat(value, shape)[index])
-            if any(map(np.ndim, self.numbers))
+            if any(map(varies, self.numbers))
             else self
         )
 
@@ -158,23 +178,17 @@ class Separable(Proximable):
     def numbers(self) -> tuple[Array, ...]:
         return (*self.frame, *self.params)
 
-    def compiled(
-        self, shape: Shape, plain: bool = False, every_entry: bool = False
-    ) -> tuple[ProxCode, tuple[Array, ...]]:
-        """The code of this prox for a kernel, and the numbers to pass it.
-
-        A `plain` code leaves out the shift and bounds if there are none. With `every_entry` each number
-        is passed as an array, so that one compiled kernel serves whatever varies.
-        """
-        varying = tuple(every_entry or np.ndim(value) > 0 for value in self.numbers)
+    def prox_code(self, plain: bool = False) -> ProxCode:
+        """The code of this prox for a kernel. A `plain` one leaves out the shift and bounds if there are none."""
         rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
-        code = ProxCode(
+        varying = tuple(map(varies, self.numbers))
+        return ProxCode(
             self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain
         )
-        pairs = zip(self.numbers, varying, strict=True)
-        return code, tuple(
-            np.full(shape, value, float).ravel() if varies else float(value) for value, varies in pairs
-        )
+
+    def kernel_numbers(self, shape: Shape) -> tuple[Array, ...]:
+        """What that code reads, for an argument of this shape."""
+        return tuple(np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
 
 
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)

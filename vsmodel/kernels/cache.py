@@ -22,6 +22,9 @@ from vsmodel.kernels.codegen import ProxCode, kernel_source
 STEPS_THAT_REPAY_COMPILING = 200_000
 # Once Numba is loaded, a kernel usually comes from the disk cache in milliseconds.
 STEPS_THAT_REPAY_LOADING = 2_000
+# No reference counting: kernels allocate nothing, and counting blocks vectorisation.
+# No fast maths either, so that compiled and interpreted loops round alike.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
 _compiling = threading.Lock()
 
 
@@ -39,10 +42,12 @@ class Kernel:
         return self._compiled is not None or self.steps + steps > budget
 
     def is_ready(self, name: str) -> bool:
-        return self._compiled is not None and bool(getattr(self._compiled, name).signatures)
+        return self._compiled is not None and bool(getattr(self._compiled, name).overloads)
 
     def run(self, name: str, steps: float, *arguments: Any) -> Any:
         """Calls the entry point `name`. `steps` is about how many times its inner loop will run."""
+        if self.is_ready(name):
+            return getattr(self._compiled, name)(*arguments)
         if self.is_worth_compiling(steps):
             return self._run_compiled(name, arguments)
         self.steps += steps
@@ -57,7 +62,7 @@ class Kernel:
             if self._compiled is None:
                 self._compiled = _compile(self.source, _stored(self.source))
             function = getattr(self._compiled, name)
-            if not function.signatures:
+            if not function.overloads:
                 import numba
 
                 signature = tuple(map(numba.typeof, arguments))
@@ -87,7 +92,7 @@ def cache_folder() -> Path:
 
 
 def _digest(source: str) -> str:
-    return "kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    return "kernel_" + hashlib.sha256(f"{OPTIONS}{source}".encode()).hexdigest()[:24]
 
 
 def _stored(source: str) -> Path | None:
@@ -109,13 +114,11 @@ def _stored(source: str) -> Path | None:
 def _compile(source: str, path: Path | None) -> ModuleType:
     import numba
 
-    # No reference counting: kernels allocate nothing, and counting blocks vectorisation.
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-    helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
     if path is not None:
         with contextlib.suppress(RuntimeError, OSError):
-            return _execute(source, str(path), helper, numba.njit(nogil=True, cache=True, **options))
-    return _execute(source, "<kernel>", helper, numba.njit(nogil=True, **options))
+            return _execute(source, str(path), helper, numba.njit(nogil=True, cache=True, **OPTIONS))
+    return _execute(source, "<kernel>", helper, numba.njit(nogil=True, **OPTIONS))
 
 
 def _execute(source: str, file: str, helper: Callable[..., Any], entry: Callable[..., Any]) -> ModuleType:

@@ -8,30 +8,48 @@ prox: Any = None
 add_multiple: Any = None
 
 
-def gram_sweeps(
-    gram: Any, diagonal: Any, gradient: Any, x: Any, numbers: Any, most: int, enough: float
-) -> Any:
-    """Keeps `gradient` current through rows of the Gram matrix.
+def promises(gradient: Any, x: Any, metric: Any, numbers: Any, out: Any) -> None:
+    """The squared length of each entry's own prox-gradient step, in units of the objective."""
+    for j in range(len(x)):
+        step = 1 / metric[j]
+        move = prox(x[j] - step * gradient[j], step, numbers, j) - x[j]
+        out[j] = metric[j] * move * move
 
-    Returns the sweeps done, the last one's squared length, and how many entries it moved to or from zero.
+
+def gram_sweeps(gram: Any, state: Any, numbers: Any, most: int, enough: float, streak: int) -> Any:
+    """Sweeps that keep the gradient current through rows of the Gram matrix, with inertia between them.
+
+    `streak` counts the sweeps since the inertia was last dropped; a negative one means no inertia.
+    Returns the sweeps done, the last one's squared length, and the streak.
     """
-    size, done, change, flips = len(x), 0, 0.0, 0
+    x, gradient, diagonal, old_x, old_gradient = state[0], state[1], state[2], state[3], state[4]
+    size, done, change = len(x), 0, 0.0
     while done < most:
-        done, change, flips = done + 1, 0.0, 0
+        momentum = max(streak - 1, 0) / (abs(streak) + 2)
+        for j in range(size):
+            # The gradient is affine in x, so it extrapolates at no cost.
+            x[j], old_x[j] = x[j] + momentum * (x[j] - old_x[j]), x[j]
+            gradient[j], old_gradient[j] = (
+                gradient[j] + momentum * (gradient[j] - old_gradient[j]),
+                gradient[j],
+            )
+        done, change, along = done + 1, 0.0, 0.0
         for j in range(size):
             step = 1 / diagonal[j]
             new = prox(x[j] - step * gradient[j], step, numbers, j)
             move = new - x[j]
             if move != 0:
-                flips += (new == 0) != (x[j] == 0)
                 x[j] = new
                 change += diagonal[j] * move * move
+                along += diagonal[j] * move * (new - old_x[j])
                 own = gradient[j] + diagonal[j] * move
                 add_multiple(gradient, move, gram[j], size)
                 gradient[j] = own
+        if streak >= 0:
+            streak = streak + 1 if along > 0 else 0
         if not change > enough:
             break
-    return done, change, flips
+    return done, change, streak
 
 
 def column_sweep(matrix: Any, curvature: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, is_number, spread
+from vsmodel.arrays import Array, Shape, is_number, rms, spread
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 
@@ -40,7 +40,7 @@ class Affine:
     def typical_size(self, blocks: Sequence[Array]) -> float:
         """The root mean square that the output would have if nothing in it cancelled."""
         squares = sum(np.sum(op.column_squares * blocks[i] ** 2) for i, op in self.parts.items())
-        return math.sqrt(squares / self.size + np.mean(np.square(self.offset)))
+        return math.sqrt(squares / self.size + rms(self.offset) ** 2)
 
     def row_sizes(self, blocks: Sequence[Array]) -> Array:
         """The same, entry by entry."""

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, flat, is_number, is_sparse, spread
+from vsmodel.arrays import Array, Shape, dense, flat, is_number, is_sparse, spread, varies
 from vsmodel.operators.base import Operator, scale_rows
 
 
@@ -19,7 +19,7 @@ class Scale(Operator):
     has_columns = True
 
     def __init__(self, factor: Array, shape: Shape, label: str = "") -> None:
-        self.diagonal = float(factor) if np.ndim(factor) == 0 else factor
+        self.diagonal = float(factor) if not varies(factor) else factor
         self.in_shape = self.out_shape = shape
         self.label = label
         self.is_identity = is_number(factor, 1)
@@ -52,7 +52,7 @@ class Scale(Operator):
         return self.diagonal**2
 
     def gram_spectrum(self, basis: str) -> Array:
-        return self.diagonal**2 if np.ndim(self.diagonal) == 0 else None
+        return self.diagonal**2 if not varies(self.diagonal) else None
 
 
 class Adjoint(Operator):
@@ -187,7 +187,7 @@ def chain(*operators: Operator) -> Operator:
     factors: list[Operator] = []
     number = 1.0
     for factor in (f for op in operators for f in (op.factors if isinstance(op, Chain) else (op,))):
-        if factor.diagonal is not None and np.ndim(factor.diagonal) == 0:
+        if factor.diagonal is not None and not varies(factor.diagonal):
             number *= factor.diagonal
         elif factors and isinstance(factor, Scale) and isinstance(factors[-1], Scale):
             factors[-1] = _merge(factors[-1], factor)
@@ -202,7 +202,7 @@ def chain(*operators: Operator) -> Operator:
 def _merge(first: Operator, second: Scale) -> Scale:
     label = (
         f"{second.label or format(second.diagonal, 'g')} * {getattr(first, 'label', '')}"
-        if np.ndim(second.diagonal) == 0 or second.label
+        if not varies(second.diagonal) or second.label
         else ""
     )
     return Scale(first.diagonal * second.diagonal, first.in_shape, label[:200])
@@ -220,6 +220,6 @@ def add(operators: Sequence[Operator]) -> Operator:
 def split_number(operator: Operator) -> tuple[float, Operator]:
     """The operator as a number times the rest."""
     *earlier, last = operator.factors if isinstance(operator, Chain) else (operator,)
-    if last.diagonal is None or np.ndim(last.diagonal) > 0:
+    if last.diagonal is None or varies(last.diagonal):
         return 1.0, operator
     return last.diagonal, chain(*earlier) if earlier else Scale(1.0, operator.in_shape)

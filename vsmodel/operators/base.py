@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, is_sparse, spread
+from vsmodel.arrays import Array, Shape, dense, is_sparse, spread, varies
 
 EXACT_NORM_SIZE = 300
 PROBES = 16
@@ -146,7 +146,7 @@ def along_axis(matrix: Array, shape: Shape, axis: int) -> Array:
 
 
 def scale_rows(weights: Array, matrix: Array) -> Array:
-    if np.ndim(weights) == 0:
+    if not varies(weights):
         return matrix if weights == 1 else weights * matrix
     return (
         matrix.multiply(weights[:, None]).asformat(matrix.format)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +11,13 @@ import numpy as np
 
 from vsmodel.arrays import Array, Shape, is_sparse, spread
 from vsmodel.errors import fault
+from vsmodel.kernels import matrix_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, along_axis
 
 CHUNK_ENTRIES = 1 << 18
+ENTRIES_PER_THREAD = 2_000_000
 
 
 class Matrix(Operator):
@@ -50,9 +56,23 @@ class Matrix(Operator):
 
     @cached_property
     def column_squares(self) -> Array:
+        values = self.values
         if self.sparse:
             return self._squares.T @ np.ones(self.out_shape)
-        return np.einsum("ij,ij->j", self.values, self.values)
+        # The compiled loop gives NumPy's result sooner, but is not worth loading Numba for.
+        if (
+            values.size < CHUNK_ENTRIES
+            or not values.flags.c_contiguous
+            or not values.flags.writeable
+            or "numba" not in sys.modules
+        ):
+            return np.einsum("ij,ij->j", values, values)
+        out, loops = np.zeros(self.in_shape), kernel(matrix_loops)
+        threads = values.size // ENTRIES_PER_THREAD if loops.is_ready("add_column_squares") else 1
+        share(
+            lambda *span: loops.run("add_column_squares", math.inf, values, *span, out), self.in_size, threads
+        )
+        return out
 
     @cached_property
     def _squares(self) -> Array:

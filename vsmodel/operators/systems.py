@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, flat, ratio
+from vsmodel.arrays import Array, Shape, dense, flat, ratio, varies
 from vsmodel.operators.base import Operator, scale_rows
 
 Solve = Callable[[Array], Array]
@@ -15,18 +15,23 @@ LARGEST_SPARSE_ENTRIES = 2e6
 WIDEST_BAND = 64
 
 
-def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+def cholesky_factor(matrix: Array, least_pivot: float = 0.0) -> Array:
     """None unless the matrix is positive definite, with pivots above that fraction of its diagonal."""
-    from scipy.linalg.blas import dtrsv
-
     # NumPy factorises, because SciPy's BLAS has a second pool of threads that would fight NumPy's.
     try:
-        upper = np.linalg.cholesky(matrix).T
+        lower = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return None
-    if not np.all(upper.diagonal() ** 2 > least_pivot * matrix.diagonal()):
+    return lower if (lower.diagonal() ** 2 > least_pivot * matrix.diagonal()).all() else None
+
+
+def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+    lower = cholesky_factor(matrix, least_pivot)
+    if lower is None:
         return None
-    return lambda right: dtrsv(upper, dtrsv(upper, right, trans=1))
+    from scipy.linalg.blas import dtrsv
+
+    return lambda right: dtrsv(lower.T, dtrsv(lower.T, right, trans=1))
 
 
 def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
@@ -68,7 +73,7 @@ def gram_solver(
     diagonal: Array = 0.0
     mixing = []
     for weight, operator in terms:
-        gain = operator.gram_spectrum("") if np.ndim(weight) == 0 else None
+        gain = operator.gram_spectrum("") if not varies(weight) else None
         if operator.diagonal is not None or gain is not None:
             diagonal = diagonal + weight * (operator.diagonal**2 if gain is None else gain)
         else:
@@ -80,7 +85,7 @@ def gram_solver(
 
 
 def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
-    if np.ndim(diagonal) or any(np.ndim(weight) for weight, _ in mixing):
+    if varies(diagonal) or any(varies(weight) for weight, _ in mixing):
         return None
     for basis in ("dct", "fft"):
         spectra = [operator.gram_spectrum(basis) for _, operator in mixing]
@@ -108,7 +113,7 @@ def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]], large
     if not (affordable and (wide or size <= largest or (sparse and fill <= LARGEST_SPARSE_ENTRIES))):
         return None
     roots = [
-        scale_rows(np.sqrt(w if np.ndim(w) == 0 else flat(w, op.out_shape)), op.matrix()) for w, op in mixing
+        scale_rows(np.sqrt(w if not varies(w) else flat(w, op.out_shape)), op.matrix()) for w, op in mixing
     ]
     if sparse and fill <= LARGEST_SPARSE_ENTRIES and size > 200:
         import scipy.sparse as sp

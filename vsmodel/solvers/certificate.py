@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, norm, ratio, rms, spread
+from vsmodel.arrays import EPSILON, Array, inner, norm, ratio, rms, spread, varies
 from vsmodel.operators.base import Operator
 from vsmodel.solvers.problem import Block, Problem, Term
 from vsmodel.solvers.tape import Trace
@@ -22,7 +22,7 @@ VANISHING = 1e-6
 # The prox-gradient step moves an entry by about this fraction, so the map is close to its limit.
 SHORT_STEP = 1e-4
 TINY = 1e-60
-LARGEST_EXACT_SCALE = 200_000
+LARGEST_EXACT_SCALE = 30_000
 
 
 @dataclass
@@ -47,12 +47,17 @@ class Certificate:
 
 
 def certify(
-    problem: Problem, x: Array, multipliers: Sequence[Array], arguments: Sequence[Array] | None = None
+    problem: Problem, x: Array, multipliers: Sequence[Array], known: tuple[list[Array], Array] | None = None
 ) -> Certificate:
     parts = problem.split(x)
     tally = _Tally(problem, x)
     for k, smooth in enumerate(problem.smooth):
-        tally.add_smooth(Trace(smooth, parts, arguments[k] if arguments else None))
+        trace = Trace(smooth, parts, known[0][k] if known else None)
+        if known is None:
+            trace.pull(trace.slope, tally.gradient_of)
+        tally.add_smooth(trace)
+    if known:
+        tally.gradient[:] = known[1]
     for block, part, forces in zip(problem.blocks, parts, tally.forces_of, strict=True):
         if block.direct:
             tally.add_value(block.direct.value(part))
@@ -89,7 +94,6 @@ class _Tally:
         self.gross_energy += abs(value)
 
     def add_smooth(self, trace: Trace) -> None:
-        trace.pull(trace.slope, self.gradient_of)
         self.add_value(trace.value)
         affine = trace.term.affine
         if affine is None:
@@ -143,7 +147,7 @@ class _Tally:
         z = affine(self.parts)
         self.add_value(function.value(z))
         allowed = self._allowed_gap(term, z)
-        pull = rms(multiplier * allowed) if np.ndim(allowed) else rms(multiplier) * allowed
+        pull = rms(multiplier * allowed) if varies(allowed) else rms(multiplier) * allowed
         step = allowed**2 / np.maximum(pull + 1e-6 * function.slope * allowed, TINY * allowed)
         step = np.minimum(step, function.largest_safe_step())
         # The prox gives a point near z, and an exact subgradient there that is near the multiplier.
@@ -239,5 +243,5 @@ def _typical_ratio(errors: Array, scales: Array) -> float:
     count = np.count_nonzero(errors)
     if not count:
         return 0.0
-    relative = norm(errors) / scales if np.ndim(scales) == 0 else norm(errors / np.maximum(scales, 1e-300))
+    relative = norm(errors) / scales if not varies(scales) else norm(errors / np.maximum(scales, 1e-300))
     return float(relative) / math.sqrt(count)

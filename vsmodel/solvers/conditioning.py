@@ -9,7 +9,7 @@ import numpy as np
 from vsmodel.arrays import EPSILON, Array, dense, flat, inner, ratio
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import scale_rows
-from vsmodel.operators.systems import cholesky
+from vsmodel.operators.systems import cholesky_factor
 from vsmodel.solvers.certificate import Certificate
 from vsmodel.solvers.problem import Problem
 
@@ -49,7 +49,7 @@ def newton_gain(problem: Problem, x: Array, certificate: Certificate) -> tuple[f
     if not (np.isfinite(lengths).all() and lengths.any()):
         return 0.0, x
     jacobian *= scaling
-    if free.size > 50 and cholesky(jacobian.T @ jacobian, WELL_CONDITIONED):
+    if free.size > 50 and cholesky_factor(jacobian.T @ jacobian, WELL_CONDITIONED) is not None:
         return 0.0, x
     _, values, right = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
     net = (certificate.gradient + _penalty_slopes(problem, separable, parts))[free]

@@ -9,9 +9,13 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, inner, ratio
+from vsmodel.arrays import Array, flat, inner, spread, varies
 from vsmodel.atoms.separable import Separable, concatenate
+from vsmodel.kernels import coordinate_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.operators.systems import cholesky_factor
 from vsmodel.solvers import continuation
+from vsmodel.solvers.conditioning import WELL_CONDITIONED
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Iterate, Iterates, Run
 from vsmodel.solvers.subproblem import Subproblem
@@ -19,7 +23,6 @@ from vsmodel.solvers.working_set import WorkingSet, is_entrywise
 
 LARGEST_GRAM = 6000
 LARGEST_SPARSE_GRAM = 300
-LEAST_GROWTH = 30
 
 
 def _penalty(problem: Problem) -> Separable | None:
@@ -45,7 +48,7 @@ def fits(problem: Problem) -> bool:
     if not operators or not all(op.has_columns for op in operators) or _penalty(problem) is None:
         return False
     unpenalised = sum(block.size for block in problem.blocks if not block.direct)
-    return unpenalised <= LARGEST_GRAM / 3 or all(op.sparse for op in operators)
+    return unpenalised <= max(200, problem.size / 10)
 
 
 def working_sets(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -66,61 +69,157 @@ class _Rounds:
     def __init__(self, problem: Problem, penalty: Separable, chosen: WorkingSet, x: Array, run: Run) -> None:
         self.problem, self.penalty, self.chosen, self.x, self.run = problem, penalty, chosen, x, run
         self.quadratic = all(term.is_quadratic for term in problem.smooth)
-        self.reusable = all(problem.smooth[k].is_quadratic for k in chosen.mixing)
-        self.damping = 1e-2
-        # Columns from sparse matrices stay sparse, so there is no limit on how many are held.
-        self.sparse = all(op.sparse for k in chosen.mixing for op in problem.smooth[k].affine.parts.values())  # type: ignore[union-attr]
+        self.reusable = all(problem.smooth[k].is_quadratic for k in chosen.columns)
+        self.kernel = kernel(coordinate_loops, prox=penalty.prox_code())
+        self.damping, self.metric, self.careful = 1e-2, None, False
+        self.entries = 1e5 + sum(
+            op.entries for k in chosen.columns for op in problem.smooth[k].affine.parts.values()
+        )  # type: ignore[union-attr]
+        # About where a batch's Gram products cost as much as a pass over the matrix.
+        self.least_room = int(10 + ROOM * math.sqrt(problem.size))
 
-    def _too_many(self, more: int) -> bool:
-        return not self.sparse and self.chosen.index.size + more > LARGEST_GRAM
+    def _admit(self, entries: Array) -> bool:
+        """False if the Gram matrix would be too large. Sparse columns need none."""
+        fits = self.chosen.is_sparse or self.chosen.index.size + entries.size <= LARGEST_GRAM
+        if fits and entries.size:
+            self.chosen.add(self.problem, entries)
+        return fits
 
     def iterate(self) -> Iterates:
-        problem, chosen, run = self.problem, self.chosen, self.run
-        missing = np.flatnonzero((self.x != 0) & ~chosen.member)
-        if self._too_many(missing.size):
+        chosen, run = self.chosen, self.run
+        if not self._admit(np.flatnonzero((self.x != 0) & chosen.outside)):
             return
-        chosen.add(problem, missing)
-        self.arguments = chosen.arguments(problem, self.x)
-        # At zero, l0 and its kin are stationary however good the alternatives are.
-        settled = problem.is_weakly_convex
-        factor, polished, idle, least, steps = math.nan, False, 0, math.inf, 0
-        while idle < 8:
-            certificate = yield Iterate(self.x, [], steps, True, settled, polished, self.arguments)
-            assert certificate is not None
-            gradient, curvatures = certificate.gradient, self._curvatures()
-            metric = self._metric(curvatures)
-            if math.isnan(factor):
-                cold = not run.warm and not np.any(self.x * self.penalty.weight)
-                factor = continuation.first_factor(self.penalty, gradient, 1 / metric) if cold else 1.0
-            penalty = self.penalty.dilated(factor)
-            promise = metric * (penalty.prox(self.x - gradient / metric, 1 / metric) - self.x) ** 2
-            outside = np.flatnonzero((promise > 0) & ~chosen.member)
-            room = max(LEAST_GROWTH, int(GROWTH * np.count_nonzero(self.x)))
-            entering = (
-                outside if outside.size <= room else outside[np.argpartition(promise[outside], -room)[-room:]]
-            )
-            if self._too_many(entering.size):
+        self.arguments = chosen.arguments(self.problem, self.x)
+        self._linearise()
+        factor = self._first_factor()
+        accuracy, finished, polished, steps, failures = 0.1 * run.tol, False, False, 0, 0
+        while failures < 8:
+            promise = self._promises(self.penalty)
+            violated = np.count_nonzero(promise[chosen.outside])
+            small = self.unit * np.count_nonzero(promise) * accuracy**2
+            # At zero, l0 and its kin are stationary however good the alternatives are.
+            ready = factor == 1 and not violated and (finished or not promise.sum() > small)
+            if ready and not (polished or self.careful):
+                # Sweeps can halt in a narrow valley. If there is one, Newton steps end each round from now on.
+                polished = self._is_well_conditioned()
+                self.careful, ready = not polished, polished
+            known = self.arguments, self.gradient
+            yield Iterate(self.x, [], steps, ready or run.observed, ready, polished, known)
+            if ready and (self.quadratic or promise.sum() <= small):
+                accuracy, failures = max(accuracy / 30, 1e-16), failures + 1
+            stages, factor = self._grow(factor, promise)
+            if stages is None:
                 return
-            chosen.add(problem, entering)
-            total = float(promise[chosen.index].sum())
-            last = factor == 1 and outside.size <= LAST * chosen.index.size
-            accuracy = min(0.1 * run.tol / max(certificate.residual, 1e-300), 0.01) if last else ROUGH
-            finish = last and (self.quadratic or certificate.residual < 1e-2)
+            settling = factor == 1 and not stages and violated <= LAST * chosen.index.size
+            close = self.quadratic or promise.sum() <= 1e-3 * self.unit * chosen.index.size
+            cheap = self.quadratic and chosen.index.size**3 <= CHEAP * self.entries
+            finished = (settling and close) or (factor == 1 and cheap)
+            goal = accuracy if finished else ROUGH * factor * (0.1 if settling else 1)
             polished = self._step(
-                penalty, gradient, curvatures, total * max(accuracy, 1e-12 if finish else 0.01) ** 2, finish
+                factor,
+                stages,
+                self.unit * max(np.count_nonzero(self.x), 1) * goal**2,
+                finished and self.careful,
             )
-            if factor == 1:
-                idle = (
-                    0
-                    if entering.size
-                    or certificate.residual < 0.99 * least
-                    or total > 1e-10 * certificate.energy
-                    else idle + 1
-                )
-                least = min(least, certificate.residual)
-            settled, steps = factor == 1 and (problem.is_weakly_convex or not entering.size), 1
-            if outside.size <= room:
-                factor = max(1.0, factor * RATIO)
+            steps = 1
+            self._linearise()
+
+    def _is_well_conditioned(self) -> bool:
+        """On the free entries, by the last Gram matrix. Large sparse sets have none, and pass."""
+        chosen, index = self.chosen, self.chosen.index
+        if not index.size or (chosen.is_sparse and index.size > LARGEST_SPARSE_GRAM):
+            return True
+        bends = self.penalty.take(index, self.x.shape).curvature(self.x[index])
+        free = np.flatnonzero(spread(bends < math.inf, index.shape))
+        hessian = chosen.gram(self.curvatures, reuse=True)[free].take(free, axis=1)
+        hessian.flat[:: free.size + 1] += (self.ridge[index] + np.maximum(bends, 0))[free]
+        return cholesky_factor(hessian, WELL_CONDITIONED) is not None
+
+    def _linearise(self) -> None:
+        """The round's one pass over the matrix."""
+        problem = self.problem
+        self.gradient = np.zeros(problem.size) if problem.linear is None else problem.linear.copy()
+        totals, pull = problem.split(self.gradient), 0.0
+        for term, z in zip(problem.smooth, self.arguments, strict=True):
+            assert term.affine is not None
+            slope = term.slope(z)
+            term.affine.add_adjoint(slope, totals)
+            pull += inner(slope, slope) / slope.size
+        if self.metric is None or not self.quadratic:
+            self.curvatures = self._curvatures()
+            self.metric, self.ridge = self._metrics()
+            self.penalty_unit = float(
+                np.mean(np.square(self.penalty.slopes) / np.maximum(self.metric, 1e-12 * self.metric.max()))
+            )
+            self.mean_curvature = sum(float(np.mean(second)) for second in self.curvatures) or 1.0
+        # The squared step that a force of the usual size would cause in one entry.
+        self.unit = (
+            pull / self.mean_curvature
+            if self.penalty.rho == math.inf or not self.penalty_unit
+            else min(self.penalty_unit, 100 * pull / self.mean_curvature)
+        )
+
+    def _promises(self, penalty: Separable) -> Array:
+        out, numbers = np.empty(self.x.size), penalty.kernel_numbers(self.x.shape)
+        if not self.kernel.is_worth_compiling(0):
+            return (
+                self.metric
+                * (penalty.prox(self.x - self.gradient / self.metric, 1 / self.metric) - self.x) ** 2
+            )
+        self.kernel.run("promises", math.inf, self.gradient, self.x, self.metric, numbers, out)
+        return out
+
+    def _first_factor(self) -> float:
+        """Where continuation starts. Also sets `thresholds`, the gradient at which each entry leaves zero."""
+        penalty = self.penalty
+        if self.run.warm or penalty.rho == 0 or np.any(self.x * penalty.weight):
+            return 1.0
+        self.thresholds = np.where(penalty.slopes > 0, penalty.slopes, math.inf)
+        if penalty.rho < math.inf:
+            return max(float(np.max(np.abs(self.gradient) / self.thresholds)), 1.0)
+        factor = continuation.first_factor(penalty, self.gradient, 1 / self.metric)
+        self.thresholds = self.thresholds * np.sqrt(self.metric)
+        self.thresholds *= float(np.max(np.abs(self.gradient) / self.thresholds)) / factor or 1.0
+        return factor
+
+    def _grow(self, factor: float, promise: Array) -> tuple[list[float] | None, float]:
+        """Admits the most promising entries. Returns the dilations to pass through, and the one to end at."""
+        chosen, target = self.chosen, max(factor * LEAP, 1.0)
+        if factor > 1:
+            promise = self._promises(self.penalty.dilated(target))
+        violated = np.count_nonzero(promise[chosen.outside])
+        if violated:
+            # Some entries that nearly violate come along, which often saves a round.
+            promise = self._promises(self.penalty.weighted(MARGIN).dilated(target))
+            self._prune(target)
+        wanting = np.flatnonzero((promise > 0) & chosen.outside)
+        support = np.count_nonzero(self.x)
+        room = max(
+            self.least_room,
+            min(
+                int(GROWTH * support + FIRST * min(support, 2 * self.least_room)),
+                violated + self.least_room // 2,
+            ),
+        )
+        if wanting.size > room:
+            order = wanting[np.argpartition(promise[wanting], -room)]
+            wanting, left = order[-room:], order[:-room]
+            if factor > 1:
+                held_out = np.abs(self.gradient[left]) / spread(self.thresholds, self.x.shape)[left]
+                target = min(max(target, HELD * float(held_out.max())), max(factor * 0.7, 1.0))
+        if not self._admit(wanting):
+            return None, factor
+        count = math.ceil(math.log(factor / target) / -math.log(STAGE))
+        return [(factor / target) ** (k / count) for k in range(count - 1, 0, -1)], target
+
+    def _prune(self, factor: float) -> None:
+        """Every sweep pays for the entries that are at zero, so those far from leaving it are dropped."""
+        index = self.chosen.index
+        if index.size < PRUNED or self.chosen.is_sparse:
+            return
+        kept = (self.x[index] != 0) | (self._promises(self.penalty.weighted(KEPT).dilated(factor))[index] > 0)
+        if np.count_nonzero(kept) < STALE * index.size:
+            self.chosen.keep(np.flatnonzero(kept))
 
     def _curvatures(self) -> list[Array]:
         """Each term's second derivative, kept off zero so that flat stretches do not give endless steps."""
@@ -133,39 +232,39 @@ class _Rounds:
             found.append(second)
         return found
 
-    def _metric(self, curvatures: list[Array], entrywise_only: bool = False) -> Array:
-        metric = np.zeros(self.problem.size)
-        parts = self.problem.split(metric)
-        for term, second in zip(self.problem.smooth, curvatures, strict=True):
+    def _metrics(self) -> tuple[Array, Array]:
+        """The Hessian's diagonal, roughly; and exactly the part of it that entrywise terms make."""
+        metric, ridge = np.zeros((2, self.problem.size))
+        for k, (term, second) in enumerate(zip(self.problem.smooth, self.curvatures, strict=True)):
             assert term.affine is not None
-            if is_entrywise(term) or not entrywise_only:
-                for i, operator in term.affine.parts.items():
-                    parts[i] += operator.column_squares * (second if is_entrywise(term) else np.mean(second))
-        return metric if entrywise_only else np.maximum(metric, 1e-150)
+            mixes = k in self.chosen.columns
+            parts = self.problem.split(metric if mixes else ridge)
+            for i, operator in term.affine.parts.items():
+                parts[i] += operator.column_squares * (second.mean() if mixes and varies(second) else second)
+        return np.maximum(metric + ridge, 1e-150), ridge
 
-    def _step(
-        self, penalty: Separable, gradient: Array, curvatures: list[Array], enough: float, finish: bool
-    ) -> bool:
+    def _step(self, factor: float, stages: list[float], enough: float, finish: bool) -> bool:
         """Solves the quadratic model on the set, and moves towards its minimiser."""
         problem, chosen, index = self.problem, self.chosen, self.chosen.index
         if not index.size:
             return True
-        own = penalty.take(index, self.x.shape)
-        ridge = self._metric(curvatures, entrywise_only=True)[index]
-        model = Subproblem(own, self.x[index], gradient[index], ridge, enough, self.run)
-        if self.sparse and index.size > LARGEST_SPARSE_GRAM:
+        own = self.penalty.take(index, self.x.shape).dilated(factor)
+        model = Subproblem(own, self.x[index], self.gradient[index], self.ridge[index], self.kernel, self.run)
+        if chosen.is_sparse and index.size > LARGEST_SPARSE_GRAM:
             weights = np.concatenate(
-                [flat(curvatures[k], np.shape(self.arguments[k])) for k in chosen.mixing]
+                [flat(self.curvatures[k], np.shape(self.arguments[k])) for k in chosen.columns]
             )
-            target, polished = model.solve_with_columns(chosen.stacked(problem), weights), False
+            target, polished = model.solve_with_columns(chosen.stacked(), weights, enough), False
         else:
-            target, polished = model.solve_with_gram(chosen.gram(curvatures, self.reusable), finish)
+            target, polished = model.solve_with_gram(
+                chosen.gram(self.curvatures, self.reusable), stages, enough, finish
+            )
         x = self.x.copy()
         x[index] = target
         arguments = chosen.arguments(problem, x)
         length = 1.0 if self.quadratic else self._line_search(own, x, arguments)
         if length < 1:
-            x = np.clip(self.x + length * (x - self.x), penalty.lower, penalty.upper)
+            x = np.clip(self.x + length * (x - self.x), self.penalty.lower, self.penalty.upper)
             arguments = chosen.arguments(problem, x)
         self.x, self.arguments = x, arguments
         return polished and length == 1
@@ -193,4 +292,6 @@ class _Rounds:
         return length if length > 1e-10 else 0.0
 
 
-GROWTH, LAST, ROUGH, RATIO = 1.0, 0.02, 0.05, 0.5
+GROWTH, LAST, ROUGH, LEAP, STAGE, ROOM, MARGIN, HELD = 0.5, 0.02, 0.003, 0.2, 0.6, 1.0, 0.9, 0.6
+CHEAP = 10
+PRUNED, KEPT, STALE, FIRST = 400, 0.8, 0.85, 0.5

@@ -59,6 +59,7 @@ class _Driver:
     def __init__(self, plan: Plan, start: Iterate, settings: Settings, run: Run) -> None:
         self.plan, self.problem, self.settings, self.run = plan, plan.problem, settings, run
         self.began = time.perf_counter()
+        run.observed = settings.progress is not None
         run.deadline = self.began + settings.time_limit
         self.point, self.start = replace(start, settled=self.problem.is_weakly_convex), start.x
         self.certificate: Certificate | None = None
@@ -179,9 +180,7 @@ class _Driver:
 
     def _certify(self) -> Certificate:
         x = self.point.x
-        self.certificate = certificate = certify(
-            self.problem, x, self.point.multipliers, self.point.arguments
-        )
+        self.certificate = certificate = certify(self.problem, x, self.point.multipliers, self.point.known)
         if self.history["iteration"][-1:] == [self.iterations]:
             for values in self.history.values():
                 values.pop()
@@ -199,7 +198,7 @@ class _Driver:
         return certificate
 
     def _block_sizes(self, x: Array) -> Array:
-        return np.array([max(part.max(), -part.min()) for part in self.problem.split(x)])
+        return np.array([max(x[b.place].max(), -x[b.place].min()) for b in self.problem.blocks])
 
     def _interval(self) -> int:
         """Certificates cost a few iterations each, so they thin out, unless the end looks near."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, collapse, inner, is_number, spread
+from vsmodel.arrays import Array, collapse, inner, is_number, lowest, spread, varies
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import factor_loops
 from vsmodel.kernels.cache import kernel
@@ -34,7 +34,7 @@ def _as_fit(term: SmoothTerm) -> _Fit | None:
         not term.is_square
         or len(term.steps) < 4
         or not isinstance(term.steps[2], ProductStep)
-        or np.min(term.weight) < 0
+        or lowest(term.weight) < 0
     ):
         return None
     sides = []
@@ -58,7 +58,7 @@ def _as_fit(term: SmoothTerm) -> _Fit | None:
             gain, offset = gain * step.operator.diagonal, offset * step.operator.diagonal
         else:
             return None
-    target = -offset / (np.where(gain == 0, 1.0, gain) if np.ndim(gain) else gain or 1.0)
+    target = -offset / (np.where(gain == 0, 1.0, gain) if varies(gain) else gain or 1.0)
     fit = _Fit(term, sides, collapse(2 * term.weight * gain**2), spread(target, term.steps[2].shape))
     return fit if sides[0][0] != sides[1][0] else None
 
@@ -80,7 +80,7 @@ def fits(problem: Problem) -> bool:
     fit = _find_fit(problem)
     rank = fit.term.steps[0].shape[1] if fit else 0
     return fit is not None and (
-        np.ndim(fit.weights) == 0 or max(fit.target.shape) * rank**2 <= LARGEST_WEIGHTED_GRAMS
+        not varies(fit.weights) or max(fit.target.shape) * rank**2 <= LARGEST_WEIGHTED_GRAMS
     )
 
 
@@ -92,10 +92,10 @@ class _Factor:
         self.block, self.flipped = problem.blocks[i], transposed == (side == 1)
         self.value = self._stored(x[self.block.place].reshape(self.block.shape))
         self.ahead = self.value.copy()
-        weights = fit.weights if np.ndim(fit.weights) == 0 else spread(fit.weights, fit.target.shape)
-        self.weights = weights if side or np.ndim(weights) == 0 else weights.T
+        weights = fit.weights if not varies(fit.weights) else spread(fit.weights, fit.target.shape)
+        self.weights = weights if side or not varies(weights) else weights.T
         self.target = fit.target if side else fit.target.T
-        if np.ndim(weights):
+        if varies(weights):
             self.target = self.target * self.weights
         extras = [term for term in problem.smooth if term is not fit.term and i in term.blocks]
         self.ridge = self._stored(
@@ -106,7 +106,7 @@ class _Factor:
         )
         direct = self.block.direct if isinstance(self.block.direct, Separable) else Separable()
         self.penalty = direct.rearranged(self._stored)
-        code, self.numbers = self.penalty.compiled(self.value.shape, plain=True)
+        code, self.numbers = self.penalty.prox_code(plain=True), self.penalty.kernel_numbers(self.value.shape)
         self.kernel = kernel(factor_loops, prox=code)
         self.scratch = np.zeros(max(self.value.shape))
 
@@ -120,7 +120,7 @@ class _Factor:
     def update(self, other: Array, momentum: float) -> float:
         """Sweeps against the other factor. Returns the fit there, less its constant, plus this side's terms."""
         new, (rank, width) = self.ahead.copy(), self.value.shape
-        if np.ndim(self.weights) == 0:
+        if not varies(self.weights):
             name, scaled = "shared_gram_sweeps", self.weights * other
             gram, target = scaled @ other.T, scaled @ self.target
         else:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, ratio, rms
+from vsmodel.arrays import EPSILON, Array, inner, ratio, rms, varies
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Scale
 from vsmodel.solvers.envelopes import Envelope
@@ -180,7 +180,7 @@ class _Newton:
         envelope, first = self.envelopes[k], self.first_mu[k]
         sizes, pull = envelope.affine.row_sizes(parts), envelope.multiplier
         usual = max(rms(pull * np.sqrt(first)), 1e-6 * self.first_pull[k]) / np.sqrt(first)
-        sizes, usual = (sizes, np.maximum(usual, np.abs(pull))) if np.ndim(first) else (rms(sizes), usual)
+        sizes, usual = (sizes, np.maximum(usual, np.abs(pull))) if varies(first) else (rms(sizes), usual)
         return np.maximum(
             ratio(100 * EPSILON * sizes, max(min(self.run.tol, 1e-7), 1e-13) * usual), 1e-16 * first
         )

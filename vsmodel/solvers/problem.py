@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner
+from vsmodel.arrays import Array, Shape, inner, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
@@ -111,7 +111,7 @@ class Problem:
         out = x.copy()
         for block, part in zip(self.blocks, self.split(out), strict=True):
             if block.direct:
-                own = step if np.ndim(step) == 0 else step[block.place].reshape(block.shape)
+                own = step if not varies(step) else step[block.place].reshape(block.shape)
                 part[...] = block.direct.prox(part, own if block.direct.separable else float(np.min(own)))
         return out
 

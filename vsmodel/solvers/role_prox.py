@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, inner, norm
+from vsmodel.arrays import Array, flat, inner, norm, varies
 from vsmodel.operators.algebra import Scale
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import Solve, gram_solver
@@ -59,7 +59,7 @@ class GroupProx:
             ((i, shape),) = shapes.items()
             system = [(weight, affine.parts[i]) for weight, affine in maps]
         else:
-            system = [(flat(w, a.shape) if np.ndim(w) else w, Stacked([a], shapes)) for w, a in maps]
+            system = [(flat(w, a.shape) if varies(w) else w, Stacked([a], shapes)) for w, a in maps]
             shape = system[0][1].in_shape
         solve = gram_solver([(1.0, Scale(1.0, shape)), *system], shape)
         pull = -step * self._value_and_gradient(np.zeros(int(np.prod(shape))))[1]

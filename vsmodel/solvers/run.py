@@ -27,8 +27,8 @@ class Iterate:
     settled: bool = True
     # Whether a well-conditioned Newton step led here, which makes the certificate's second test needless.
     polished: bool = False
-    # Each smooth term's affine argument, if the method has just computed them from x.
-    arguments: list[Array] | None = None
+    # Each smooth term's affine argument and the smooth gradient, if the method has just computed them at x.
+    known: tuple[list[Array], Array] | None = None
 
 
 @dataclass
@@ -42,6 +42,8 @@ class Run:
     stride: int = 1
     # Whether the start is an earlier answer or the user's own, which continuation would discard.
     warm: bool = False
+    # Whether someone follows the progress, which makes certificates on the way worth their cost.
+    observed: bool = False
     # What a method keeps for the next solve of the same model, with other parameters.
     keepsakes: dict[str, Any] = field(default_factory=dict)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, lowest, varies
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Iterate, Iterates, Run
 
@@ -19,12 +19,12 @@ def uncoupled_curvature(problem: Problem) -> list[Array] | None:
         if only is None:
             return None
         i, operator = only
-        gain = operator.gram_spectrum("") if np.ndim(term.weight) == 0 else None
+        gain = operator.gram_spectrum("") if not varies(term.weight) else None
         if gain is None and operator.diagonal is None:
             return None
         curvatures[i] = curvatures[i] + 2 * term.weight * (operator.diagonal**2 if gain is None else gain)
     for block, curvature in zip(problem.blocks, curvatures, strict=True):
-        if np.min(curvature) <= 0 or (block.direct and not block.direct.separable and np.ptp(curvature) > 0):
+        if lowest(curvature) <= 0 or (block.direct and not block.direct.separable and np.ptp(curvature) > 0):
             return None
     return curvatures
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, ratio, spread
+from vsmodel.arrays import Array, inner, ratio, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
@@ -22,7 +22,6 @@ from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Iterate, Iterates, Run
 from vsmodel.solvers.scales import Scales, curvature_diagonal
-from vsmodel.solvers.tape import SmoothTerm
 
 LARGEST_FACTORISED = 1500
 
@@ -75,7 +74,7 @@ def _diagonal_bound(operator: Operator) -> Array:
     squares = operator.column_squares
     if operator.diagonal is not None:
         return squares
-    if np.ndim(squares) == 0 or np.max(squares) <= 4 * np.min(squares):
+    if not varies(squares) or np.max(squares) <= 4 * np.min(squares):
         return operator.norm**2
     return (
         squares

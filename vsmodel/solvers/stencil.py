@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, collapse, is_number, ratio, rms, spread
+from vsmodel.arrays import Array, collapse, is_number, ratio, rms, spread, varies
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
@@ -55,7 +55,7 @@ def _as_stencil(position: int, term: Term) -> _Stencil | None:
     elif np.any(term.affine.offset):
         return None
     elif isinstance(function, Grouped) and not is_number(factor, 1):
-        if np.ndim(factor) and (function.groups.axes != (0,) or np.ndim(factor) > len(operator.in_shape)):
+        if varies(factor) and (function.groups.axes != (0,) or np.ndim(factor) > len(operator.in_shape)):
             return None
         inner = calculus.through(function.inner, Scale(np.abs(factor), function.groups.out_shape), 0.0)
         folded = inner and Grouped(inner, function.groups)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-import os
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, flat
+from vsmodel.arrays import Array, Shape, flat, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import stencil_loops
 from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.threads import available_cores
 from vsmodel.operators.differences import Gradient
 
 # Iterations per wavefront. More would push its rows out of the second-level cache.
@@ -32,15 +32,7 @@ def coupled_channels(function: Proximable, gradient: Gradient) -> int | None:
     return 1 if axes == {0} else gradient.in_shape[-1] if axes == {0, last} and last > 1 else None
 
 
-def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("VSMODEL_THREADS", "")
-    return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
-
-
 class Grid:
-    """The threads are plain ones that sleep when idle, so they never compete with BLAS or outlive a solve."""
-
     def __init__(
         self, gradient: Gradient, penalty: Proximable, direct: Separable, image: Array, multiplier: Array
     ) -> None:
@@ -58,12 +50,10 @@ class Grid:
         self.layout = strides, np.array(inside), channels
         scalar = penalty.inner if isinstance(penalty, Grouped) else penalty
         assert isinstance(scalar, Separable)
-        penalty_code, penalty_numbers = scalar.compiled(
-            penalty.groups.out_shape if isinstance(penalty, Grouped) else gradient.out_shape, plain=True
-        )
-        direct_code, direct_numbers = direct.compiled(shape, plain=True)
-        self.kernel = kernel(stencil_loops, penalty_prox=penalty_code, direct_prox=direct_code)
-        self.numbers = penalty_numbers, direct_numbers
+        codes = scalar.prox_code(plain=True), direct.prox_code(plain=True)
+        self.kernel = kernel(stencil_loops, penalty_prox=codes[0], direct_prox=codes[1])
+        penalised = penalty.groups.out_shape if isinstance(penalty, Grouped) else gradient.out_shape
+        self.numbers = scalar.kernel_numbers(penalised), direct.kernel_numbers(shape)
         bands = max(
             1, min(available_cores(), self.rows // (4 * DEPTH), self.image.size // SMALLEST_BAND_ENTRIES)
         )
@@ -77,7 +67,7 @@ class Grid:
 
     def rows_of(self, values: Array, shape: Shape) -> Array:
         """One row if the values are one number, else all of them."""
-        if np.ndim(values) == 0:
+        if not varies(values):
             return np.full((1, self.width), values)
         return np.array(flat(values, shape)).reshape(self.rows, self.width)
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, inner, ratio
 from vsmodel.atoms.separable import Separable
-from vsmodel.kernels import coordinate_loops
-from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import cholesky
 from vsmodel.solvers.run import Run
 
@@ -22,52 +21,60 @@ WORK_PER_CALL = 1e8
 
 @dataclass
 class Subproblem:
-    """<slope, x - origin> + (x - origin)ᵀ(BᵀWB + diag(ridge))(x - origin) / 2 + penalty(x)."""
+    """<slope, x - origin> + (x - origin)ᵀ(BᵀWB + diag(ridge))(x - origin) / 2 + penalty(x).
+
+    A sweep's squared length, in units of the objective, is compared with `enough` to end the sweeps.
+    """
 
     penalty: Separable
     origin: Array
     slope: Array
     ridge: Array
-    # Sweeps end once one's squared length, in units of the objective, is below this.
-    enough: float
+    kernel: Kernel
     run: Run
 
     def __post_init__(self) -> None:
-        code, self.numbers = self.penalty.compiled(self.origin.shape, every_entry=True)
-        self.kernel = kernel(coordinate_loops, prox=code)
+        self.numbers = self.penalty.kernel_numbers(self.origin.shape)
 
     def _diagonal(self, squares: Array) -> Array:
         """Never zero: an entry that the loss does not reach goes to its penalty's minimum."""
         return np.maximum(squares + self.ridge, 1e-150)
 
-    def solve_with_gram(self, gram: Array, finish: bool) -> tuple[Array, bool]:
-        """Sweeps find the support, and Newton steps on it end the slow tail.
+    def solve_with_gram(
+        self, gram: Array, stages: list[float], enough: float, finish: bool
+    ) -> tuple[Array, bool]:
+        """Sweeps, first at each dilation in `stages`. Newton steps on the support end a slow tail.
 
-        With `finish` the last move is a Newton step. Also returns whether that was well conditioned.
+        With `finish` the last move is a Newton step. Also returns whether it ended on a well-conditioned one.
         """
         size = self.origin.size
-        x, gradient, diagonal = self.origin.copy(), self.slope.copy(), self._diagonal(gram.diagonal()[:size])
-        sweeps = 0
-        while sweeps < MOST_SWEEPS and not self.run.expired():
+        state = np.array(
+            [self.origin, self.slope, self._diagonal(gram.diagonal()[:size]), self.origin, self.slope]
+        )
+        x, gradient, diagonal = state[:3]
+        for factor in stages:
+            numbers = self.penalty.dilated(factor).kernel_numbers(x.shape)
+            self.kernel.run("gram_sweeps", size * STAGE_SWEEPS, gram, state, numbers, STAGE_SWEEPS, enough, 0)
+        streak, value, spent = 0, math.inf, 0
+        for _ in range(MOST_BATCHES):
             # A Newton step costs about as much as this many sweeps.
-            support = np.count_nonzero(x)
-            batch = int(max(1, min(6 + support**2 / (PRICE * size), WORK_PER_CALL / size**2)))
-            done, change, flips = self.kernel.run(
-                "gram_sweeps", size * batch, gram, diagonal, gradient, x, self.numbers, batch, self.enough
+            price = 10 + (3e5 + np.count_nonzero(x) ** 3 / PRICE) / size**2
+            batch = int(max(1, min(price, WORK_PER_CALL / size**2)))
+            done, change, streak = self.kernel.run(
+                "gram_sweeps", size * batch, gram, state, self.numbers, batch, enough, streak
             )
-            sweeps += done
-            solved = not change > self.enough
-            if solved and not finish:
+            spent += done
+            if not change > enough:
+                return x, finish and self._newton(gram, diagonal, gradient, x)
+            if self.run.expired():
                 break
-            if solved or flips <= FLIPS * support or sweeps > 50:
-                exact = self._newton(gram, diagonal, gradient, x)
-                if solved:
-                    return x, exact
-                if exact:
-                    change = self.kernel.run(
-                        "gram_sweeps", size, gram, diagonal, gradient, x, self.numbers, 1, 0.0
-                    )[1]
-                    if not change > self.enough:
+            before, value = value, inner(gradient + self.slope, x - self.origin) / 2 + self.penalty.value(x)
+            streak = streak if value <= before + 1e-12 * abs(before) else -1
+            if spent >= price:
+                spent, streak = 0, min(streak, 0)
+                if self._newton(gram, diagonal, gradient, x):
+                    change = self.kernel.run("gram_sweeps", size, gram, state, self.numbers, 1, 0.0, 0)[1]
+                    if not change > enough:
                         return x, True
         return x, False
 
@@ -105,7 +112,7 @@ class Subproblem:
                 return length == 1 and first >= 1 and least_pivot > 0
         return False
 
-    def solve_with_columns(self, matrix: Array, weights: Array) -> Array:
+    def solve_with_columns(self, matrix: Array, weights: Array, enough: float) -> Array:
         """Sweeps over sparse columns, with Anderson extrapolation where it lowers the objective."""
         columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
         squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T @ weights
@@ -116,7 +123,7 @@ class Subproblem:
             change = self.kernel.run(
                 "column_sweep", matrix.nnz, columns, weights, image, model, x, self.numbers
             )
-            if not change > self.enough or self.run.expired():
+            if not change > enough or self.run.expired():
                 break
             trail.append((x.copy(), image.copy()))
             if len(trail) > ANDERSON_MEMORY:
@@ -150,4 +157,4 @@ def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array
     )
 
 
-PRICE, FLIPS = 30, 0.01
+PRICE, STAGE_SWEEPS, MOST_BATCHES = 1, 5, 30

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner, is_number, spread, weighted_sum
+from vsmodel.arrays import Array, Shape, inner, is_number, spread, varies, weighted_sum
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 
@@ -70,7 +70,7 @@ class SmoothTerm:
         self.is_convex = False
         # Whether it holds a function that levels off, and so underflows far from zero.
         self.saturates = False
-        self._has_zero_weights = not np.all(weight)
+        self._has_zero_weights = not (weight.all() if varies(weight) else weight)
 
     @property
     def is_quadratic(self) -> bool:
@@ -93,7 +93,7 @@ class SmoothTerm:
     def loss(self, z: Array) -> float:
         """The term's value, given the argument of its outer function."""
         assert self.outer is not None
-        if self.is_square and np.ndim(self.weight) == 0:
+        if self.is_square and not varies(self.weight):
             return self.weight * inner(z, z)
         return self.total(self.outer.value(z)[0])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, dense, flat, is_sparse
+from vsmodel.arrays import Array, dense, varies
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.operators.selection import Broadcast
@@ -18,108 +18,141 @@ def is_entrywise(term: SmoothTerm) -> bool:
     return only is not None and only[1].diagonal is not None
 
 
+class _DenseColumns:
+    """One term's columns, each stored as a row."""
+
+    def __init__(self, length: int) -> None:
+        self.store, self.count = np.empty((0, length)), 0
+
+    @property
+    def matrix(self) -> Array:
+        return self.store[: self.count].T
+
+    def append(self, columns: Array | None, count: int) -> None:
+        if self.count + count > len(self.store):
+            self.store, old = np.empty((2 * (self.count + count), self.store.shape[1])), self.store
+            self.store[: self.count] = old[: self.count]
+        self.store[self.count : self.count + count] = 0.0 if columns is None else dense(columns).T
+        self.count += count
+
+    def keep(self, positions: Array) -> None:
+        self.count = positions.size
+        for new, old in enumerate(positions):
+            self.store[new] = self.store[old]
+
+    def products(self, weights: Array, first: int) -> Array:
+        """The rows of BᵀWB from `first` on."""
+        rows = self.store[: self.count]
+        if varies(weights):
+            rows, weights = rows * np.sqrt(np.ravel(weights)), 1.0
+        products = rows[first:] @ rows.T
+        return products if weights == 1 else weights * products
+
+
+class _SparseColumns:
+    def __init__(self, length: int) -> None:
+        import scipy.sparse as sp
+
+        self.matrix = sp.csc_array((length, 0))
+
+    def append(self, columns: Array | None, count: int) -> None:
+        import scipy.sparse as sp
+
+        self.matrix = sp.hstack(
+            [self.matrix, sp.csc_array((self.matrix.shape[0], count) if columns is None else columns)], "csc"
+        )
+
+    def keep(self, positions: Array) -> None:
+        self.matrix = self.matrix[:, positions]
+
+    def products(self, weights: Array, first: int) -> Array:
+        weighted = scale_rows(np.ravel(weights) if varies(weights) else weights, self.matrix[:, first:])
+        return (weighted.T @ self.matrix).toarray()
+
+
 class WorkingSet:
-    """Holds each batch of columns as it was fetched, so the big matrix is read once per column."""
+    """Keeps the columns that it has fetched, so the big matrix is read once per column."""
 
     def __init__(self, problem: Problem) -> None:
         self.index = np.zeros(0, np.intp)
-        self.member = np.zeros(problem.size, bool)
-        self.mixing = [k for k, term in enumerate(problem.smooth) if not is_entrywise(term)]
-        self.batches: dict[int, list[Array]] = {k: [] for k in self.mixing}
-        self.ends = [0]
+        self.outside = np.ones(problem.size, bool)
+        self.columns: dict[int, _DenseColumns | _SparseColumns] = {}
+        for k, term in enumerate(problem.smooth):
+            if term.affine and not is_entrywise(term):
+                sparse = all(operator.sparse for operator in term.affine.parts.values())
+                self.columns[k] = (_SparseColumns if sparse else _DenseColumns)(term.affine.size)
+        self.is_sparse = all(isinstance(columns, _SparseColumns) for columns in self.columns.values())
         self.signature = _signature(problem)
-        self._gram, self._gram_batches = np.zeros((0, 0)), 0
+        self._gram, self._gram_size = np.zeros((0, 0)), 0
 
     def serves(self, problem: Problem) -> bool:
         """Whether the problem has the same columns, as when only a penalty's parameter changed."""
         other = _signature(problem)
         same = (
-            a is b or (isinstance(a, float | tuple) and a == b)
+            a is b or (isinstance(a, float | tuple) and isinstance(b, float | tuple) and a == b)
             for a, b in zip(self.signature, other, strict=False)
         )
         return len(other) == len(self.signature) and all(same)
 
-    @property
-    def is_sparse(self) -> bool:
-        return any(is_sparse(batch) for batches in self.batches.values() for batch in batches)
-
     def add(self, problem: Problem, entries: Array) -> None:
         entries = np.sort(entries)
         for i, block in enumerate(problem.blocks):
-            own = entries[(entries >= block.place.start) & (entries < block.place.stop)]
-            if not own.size:
-                continue
-            for k in self.mixing:
-                affine = problem.smooth[k].affine
-                assert affine is not None
-                self.batches[k].append(
-                    affine.parts[i].columns(own - block.place.start) if i in affine.parts else None
-                )
-            self.index = np.concatenate([self.index, own])
-            self.ends.append(self.index.size)
-        self.member[entries] = True
+            own = (
+                entries[slice(*entries.searchsorted([block.place.start, block.place.stop]))]
+                - block.place.start
+            )
+            for k, columns in self.columns.items() if own.size else ():
+                operator = problem.smooth[k].affine.parts.get(i)  # type: ignore[union-attr]
+                columns.append(operator.columns(own) if operator else None, own.size)
+        self.index = np.concatenate([self.index, entries])
+        self.outside[entries] = False
 
-    def _placed(self, k: int) -> list[tuple[slice, Array]]:
-        spans = map(slice, self.ends, self.ends[1:])
-        return [
-            (span, batch) for span, batch in zip(spans, self.batches[k], strict=True) if batch is not None
-        ]
+    def keep(self, positions: Array) -> None:
+        """Shrinks the set to the entries at these ascending positions of `index`."""
+        self.outside[self.index] = True
+        self.index = self.index[positions]
+        self.outside[self.index] = False
+        for columns in self.columns.values():
+            columns.keep(positions)
+        known = positions[positions < self._gram_size]
+        self._gram[: known.size, : known.size] = self._gram[known].take(known, axis=1)
+        self._gram_size = known.size
 
     def arguments(self, problem: Problem, x: Array) -> list[Array]:
         """Each smooth term's affine map at x, which is zero outside the set."""
-        found, inside = [], x[self.index]
+        found = []
         for k, term in enumerate(problem.smooth):
             assert term.affine is not None
-            if k not in self.batches:
+            if k in self.columns:
+                found.append(
+                    (self.columns[k].matrix @ x[self.index]).reshape(term.affine.shape) + term.affine.offset
+                )
+            else:
                 found.append(term.affine(problem.split(x)))
-                continue
-            z = flat(term.affine.offset, term.affine.shape).copy()
-            for span, batch in self._placed(k):
-                z += batch @ inside[span]
-            found.append(z.reshape(term.affine.shape))
         return found
 
     def gram(self, curvatures: list[Array], reuse: bool) -> Array:
-        """The sum of BᵀWB over the mixing terms, in the top left corner of the array returned.
+        """The sum of BᵀWB over the terms, in the top left corner of the array returned.
 
         With `reuse` the weights are those of the last call, so only the new columns' products are formed.
         """
-        size, done = self.index.size, self.ends[self._gram_batches] if reuse else 0
+        size, done = self.index.size, self._gram_size if reuse else 0
         if size > len(self._gram):
-            grown = np.empty((min(2 * size + 32, self.member.size),) * 2)
-            grown[:done, :done] = self._gram[:done, :done]
-            self._gram = grown
-        gram = self._gram
-        gram[done:size, :size] = 0.0
-        for k in self.mixing:
-            weights, placed = curvatures[k], self._placed(k)
-            if np.ndim(weights):
-                placed = [(span, scale_rows(np.sqrt(np.ravel(weights)), batch)) for span, batch in placed]
-            for number, (rows, batch) in enumerate(placed):
-                for columns, other in placed[: number + 1] if rows.start >= done else ():
-                    product = dense(batch.T @ other)
-                    gram[rows, columns] += product if np.ndim(weights) else weights * product
-        for first, last in zip(self.ends, self.ends[1:], strict=False):
-            if first >= done:
-                gram[:first, first:last] = gram[first:last, :first].T
-        self._gram_batches = len(self.ends) - 1
-        return gram
+            self._gram, old = np.empty((min(size + size // 2, self.outside.size),) * 2), self._gram
+            self._gram[:done, :done] = old[:done, :done]
+        if size > done:
+            first, *rest = (columns.products(curvatures[k], done) for k, columns in self.columns.items())
+            self._gram[done:size, :size] = fresh = sum(rest, first)
+            self._gram[:done, done:size] = fresh[:, :done].T
+        self._gram_size = size
+        return self._gram
 
-    def stacked(self, problem: Problem) -> Array:
-        """All mixing terms' columns as one sparse matrix."""
+    def stacked(self) -> Array:
+        """All terms' columns as one sparse matrix."""
         import scipy.sparse as sp
 
-        rows = []
-        for k in self.mixing:
-            affine = problem.smooth[k].affine
-            assert affine is not None
-            shapes = [(affine.size, width) for width in np.diff(self.ends)]
-            pieces = [
-                sp.csc_array(shape if b is None else b)
-                for b, shape in zip(self.batches[k], shapes, strict=True)
-            ]
-            rows.append(sp.hstack(pieces, "csc"))
-        return rows[0] if len(rows) == 1 else sp.vstack(rows, "csc")
+        matrices = [columns.matrix for columns in self.columns.values()]
+        return matrices[0] if len(matrices) == 1 else sp.vstack(matrices, "csc")
 
 
 def _signature(problem: Problem) -> list[object]:
@@ -128,7 +161,7 @@ def _signature(problem: Problem) -> list[object]:
     for term in problem.smooth:
         parts.append((is_entrywise(term), term.is_quadratic))
         if term.affine and not is_entrywise(term):
-            parts.append(float(term.weight) if np.ndim(term.weight) == 0 else term.weight)
+            parts.append(float(term.weight) if not varies(term.weight) else term.weight)
             for i, operator in term.affine.parts.items():
                 parts += [
                     (i,),

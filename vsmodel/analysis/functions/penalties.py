@@ -11,7 +11,7 @@ from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Penalty, SingularValues
-from vsmodel.arrays import Array, collapse, is_sparse, show_shape
+from vsmodel.arrays import Array, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups, singular_values
 from vsmodel.atoms.registry import ATOMS
@@ -44,7 +44,7 @@ def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Array]) -> Node:
         return (
             arithmetic.power(z, Constant(2.0)) if atom is ATOMS["sum_squares"] else Penalty(atom, z, params)
         )
-    if is_sparse(z.value) and not any(map(np.ndim, params)) and atom.value(np.float64(0), *params) == 0:
+    if is_sparse(z.value) and not any(map(varies, params)) and atom.value(np.float64(0), *params) == 0:
         return folding.fold(lambda m: _on_stored(m, atom.value(m.data, *params)), z, keep_sparse=True)
     return folding.fold(lambda t: atom.value(t, *params), z)
 

@@ -1,0 +1,42 @@
+"""Prints the tables of docs/performance.md. Needs the `bench` extra and an otherwise idle machine.
+
+python examples/benchmarks/run.py [JOB ...]
+"""
+
+import argparse
+import warnings
+
+import growth
+import imaging
+import others
+import regression
+from timing import HEADER
+
+JOBS = {
+    job.__name__: job
+    for job in (
+        *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
+        *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
+        *(others.nmf, others.vsapg, others.penalty, others.process, growth.growth),
+    )
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}; all if none is given"
+    )
+    names = parser.parse_args().jobs or list(JOBS)
+    if unknown := [name for name in names if name not in JOBS]:
+        parser.error(f"no job `{unknown[0]}`; the jobs are {', '.join(JOBS)}")
+    # Runs are cut short on purpose, once they are accurate enough.
+    warnings.simplefilter("ignore")
+    print(HEADER)
+    for name in names:
+        for row in JOBS[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
