@@ -101,16 +101,17 @@ def _inside_domain(
     for filling in (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,):
         for block in (problem.blocks[i] for i in movable):
             x[block.place] = generator.random(block.size) if filling is None else filling
-        value, gradient = problem.smooth_gradient(_settled(problem, x, open_blocks))
-        if math.isfinite(value) and np.isfinite(gradient).all():
+        _settled(problem, x, open_blocks)
+        term = next((term for term in problem.smooth if not _is_finite(problem, term, x)), None)
+        if term is None:
             return x
-    parts = problem.split(x)
-    broken = (
-        t
-        for t in problem.smooth
-        if not np.isfinite(problem.smooth_gradient(x, [t])[1]).all() or not math.isfinite(t.at(parts).value)
-    )
-    term = next(broken, problem.smooth[0])
+    assert term is not None
     variable = model.variables[min(term.blocks)]
     message = f"`{term.text}` or its gradient is NaN or infinite at the start"
     raise fault(message, f"give `{variable.name}` an `init` at which it is finite", variable.span)
+
+
+def _is_finite(problem: Problem, term: SmoothTerm, x: Array) -> bool:
+    trace = term.at(problem.split(x))
+    slope = trace.slope if term.affine else problem.smooth_gradient(x, [term])[1]
+    return math.isfinite(trace.value) and bool(np.isfinite(slope).all())

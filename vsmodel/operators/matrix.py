@@ -52,7 +52,7 @@ class Matrix(Operator):
     def columns(self, index: Array) -> Array:
         if self.sparse:
             return super().columns(index)
-        return self.values.T[index].T if self.values.flags.f_contiguous else self.values.take(index, axis=1)
+        return self.values[:, index]
 
     @cached_property
     def column_squares(self) -> Array:

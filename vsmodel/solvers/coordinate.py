@@ -72,11 +72,8 @@ class _Rounds:
         self.reusable = all(problem.smooth[k].is_quadratic for k in chosen.columns)
         self.kernel = kernel(coordinate_loops, prox=penalty.prox_code())
         self.damping, self.metric, self.careful = 1e-2, None, False
-        self.entries = 1e5 + sum(
-            op.entries for k in chosen.columns for op in problem.smooth[k].affine.parts.values()
-        )  # type: ignore[union-attr]
         # About where a batch's Gram products cost as much as a pass over the matrix.
-        self.least_room = int(10 + ROOM * math.sqrt(problem.size))
+        self.least_room = int(10 + (ROOM if penalty.rho else CONVEX_ROOM) * math.sqrt(problem.size))
 
     def _admit(self, entries: Array) -> bool:
         """False if the Gram matrix would be too large. Sparse columns need none."""
@@ -102,17 +99,21 @@ class _Rounds:
             if ready and not (polished or self.careful):
                 # Sweeps can halt in a narrow valley. If there is one, Newton steps end each round from now on.
                 polished = self._is_well_conditioned()
-                self.careful, ready = not polished, polished
+                ready = polished
+                if not polished:
+                    self._take_care()
             known = self.arguments, self.gradient
             yield Iterate(self.x, [], steps, ready or run.observed, ready, polished, known)
             if ready and (self.quadratic or promise.sum() <= small):
                 accuracy, failures = max(accuracy / 30, 1e-16), failures + 1
+                if failures > 1:
+                    self._take_care()
             stages, factor = self._grow(factor, promise)
             if stages is None:
                 return
             settling = factor == 1 and not stages and violated <= LAST * chosen.index.size
             close = self.quadratic or promise.sum() <= 1e-3 * self.unit * chosen.index.size
-            cheap = self.quadratic and chosen.index.size**3 <= CHEAP * self.entries
+            cheap = self.quadratic and chosen.index.size**3 <= CHEAP * (1e5 + chosen.entries)
             finished = (settling and close) or (factor == 1 and cheap)
             goal = accuracy if finished else ROUGH * factor * (0.1 if settling else 1)
             polished = self._step(
@@ -124,6 +125,10 @@ class _Rounds:
             steps = 1
             self._linearise()
 
+    def _take_care(self) -> None:
+        self.careful = True
+        self.chosen.use_double_precision()
+
     def _is_well_conditioned(self) -> bool:
         """On the free entries, by the last Gram matrix. Large sparse sets have none, and pass."""
         chosen, index = self.chosen, self.chosen.index
@@ -131,7 +136,7 @@ class _Rounds:
             return True
         bends = self.penalty.take(index, self.x.shape).curvature(self.x[index])
         free = np.flatnonzero(spread(bends < math.inf, index.shape))
-        hessian = chosen.gram(self.curvatures, reuse=True)[free].take(free, axis=1)
+        hessian = chosen.gram(self.curvatures, reuse=True)[free].take(free, axis=1).astype(float, copy=False)
         hessian.flat[:: free.size + 1] += (self.ridge[index] + np.maximum(bends, 0))[free]
         return cholesky_factor(hessian, WELL_CONDITIONED) is not None
 
@@ -185,7 +190,9 @@ class _Rounds:
     def _grow(self, factor: float, promise: Array) -> tuple[list[float] | None, float]:
         """Admits the most promising entries. Returns the dilations to pass through, and the one to end at."""
         chosen, target = self.chosen, max(factor * LEAP, 1.0)
-        if factor > 1:
+        if np.count_nonzero(promise[chosen.outside]) <= self.least_room:
+            target = 1.0
+        if target > 1:
             promise = self._promises(self.penalty.dilated(target))
         violated = np.count_nonzero(promise[chosen.outside])
         if violated:
@@ -219,7 +226,7 @@ class _Rounds:
             return
         kept = (self.x[index] != 0) | (self._promises(self.penalty.weighted(KEPT).dilated(factor))[index] > 0)
         if np.count_nonzero(kept) < STALE * index.size:
-            self.chosen.keep(np.flatnonzero(kept))
+            self.chosen.keep(kept)
 
     def _curvatures(self) -> list[Array]:
         """Each term's second derivative, kept off zero so that flat stretches do not give endless steps."""
@@ -262,7 +269,10 @@ class _Rounds:
         x = self.x.copy()
         x[index] = target
         arguments = chosen.arguments(problem, x)
-        length = 1.0 if self.quadratic else self._line_search(own, x, arguments)
+        exact = self.quadratic and chosen.precision is np.float64
+        length = 1.0 if exact else self._line_search(own, x, arguments)
+        if model.struggled or (length < 1 and self.quadratic):
+            chosen.use_double_precision()
         if length < 1:
             x = np.clip(self.x + length * (x - self.x), self.penalty.lower, self.penalty.upper)
             arguments = chosen.arguments(problem, x)
@@ -295,3 +305,4 @@ class _Rounds:
 GROWTH, LAST, ROUGH, LEAP, STAGE, ROOM, MARGIN, HELD = 0.5, 0.02, 0.003, 0.2, 0.6, 1.0, 0.9, 0.6
 CHEAP = 10
 PRUNED, KEPT, STALE, FIRST = 400, 0.8, 0.85, 0.5
+CONVEX_ROOM = 2.5

@@ -32,6 +32,8 @@ class Subproblem:
     ridge: Array
     kernel: Kernel
     run: Run
+    # Whether the sweeps ran out before they were done.
+    struggled: bool = False
 
     def __post_init__(self) -> None:
         self.numbers = self.penalty.kernel_numbers(self.origin.shape)
@@ -76,6 +78,7 @@ class Subproblem:
                     change = self.kernel.run("gram_sweeps", size, gram, state, self.numbers, 1, 0.0, 0)[1]
                     if not change > enough:
                         return x, True
+        self.struggled = True
         return x, False
 
     def _newton(self, gram: Array, diagonal: Array, gradient: Array, x: Array) -> bool:
@@ -85,11 +88,11 @@ class Subproblem:
         free = np.flatnonzero(np.isfinite(bends))
         if not free.size:
             return True
-        rows = gram[free, :size]
+        rows = gram[free, :size].astype(float, copy=False)
         rows[np.arange(free.size), free] = diagonal[free]
         hessian = rows.take(free, axis=1)
         for bend, least_pivot in (
-            (bends[free], 1e-9),
+            (bends[free], 1e-9 if gram.dtype == float else 1e-3),
             (np.maximum(bends[free], 0) + 1e-12 * diagonal[free], 0.0),
         ):
             np.fill_diagonal(hessian, diagonal[free] + bend)

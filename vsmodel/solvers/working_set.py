@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, dense, varies
+from vsmodel.arrays import Array, dense, highest, varies
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.operators.selection import Broadcast
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.tape import SmoothTerm
+
+SINGLE_FROM = 1e6
 
 
 def is_entrywise(term: SmoothTerm) -> bool:
@@ -19,34 +21,39 @@ def is_entrywise(term: SmoothTerm) -> bool:
 
 
 class _DenseColumns:
-    """One term's columns, each stored as a row."""
+    """One term's columns, each stored as a row, in double precision and perhaps in single too."""
 
-    def __init__(self, length: int) -> None:
-        self.store, self.count = np.empty((0, length)), 0
+    def __init__(self, length: int, precision: type) -> None:
+        self.stores = {kind: np.empty((0, length), kind) for kind in (np.float64, precision)}
+        self.count = 0
 
     @property
     def matrix(self) -> Array:
-        return self.store[: self.count].T
+        return self.stores[np.float64][: self.count].T
 
     def append(self, columns: Array | None, count: int) -> None:
-        if self.count + count > len(self.store):
-            self.store, old = np.empty((2 * (self.count + count), self.store.shape[1])), self.store
-            self.store[: self.count] = old[: self.count]
-        self.store[self.count : self.count + count] = 0.0 if columns is None else dense(columns).T
+        new = slice(self.count, self.count + count)
+        rows = 0.0 if columns is None else dense(columns).T
+        for kind, store in self.stores.items():
+            if new.stop > len(store):
+                self.stores[kind] = np.empty((2 * new.stop, store.shape[1]), kind)
+                self.stores[kind][: self.count] = store[: self.count]
+            self.stores[kind][new] = rows
+            rows = self.stores[kind][new]
         self.count += count
 
-    def keep(self, positions: Array) -> None:
-        self.count = positions.size
-        for new, old in enumerate(positions):
-            self.store[new] = self.store[old]
+    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+        for store in self.stores.values():
+            store[holes] = store[fillers]
+        self.count = count
 
-    def products(self, weights: Array, first: int) -> Array:
+    def products(self, weights: Array, first: int, precision: type) -> Array:
         """The rows of BᵀWB from `first` on."""
-        rows = self.store[: self.count]
+        rows = self.stores[precision][: self.count]
         if varies(weights):
-            rows, weights = rows * np.sqrt(np.ravel(weights)), 1.0
+            rows, weights = rows * np.sqrt(np.ravel(weights)).astype(precision), 1.0
         products = rows[first:] @ rows.T
-        return products if weights == 1 else weights * products
+        return products if weights == 1 else float(weights) * products
 
 
 class _SparseColumns:
@@ -62,10 +69,12 @@ class _SparseColumns:
             [self.matrix, sp.csc_array((self.matrix.shape[0], count) if columns is None else columns)], "csc"
         )
 
-    def keep(self, positions: Array) -> None:
-        self.matrix = self.matrix[:, positions]
+    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+        order = np.arange(count)
+        order[holes] = fillers
+        self.matrix = self.matrix[:, order]
 
-    def products(self, weights: Array, first: int) -> Array:
+    def products(self, weights: Array, first: int, precision: type) -> Array:
         weighted = scale_rows(np.ravel(weights) if varies(weights) else weights, self.matrix[:, first:])
         return (weighted.T @ self.matrix).toarray()
 
@@ -77,10 +86,22 @@ class WorkingSet:
         self.index = np.zeros(0, np.intp)
         self.outside = np.ones(problem.size, bool)
         self.columns: dict[int, _DenseColumns | _SparseColumns] = {}
-        for k, term in enumerate(problem.smooth):
-            if term.affine and not is_entrywise(term):
-                sparse = all(operator.sparse for operator in term.affine.parts.values())
-                self.columns[k] = (_SparseColumns if sparse else _DenseColumns)(term.affine.size)
+        mixing = {k: t.affine for k, t in enumerate(problem.smooth) if t.affine and not is_entrywise(t)}
+        operators = [operator for affine in mixing.values() for operator in affine.parts.values()]
+        self.entries = sum(operator.entries for operator in operators)
+        # Single precision halves the cost of the Gram matrix and its sweeps. Gradients stay in double,
+        # so each round corrects the last one's rounding.
+        weights = [problem.smooth[k].weight for k in mixing]
+        large = sum(operator.entries for operator in operators if not operator.sparse) >= SINGLE_FROM
+        moderate = large and all(
+            1e-12 < highest(s) < 1e12 for s in (*weights, *(op.column_squares for op in operators))
+        )
+        self.precision: type = np.float32 if moderate else np.float64
+        for k, affine in mixing.items():
+            sparse = all(operator.sparse for operator in affine.parts.values())
+            self.columns[k] = (
+                _SparseColumns(affine.size) if sparse else _DenseColumns(affine.size, self.precision)
+            )
         self.is_sparse = all(isinstance(columns, _SparseColumns) for columns in self.columns.values())
         self.signature = _signature(problem)
         self._gram, self._gram_size = np.zeros((0, 0)), 0
@@ -107,16 +128,23 @@ class WorkingSet:
         self.index = np.concatenate([self.index, entries])
         self.outside[entries] = False
 
-    def keep(self, positions: Array) -> None:
-        """Shrinks the set to the entries at these ascending positions of `index`."""
-        self.outside[self.index] = True
-        self.index = self.index[positions]
-        self.outside[self.index] = False
+    def keep(self, kept: Array) -> None:
+        """Shrinks the set to where `kept` is true. The last entries fill the holes, so little is copied."""
+        size, count = kept.size, np.count_nonzero(kept)
+        holes, fillers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
+        self.outside[self.index[~kept]] = True
+        self.index[holes] = self.index[fillers]
+        self.index = self.index[:count]
         for columns in self.columns.values():
-            columns.keep(positions)
-        known = positions[positions < self._gram_size]
-        self._gram[: known.size, : known.size] = self._gram[known].take(known, axis=1)
-        self._gram_size = known.size
+            columns.rearrange(holes, fillers, count)
+        if self._gram_size == size:
+            self._gram[holes, :size] = self._gram[fillers, :size]
+            self._gram[:count, holes] = self._gram[:count, fillers]
+        self._gram_size = count if self._gram_size == size else 0
+
+    def use_double_precision(self) -> None:
+        if self.precision is not np.float64:
+            self.precision, self._gram, self._gram_size = np.float64, np.zeros((0, 0)), 0
 
     def arguments(self, problem: Problem, x: Array) -> list[Array]:
         """Each smooth term's affine map at x, which is zero outside the set."""
@@ -138,10 +166,15 @@ class WorkingSet:
         """
         size, done = self.index.size, self._gram_size if reuse else 0
         if size > len(self._gram):
-            self._gram, old = np.empty((min(size + size // 2, self.outside.size),) * 2), self._gram
+            self._gram, old = (
+                np.empty((min(size + size // 2, self.outside.size),) * 2, self.precision),
+                self._gram,
+            )
             self._gram[:done, :done] = old[:done, :done]
         if size > done:
-            first, *rest = (columns.products(curvatures[k], done) for k, columns in self.columns.items())
+            first, *rest = (
+                columns.products(curvatures[k], done, self.precision) for k, columns in self.columns.items()
+            )
             self._gram[done:size, :size] = fresh = sum(rest, first)
             self._gram[:done, done:size] = fresh[:, :done].T
         self._gram_size = size
