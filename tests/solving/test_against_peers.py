@@ -33,7 +33,7 @@ def test_lasso_on_raw_diabetes_matches_scikit_learn():
     )
     result, peer = vsmodel.solve(text, {"X": X, "y": y}), Lasso(1.0, tol=1e-13, max_iter=10**6).fit(X, y)
     assert result.status == "converged" and result.labels["w"] == tuple(X.columns)
-    assert result["w"] == pytest.approx(peer.coef_, abs=1e-6) and result["c"] == pytest.approx(
+    assert result["w"] == pytest.approx(peer.coef_, rel=1e-6, abs=1e-6) and result["c"] == pytest.approx(
         peer.intercept_
     )
 

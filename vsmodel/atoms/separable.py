@@ -27,6 +27,8 @@ from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.zero import ZERO
+from vsmodel.kernels import entry_loops
+from vsmodel.kernels.cache import Kernel, kernel
 from vsmodel.kernels.codegen import ProxCode
 
 
@@ -114,6 +116,23 @@ class Separable(Proximable):
         if self.rho > 0 and np.max(step) * self.rho >= 1:
             return best_within_bounds(self.atom, x, v, step, self.frame, self.params)
         return x
+
+    def envelope_gradient(self, v: Array, step: float) -> Array:
+        """The inner loop of vsapg and of splitting, so it is compiled once NumPy has done enough of it."""
+        loops = self._entry_kernel
+        if not (varies(v) and loops.repays(2 + v.size / 500)):
+            return super().envelope_gradient(v, step)
+        if self._entry_numbers[0] != v.shape:
+            self._entry_numbers = v.shape, self.kernel_numbers(v.shape)
+        out = np.empty(v.shape)
+        entries = v.ravel() if v.flags.writeable else v.flatten()
+        loops.run("envelope_gradient", math.inf, entries, float(step), self._entry_numbers[1], out.ravel())
+        return out
+
+    @cached_property
+    def _entry_kernel(self) -> Kernel:
+        self._entry_numbers: tuple[Shape, tuple[Array, ...]] = (), ()
+        return kernel(entry_loops, prox=self.prox_code(plain=True))
 
     def curvature(self, x: Array) -> Array:
         """The second derivative at each entry: inf at a kink or a bound."""

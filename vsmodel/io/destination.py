@@ -18,7 +18,7 @@ MAX_JPEG_SIDE = 65_500
 
 def check_destination(path: Path, inputs: Iterable[Path], shape: tuple[int, ...] | None = None) -> None:
     """Refuse before a solve what would fail after it. Without `shape`, a whole result is to be written."""
-    _check_writable(path)
+    check_writable(path)
     for source in inputs:
         with suppress(OSError):
             if os.path.samefile(path, source):
@@ -52,7 +52,7 @@ def check_format(path: Path, shape: tuple[int, ...] | None) -> None:
             raise fault(f"{path} cannot hold shape {shape}: a JPEG's side is at most 65,500", "use .png")
 
 
-def _check_writable(path: Path) -> Path:
+def check_writable(path: Path) -> Path:
     """Returns the file that a symbolic link leads to, so that the link survives."""
     try:
         target = Path(os.path.realpath(path))
@@ -72,7 +72,7 @@ def _check_writable(path: Path) -> Path:
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same extension, which replaces `path` if the block succeeds."""
-    target = _check_writable(path)
+    target = check_writable(path)
     temporary = target.with_name(f".vsmodel-{os.urandom(8).hex()}{path.suffix}")
     try:
         temporary.touch(exist_ok=False)

@@ -41,6 +41,11 @@ class Kernel:
         budget = STEPS_THAT_REPAY_LOADING if "numba" in sys.modules else STEPS_THAT_REPAY_COMPILING
         return self._compiled is not None or self.steps + steps > budget
 
+    def repays(self, steps: float) -> bool:
+        """For callers with a NumPy version: counts its work, and says when compiling has become worthwhile."""
+        self.steps += steps
+        return self.is_worth_compiling(0)
+
     def is_ready(self, name: str) -> bool:
         return self._compiled is not None and bool(getattr(self._compiled, name).overloads)
 

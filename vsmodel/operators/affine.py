@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,9 +30,28 @@ class Affine:
         linear = self.linear(blocks)
         return linear if is_number(self.offset, 0) else linear + self.offset
 
+    @cached_property
+    def factored(self) -> dict[int, tuple[float, Operator]]:
+        """Each part as a number times an operator, so that numbers can merge instead of costing a pass."""
+        return {i: algebra.split_number(operator) for i, operator in self.parts.items()}
+
+    @cached_property
+    def _summands(self) -> list[tuple[int, bool, Operator]]:
+        """Each block, whether to subtract, and its operator. Those to add come first."""
+        signed = [
+            (i, n == -1, rest if abs(n) == 1 else self.parts[i]) for i, (n, rest) in self.factored.items()
+        ]
+        return sorted(signed, key=lambda summand: summand[1])
+
     def linear(self, blocks: Sequence[Array]) -> Array:
-        first, *rest = (operator.apply(blocks[i]) for i, operator in self.parts.items())
-        return sum(rest, first)
+        total = None
+        for i, subtract, operator in self._summands:
+            image = operator.apply(blocks[i])
+            if total is None:
+                total = -image if subtract else image
+            else:
+                total = total - image if subtract else total + image
+        return total
 
     def add_adjoint(self, y: Array, totals: Sequence[Array]) -> None:
         for i, operator in self.parts.items():

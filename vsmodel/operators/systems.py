@@ -81,7 +81,7 @@ def gram_solver(
     if not mixing:
         return (lambda right: right / diagonal) if np.all(diagonal > 0) else None
     solve = _in_a_basis(diagonal, mixing) or _factorised(flat(diagonal, shape), mixing, largest)
-    return solve and (lambda right: np.reshape(solve(right), shape))
+    return solve if solve is None or len(shape) == 1 else lambda right: solve(right).reshape(shape)
 
 
 def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
@@ -125,7 +125,7 @@ def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]], large
         solve = cholesky(sum((dense(root.T @ root) for root in roots), np.diag(diagonal)), 1e-13)
     else:
         return None
-    return solve and (lambda right: solve(np.ravel(right)))
+    return solve and (lambda right: solve(right.ravel()))
 
 
 def _woodbury(diagonal: Array, root: Array) -> Solve | None:
@@ -134,8 +134,17 @@ def _woodbury(diagonal: Array, root: Array) -> Solve | None:
     uniform = np.ptp(inverse) == 0
     gram = dense(inverse[0] * (root @ root.T) if uniform else root @ scale_rows(inverse, root.T))
     gram[np.diag_indices_from(gram)] += 1.0
-    small = cholesky(gram)
-    return small and (lambda right: inverse * (right - root.T @ small(root @ (inverse * right))))
+    # For a small system one product beats two triangular solves, and is as accurate if it is well conditioned.
+    small = np.linalg.inv(gram).dot if len(gram) <= 500 and gram.trace() < 1e5 else cholesky(gram)
+    if small is None:
+        return None
+    flipped = root.T
+
+    def solve(right: Array) -> Array:
+        scaled = inverse * right
+        return scaled - inverse * (flipped @ small(root @ scaled))
+
+    return solve
 
 
 def conjugate_gradient(

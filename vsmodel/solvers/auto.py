@@ -65,7 +65,7 @@ SPLITTING = Engine(
 )
 INERTIAL = Engine(
     "inertial prox-gradient",
-    "it needs only gradients and proxes, and scales each entry by its own curvature",
+    "it needs only gradients and proxes, scales each entry by its own curvature, and solves a quadratic block exactly",
     inertial,
 )
 
@@ -103,7 +103,7 @@ def choose_engines(problem: Problem, fast: bool) -> list[Engine]:
     if first is None and (cost > NEGLIGIBLE or (problem.functions and not problem.composite)):
         # Cheap steps get the time of a few dozen Newton steps. Without composite terms they always go
         # first: continuation finds a better basin, and prox steps never leave a function's domain.
-        first = general._replace(budget=min(max(30 * cost / _step_cost(problem), 300), 3000))
+        first = general._replace(budget=min(max(30 * cost / _step_cost(problem), 300), 5000))
     return [
         *filter(None, [first]),
         NEWTON,

@@ -28,23 +28,21 @@ class BlockStep:
         self.terms = [term for term in coupling if not term.blocks.isdisjoint(self.blocks)]
         self.local = 0.0
 
-    def gradients(self, parts: Sequence[Array]) -> list[Array]:
-        problem = self.problem
-        found: dict[int, Array] = {}
-        if problem.linear is not None:
-            found = {i: problem.split(problem.linear)[i] for i in self.blocks}
+    def descend(self, parts: Sequence[Array], centres: Sequence[Array], step: float) -> list[Array]:
+        """centre - step * gradient for each block. The gradient is taken at `parts`, which holds every block."""
+        moved = dict(zip(self.blocks, centres, strict=True))
         for term in self.terms:
-            for i, gradient in term.partial_gradients(parts, self.blocks).items():
-                found[i] = found[i] + gradient if i in found else gradient
-        return [found.get(i, 0.0) for i in self.blocks]
+            for i, change in term.partial_gradients(parts, self.blocks, -step).items():
+                change += moved[i]
+                moved[i] = change
+        if self.problem.linear is not None:
+            linear = self.problem.split(self.problem.linear)
+            return [part - step * linear[i] for i, part in moved.items()]
+        return list(moved.values())
 
     def __call__(self, parts: Sequence[Array], centres: Sequence[Array]) -> list[Array]:
-        """The gradient is taken at `parts`, which holds every block."""
-        gradients = self.gradients(parts)
-        constant = self.constant if self.constant < math.inf else self.margin * self.search(parts)
-        return self.prox(
-            [c - g * (1 / constant) for c, g in zip(centres, gradients, strict=True)], 1 / constant
-        )
+        step = 1 / (self.constant if self.constant < math.inf else self.margin * self.search(parts))
+        return self.prox(self.descend(parts, centres, step), step)
 
     def search(self, parts: Sequence[Array]) -> float:
         """A constant for which the descent lemma holds along a plain step from `parts`."""

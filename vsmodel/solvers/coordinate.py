@@ -23,6 +23,14 @@ from vsmodel.solvers.working_set import WorkingSet, is_entrywise
 
 LARGEST_GRAM = 6000
 LARGEST_SPARSE_GRAM = 300
+# A round admits this many times the root of the number of entries, or a share of the support if that is more.
+ROOM, CONVEX_ROOM, GROWTH = 1.0, 2.5, 0.5
+# An entry nearly violates if it would under this share of its penalty, and is stale if not even under that.
+NEARLY, STALE = 0.9, 0.8
+# Continuation shrinks its factor by at most LEAP per round, in stages of STAGE.
+LEAP, STAGE = 0.2, 0.6
+# The relative accuracy of the rounds in which the set still changes by more than SETTLING of its size.
+ROUGH, SETTLING = 0.003, 0.02
 
 
 def _penalty(problem: Problem) -> Separable | None:
@@ -111,9 +119,9 @@ class _Rounds:
             stages, factor = self._grow(factor, promise)
             if stages is None:
                 return
-            settling = factor == 1 and not stages and violated <= LAST * chosen.index.size
+            settling = factor == 1 and not stages and violated <= SETTLING * chosen.index.size
             close = self.quadratic or promise.sum() <= 1e-3 * self.unit * chosen.index.size
-            cheap = self.quadratic and chosen.index.size**3 <= CHEAP * (1e5 + chosen.entries)
+            cheap = self.quadratic and chosen.index.size**3 <= 10 * (1e5 + chosen.entries)
             finished = (settling and close) or (factor == 1 and cheap)
             goal = accuracy if finished else ROUGH * factor * (0.1 if settling else 1)
             polished = self._step(
@@ -197,14 +205,14 @@ class _Rounds:
         violated = np.count_nonzero(promise[chosen.outside])
         if violated:
             # Some entries that nearly violate come along, which often saves a round.
-            promise = self._promises(self.penalty.weighted(MARGIN).dilated(target))
+            promise = self._promises(self.penalty.weighted(NEARLY).dilated(target))
             self._prune(target)
         wanting = np.flatnonzero((promise > 0) & chosen.outside)
         support = np.count_nonzero(self.x)
         room = max(
             self.least_room,
             min(
-                int(GROWTH * support + FIRST * min(support, 2 * self.least_room)),
+                int(GROWTH * (support + min(support, 2 * self.least_room))),
                 violated + self.least_room // 2,
             ),
         )
@@ -213,7 +221,7 @@ class _Rounds:
             wanting, left = order[-room:], order[:-room]
             if factor > 1:
                 held_out = np.abs(self.gradient[left]) / spread(self.thresholds, self.x.shape)[left]
-                target = min(max(target, HELD * float(held_out.max())), max(factor * 0.7, 1.0))
+                target = min(max(target, STAGE * float(held_out.max())), max(factor * 0.7, 1.0))
         if not self._admit(wanting):
             return None, factor
         count = math.ceil(math.log(factor / target) / -math.log(STAGE))
@@ -222,10 +230,12 @@ class _Rounds:
     def _prune(self, factor: float) -> None:
         """Every sweep pays for the entries that are at zero, so those far from leaving it are dropped."""
         index = self.chosen.index
-        if index.size < PRUNED or self.chosen.is_sparse:
+        if index.size < 400 or self.chosen.is_sparse:
             return
-        kept = (self.x[index] != 0) | (self._promises(self.penalty.weighted(KEPT).dilated(factor))[index] > 0)
-        if np.count_nonzero(kept) < STALE * index.size:
+        kept = (self.x[index] != 0) | (
+            self._promises(self.penalty.weighted(STALE).dilated(factor))[index] > 0
+        )
+        if np.count_nonzero(kept) < 0.85 * index.size:
             self.chosen.keep(kept)
 
     def _curvatures(self) -> list[Array]:
@@ -300,9 +310,3 @@ class _Rounds:
             max(self.damping / 10, 1e-12) if length == 1 else min(max(self.damping, 1e-6) * 3 / length, 1.0)
         )
         return length if length > 1e-10 else 0.0
-
-
-GROWTH, LAST, ROUGH, LEAP, STAGE, ROOM, MARGIN, HELD = 0.5, 0.02, 0.003, 0.2, 0.6, 1.0, 0.9, 0.6
-CHEAP = 10
-PRUNED, KEPT, STALE, FIRST = 400, 0.8, 0.85, 0.5
-CONVEX_ROOM = 2.5

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, inner
 from vsmodel.solvers import advice
 from vsmodel.solvers.certificate import Certificate, certify
 from vsmodel.solvers.conditioning import newton_gain
@@ -139,14 +139,13 @@ class _Driver:
     def _accept(self, point: Iterate) -> str | None:
         settings = self.settings
         self.iterations += point.steps
-        size = max(float(point.x.max()), -float(point.x.min()))
-        if not size < 1e150:
+        if not inner(point.x, point.x) < 1e300:
             return "diverged"
         self.point, self.certificate = point, None
         due = self.iterations >= self.next_check if point.check is None else point.check
         if due or settings.callback or (settings.check_every and self.iterations >= self.next_check):
             certificate = self._certify()
-            if self._ran_away(certificate, size):
+            if self._ran_away(certificate, self.sizes[-1]):
                 return "diverged"
             if settings.callback and settings.callback(self.iterations, point.x, certificate):
                 return "stopped"

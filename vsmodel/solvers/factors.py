@@ -95,8 +95,7 @@ class _Factor:
         weights = fit.weights if not varies(fit.weights) else spread(fit.weights, fit.target.shape)
         self.weights = weights if side or not varies(weights) else weights.T
         self.target = fit.target if side else fit.target.T
-        if varies(weights):
-            self.target = self.target * self.weights
+        self.target = np.ascontiguousarray(self.target * self.weights if varies(weights) else self.target)
         extras = [term for term in problem.smooth if term is not fit.term and i in term.blocks]
         self.ridge = self._stored(
             sum(t.steepest * t.affine.parts[i].diagonal ** 2 for t in extras if t.affine)
@@ -108,6 +107,7 @@ class _Factor:
         self.penalty = direct.rearranged(self._stored)
         code, self.numbers = self.penalty.prox_code(plain=True), self.penalty.kernel_numbers(self.value.shape)
         self.kernel = kernel(factor_loops, prox=code)
+        self.is_plain = not (self.ridge.any() or self.pull.any())
         self.scratch = np.zeros(max(self.value.shape))
 
     def _stored(self, values: Array) -> Array:
@@ -117,20 +117,21 @@ class _Factor:
     def write(self, value: Array, x: Array) -> None:
         x[self.block.place].reshape(self.block.shape)[...] = value.T if self.flipped else value
 
-    def update(self, other: Array, momentum: float) -> float:
-        """Sweeps against the other factor. Returns the fit there, less its constant, plus this side's terms."""
+    def update(self, other: Array, momentum: float) -> None:
+        """Sweeps against the other factor."""
         new, (rank, width) = self.ahead.copy(), self.value.shape
         if not varies(self.weights):
-            name, scaled = "shared_gram_sweeps", self.weights * other
+            name, scaled = "shared_gram_sweeps", other if self.weights == 1 else self.weights * other
             gram, target = scaled @ other.T, scaled @ self.target
         else:
             name, target = "own_gram_sweeps", other @ self.target
             gram = (self.weights.T @ (other[:, None] * other).reshape(rank**2, -1).T).reshape(
                 width, rank, rank
             )
-        target += self.pull
+        if not self.is_plain:
+            target += self.pull
         # The products cost far more than a sweep when the other side is long, so they serve several.
-        sweeps = int(min(1 + SHARE * other.shape[1] / rank, 6))
+        sweeps = int(min(1 + other.shape[1] / (10 * rank), 6))
         self.kernel.run(
             name, sweeps * new.size * 2, new, gram, target, self.ridge, self.numbers, self.scratch, sweeps
         )
@@ -141,13 +142,14 @@ class _Factor:
         if self.penalty.bounded:
             np.clip(self.ahead, self.penalty.lower, self.penalty.upper, out=self.ahead)
         self.value = new
-        return self._fit(gram, target)
+        self.products = gram, target
 
     def rest_at(self, value: Array) -> None:
         self.value = self.ahead = value
 
-    def _fit(self, gram: Array, target: Array) -> float:
-        value = self.value
+    def fit(self) -> float:
+        """The loss at the last update, less its constant."""
+        value, (gram, target) = self.value, self.products
         bend = (
             inner(gram, value @ value.T)
             if gram.ndim == 2
@@ -156,7 +158,7 @@ class _Factor:
         return bend / 2 - inner(target, value) + inner(self.pull, value)
 
     def own_terms(self, at: Array) -> float:
-        return inner(self.ridge * at / 2 - self.pull, at) + self.penalty.value(at)
+        return self.penalty.value(at) + (0.0 if self.is_plain else inner(self.ridge * at / 2 - self.pull, at))
 
 
 def factor_sweeps(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -165,13 +167,14 @@ def factor_sweeps(problem: Problem, start: Iterate, run: Run) -> Iterates:
     long, short = sorted(
         (_Factor(problem, fit, side, start.x) for side in (0, 1)), key=lambda f: -f.value.size
     )
-    streak, least, x = 0, math.inf, start.x.copy()
+    count, streak, least, x = 0, 0, math.inf, start.x.copy()
     while True:
         before = long.value, short.value
-        momentum = streak / (streak + LAG)
+        momentum = streak / (streak + 3)
         long.update(short.ahead, momentum)
         used = long.ahead
-        value = short.update(used, momentum) + long.own_terms(used) + short.own_terms(short.value)
+        short.update(used, momentum)
+        value = short.fit() + long.own_terms(used) + short.own_terms(short.value)
         if momentum and not value <= least + 1e-12 * abs(least):
             long.rest_at(before[0])
             short.rest_at(before[1])
@@ -180,8 +183,7 @@ def factor_sweeps(problem: Problem, start: Iterate, run: Run) -> Iterates:
         streak, least = 0 if long.overshoot + short.overshoot > 0 else streak + 1, value
         long.write(used, x)
         short.write(short.value, x)
-        yield Iterate(x, [])
-
-
-LAG = 3
-SHARE = 0.1
+        # A certificate costs several sweeps, so none is made while the factors still move fast.
+        count, move = count + 1, short.value - before[1]
+        moving = count < 300 and inner(move, move) > 1e-8 * inner(short.value, short.value)
+        yield Iterate(x, [], check=False if moving and not run.observed else None)

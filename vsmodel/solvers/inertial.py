@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vsmodel.arrays import Array, inner
+from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.solvers import continuation
 from vsmodel.solvers.backtracking import backtrack
 from vsmodel.solvers.envelopes import Envelope
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Iterate, Iterates, Run
 from vsmodel.solvers.scales import Scales, curvature_diagonal
+from vsmodel.solvers.tape import SmoothTerm
 
 STAGE_STEPS = 30
 LONGEST_ROUND = 300
+# A round ends when the squared step is this share of the squared gap; the gap is slow if it keeps that share.
 RELATIVE, SLOW = 0.01, 0.5
 
 
@@ -54,6 +57,18 @@ class _Group:
     constant: float = 1.0
 
 
+def _exact_block(problem: Problem) -> tuple[int, Solve] | None:
+    """The largest block that only convex quadratics reach, if a transform or a factorisation minimises them."""
+    for i, block in sorted(enumerate(problem.blocks), key=lambda pair: -pair[1].size):
+        terms = [term for term in problem.smooth if i in term.blocks]
+        free = not block.direct and not any(i in term.affine.parts for term in problem.composite)
+        if free and block.size > 1 and all(term.is_quadratic and term.is_convex for term in terms):
+            solve = gram_solver([(t.steepest, t.affine.parts[i]) for t in terms if t.affine], block.shape)
+            if solve:
+                return i, solve
+    return None
+
+
 class _Inertial:
     def __init__(self, problem: Problem, start: Iterate) -> None:
         self.problem, self.x = problem, start.x.copy()
@@ -65,14 +80,26 @@ class _Inertial:
             for t, p in zip(problem.composite, start.multipliers, strict=True)
         ]
         self.pulls = [envelope.multiplier for envelope in self.envelopes]
-        if self.nonlinear and len(problem.blocks) <= 8:
-            self.groups = [_Group([i], block.place) for i, block in enumerate(problem.blocks)]
+        few = len(problem.blocks) <= 8
+        self.exact = _exact_block(problem) if few else None
+        if few and (self.nonlinear or self.exact):
+            stepped = (i for i in range(len(problem.blocks)) if not (self.exact and i == self.exact[0]))
+            self.groups = [_Group([i], problem.blocks[i].place) for i in stepped]
+            self._eliminate(self.x)
         else:
             self.groups = [_Group(list(range(len(problem.blocks))), slice(0, problem.size))]
         self.sweeps = self.sweeps_in_round = 0
         self.last_pending = math.inf
         self._measure()
         self.restart()
+
+    def _eliminate(self, x: Array) -> None:
+        """Minimises over the exact block, so that the others see a problem without its conditioning."""
+        if self.exact:
+            (i, solve), parts = self.exact, self.problem.split(x)
+            gradient = sum(t.partial_gradients(parts, [i])[i] for t in self.problem.smooth if i in t.blocks)
+            linear = self.problem.linear
+            parts[i] -= solve(gradient if linear is None else gradient + self.problem.split(linear)[i])
 
     def _measure(self) -> None:
         """The diagonal metric, in which unscaled columns do not matter."""
@@ -106,12 +133,18 @@ class _Inertial:
     def restart(self) -> None:
         self.previous, self.streak, self.value = self.x, 0, math.inf
 
-    def _value(self, x: Array) -> float:
+    def _terms(self, group: _Group, touched: bool = True) -> list[SmoothTerm]:
+        return [term for term in self.problem.smooth if term.blocks.isdisjoint(group.blocks) != touched]
+
+    def _value(self, x: Array, group: _Group) -> float:
+        """Without the smooth terms that the group does not reach."""
         parts = self.problem.split(x)
-        return self.problem.smooth_value(x) + sum(e.at(e.shifted(parts))[0] for e in self.envelopes)
+        return self.problem.smooth_value(x, self._terms(group)) + sum(
+            e.at(e.shifted(parts))[0] for e in self.envelopes
+        )
 
     def _gradient(self, x: Array, group: _Group) -> tuple[float, Array]:
-        value, gradient = self.problem.smooth_gradient(x, wanted=group.blocks)
+        value, gradient = self.problem.smooth_gradient(x, self._terms(group), group.blocks)
         parts, totals = self.problem.split(x), self.problem.split(gradient)
         for envelope in self.envelopes:
             own, pull = envelope.at(envelope.shifted(parts))
@@ -127,15 +160,21 @@ class _Inertial:
             self._measure()
         momentum = self.streak / (self.streak + 3)
         x, progress, overshoot, value = self.x.copy(), 0.0, 0.0, math.nan
+        if not self.groups:
+            self._eliminate(x)
         for group in self.groups:
             place = group.place
             x[place] += momentum * (self.x[place] - self.previous[place])
             ahead = x[place].copy()
+            self._eliminate(x)
             force, value = self._step(group, x)
             progress += inner(force, ahead - x[place])
             overshoot += inner(force, x[place] - self.x[place])
-        guarded = not self.problem.is_convex or not math.isfinite(progress)
+        guarded = self.groups and not (self.problem.is_convex and math.isfinite(progress))
         if guarded:
+            value += sum(
+                t.at(self.problem.split(x)).value for t in self._terms(self.groups[-1], touched=False)
+            )
             value += self.problem.direct_value(x)
             if momentum and not (value <= self.value + 1e-12 * abs(self.value) and math.isfinite(progress)):
                 self.streak = 0
@@ -165,7 +204,7 @@ class _Inertial:
         trial = group.constant * (0.7 if self.sweeps % 4 == 0 else 1.0)
         x[place], value, group.constant = backtrack(
             take_step,
-            lambda _: self._value(x),
+            lambda _: self._value(x, group),
             lambda _: self._gradient(x, group),
             (origin, value, gradient),
             trial,

@@ -37,7 +37,9 @@ class GroupProx:
         if self.is_least_squares and step != self._factorised[0]:
             self._factorised = step, self._factorise(step)
         solve = self._factorised[1]
-        centre = np.ravel(centres[0]) if len(centres) == 1 else self.problem.join(centres)
+        if solve and len(centres) == 1:
+            return [solve(centres[0])]
+        centre = self.problem.join(centres)
         return self._split(solve(centre) if solve else self._iterate(centre, step))
 
     def _direct(self, centres: Sequence[Array], step: float) -> list[Array]:
@@ -62,8 +64,8 @@ class GroupProx:
             system = [(flat(w, a.shape) if varies(w) else w, Stacked([a], shapes)) for w, a in maps]
             shape = system[0][1].in_shape
         solve = gram_solver([(1.0, Scale(1.0, shape)), *system], shape)
-        pull = -step * self._value_and_gradient(np.zeros(int(np.prod(shape))))[1]
-        return solve and (lambda centre: np.ravel(solve((centre + pull).reshape(shape))))
+        pull = -step * self._value_and_gradient(np.zeros(int(np.prod(shape))))[1].reshape(shape)
+        return solve and (lambda centre: solve(centre + pull))
 
     def _value_and_gradient(self, joined: Array) -> tuple[float, Array]:
         value, gradient = 0.0, np.zeros(joined.size)

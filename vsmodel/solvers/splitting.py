@@ -24,6 +24,8 @@ from vsmodel.solvers.run import Iterate, Iterates, Run
 from vsmodel.solvers.scales import Scales, curvature_diagonal
 
 LARGEST_FACTORISED = 1500
+# A restart is due when the error has fallen to this share, or after this share of all iterations so far.
+SUFFICIENT, OVERDUE = 0.2, 0.3
 
 
 class _State(NamedTuple):
@@ -57,7 +59,7 @@ def splitting(problem: Problem, start: Iterate, run: Run) -> Iterates:
         if not error > 0:
             return
         first_error = error if count == 1 else first_error
-        if count >= 5 and (error <= SUFFICIENT**2 * first_error or count >= ARTIFICIAL * total):
+        if count >= 5 and (error <= SUFFICIENT**2 * first_error or count >= OVERDUE * total):
             if error < 0.5 * least:
                 least, least_at = error, total
             method.rebalance(anchor, image, cycling=total > 1.5 * least_at + 100)
@@ -210,6 +212,3 @@ class _Splitting:
                 self.least_sigmas[k] = max(1.5 * self.least_sigmas[k], dual.sigma)
             dual.sigma = min(max(dual.sigma, self.least_sigmas[k], 1e-100), 1e100)
         self._prepare()
-
-
-SUFFICIENT, ARTIFICIAL = 0.2, 0.3

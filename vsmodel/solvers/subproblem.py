@@ -14,6 +14,8 @@ from vsmodel.operators.systems import cholesky
 from vsmodel.solvers.run import Run
 
 MOST_SWEEPS = 2000
+MOST_BATCHES = 30
+STAGE_SWEEPS = 5
 ANDERSON_MEMORY = 5
 # Multiply-adds per kernel call: a few hundredths of a second, so that Ctrl-C and time limits act.
 WORK_PER_CALL = 1e8
@@ -60,7 +62,7 @@ class Subproblem:
         streak, value, spent = 0, math.inf, 0
         for _ in range(MOST_BATCHES):
             # A Newton step costs about as much as this many sweeps.
-            price = 10 + (3e5 + np.count_nonzero(x) ** 3 / PRICE) / size**2
+            price = 10 + (3e5 + np.count_nonzero(x) ** 3) / (size**2 + 5000)
             batch = int(max(1, min(price, WORK_PER_CALL / size**2)))
             done, change, streak = self.kernel.run(
                 "gram_sweeps", size * batch, gram, state, self.numbers, batch, enough, streak
@@ -158,6 +160,3 @@ def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array
     return points[-1] + np.einsum("i,ik->k", weights, points[1:] - points[-1]), np.einsum(
         "i,ik->k", weights, images[1:]
     )
-
-
-PRICE, STAGE_SWEEPS, MOST_BATCHES = 1, 5, 30

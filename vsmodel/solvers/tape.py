@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner, is_number, spread, varies, weighted_sum
+from vsmodel.arrays import Array, Shape, inner, spread, varies, weighted_sum
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 
@@ -117,16 +117,22 @@ class SmoothTerm:
         second = self.weighted(self.outer.second(z)[0])
         return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=1e100, neginf=-1e100)
 
-    def partial_gradients(self, blocks: Sequence[Array], wanted: Collection[int]) -> dict[int, Array]:
-        """The gradient in the wanted blocks that the term depends on, without its value."""
+    def partial_gradients(
+        self, blocks: Sequence[Array], wanted: Collection[int], times: float = 1.0
+    ) -> dict[int, Array]:
+        """A multiple of the gradient in the wanted blocks that the term depends on, as new arrays."""
         if self.affine is None:
             totals: Array = {i: np.zeros(np.shape(blocks[i])) for i in self.blocks.intersection(wanted)}
             trace = self.at(blocks)
-            trace.pull(trace.slope, totals, wanted)
+            trace.pull(times * trace.slope, totals, wanted)
             return totals
-        z = self.affine(blocks)
-        slope = z if self.is_square and is_number(self.weight, 0.5) else self.slope(z)
-        return {i: operator.adjoint(slope) for i, operator in self.affine.parts.items() if i in wanted}
+        z, factored = self.affine(blocks), self.affine.factored
+        slope, times = (
+            (z, 2 * self.weight * times)
+            if self.is_square and not varies(self.weight)
+            else (self.slope(z), times)
+        )
+        return {i: factored[i][1].adjoint(slope) * (factored[i][0] * times) for i in wanted if i in factored}
 
     def slope(self, z: Array) -> Array:
         return (2 * self.weight) * z if self.is_square else self.loss_and_slope(z)[1]

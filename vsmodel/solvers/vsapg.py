@@ -211,32 +211,30 @@ def _iterate(
         return [term.function.envelope_gradient(term.affine(parts), mu) for term in problem.composite]
 
     parts = problem.split(start.x)
-    pulls = envelope_gradients(chosen.mu1)
+    xs, ys, mu = x_step.blocks, y_step.blocks, chosen.mu1
+    pulls = envelope_gradients(mu)
     for k in count(1):
         point = np.empty(problem.size)
         fresh = problem.split(point)
-        if y_step.blocks:
+        if ys:
             l22 = chosen.l22 if chosen.l22 < math.inf or chosen.tau else y_step.search(parts)
-            tau = chosen.tau or 1 / ((l22 + chosen.envelope_constant(chosen.mu(k))) or 1.0)
-            for i, gradient in zip(y_step.blocks, y_step.gradients(parts), strict=True):
+            # The gradient step and the extrapolation past it, in one.
+            step = (1 + chosen.alpha) * (chosen.tau or 1 / ((l22 + chosen.envelope_constant(mu)) or 1.0))
+            for i, moved in zip(ys, y_step.descend(parts, [parts[i] for i in ys], step), strict=True):
                 for term, pull in zip(problem.composite, pulls, strict=True):
                     if i in term.affine.parts:
-                        gradient = np.add(gradient, term.affine.parts[i].adjoint(pull), out=fresh[i])
-                # The gradient step and the extrapolation past it, in one.
-                np.multiply(gradient, -(1 + chosen.alpha) * tau, out=fresh[i])
-                fresh[i] += parts[i]
-            parts = [fresh[i] if i in y_step.blocks else part for i, part in enumerate(parts)]
-        if x_step.blocks:
-            for i, moved in zip(x_step.blocks, x_step(parts, [parts[i] for i in x_step.blocks]), strict=True):
-                np.multiply(moved, chosen.beta, out=fresh[i])
-                if chosen.beta != 1:
-                    fresh[i] += (1 - chosen.beta) * parts[i]
-        parts = fresh
-        pulls = envelope_gradients(chosen.mu(k + 1))
-        yield Iterate(
-            _corrected(problem, y_step.blocks, point, correction, chosen.mu(k + 1)) if correction else point,
-            pulls,
-        )
+                        moved = np.add(moved, term.affine.parts[i].adjoint(pull) * -step, out=fresh[i])
+                if moved is not fresh[i]:
+                    fresh[i][...] = moved
+                parts[i] = fresh[i]
+        for i, moved in zip(xs, x_step(parts, [parts[i] for i in xs]) if xs else (), strict=True):
+            np.multiply(moved, chosen.beta, out=fresh[i])
+            if chosen.beta != 1:
+                fresh[i] += (1 - chosen.beta) * parts[i]
+            parts[i] = fresh[i]
+        mu = chosen.mu(k + 1)
+        pulls = envelope_gradients(mu)
+        yield Iterate(_corrected(problem, ys, point, correction, mu) if correction else point, pulls)
 
 
 def _corrected(problem: Problem, ys: list[int], point: Array, correction: Solve, mu: float) -> Array:
