@@ -210,7 +210,8 @@ def main(count, spread=0.0, first=1000):
                 f"seed {seed}, {result.iterations} iterations: {fault}\n  {model.text.split('minimize')[1]!r}"
             )
     print(
-        f"{count - failed} agree, {failed} do not; median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s"
+        f"{count - failed} agree, {failed} do not; median {np.median(seconds):.3f} "
+        f"s, longest {max(seconds):.1f} s"
     )
     return 1 if failed else 0
 

@@ -42,6 +42,10 @@ def is_present(value: Array) -> bool:
     return bool(value.any() if varies(value) else value)
 
 
+def nonzeros(value: Array) -> int:
+    return int(np.count_nonzero(value))
+
+
 def is_number(value: Array, number: float) -> bool:
     """Whether `value` is that very scalar, so that arithmetic with it can be skipped."""
     return not varies(value) and bool(value == number)

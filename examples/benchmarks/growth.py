@@ -21,7 +21,10 @@ def row(label, text, data, params, unit, unit_name, **options):
     vsmodel.solve(text, data, params, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return f"| {label} | {duration(compiling)} | {duration(solving / result.iterations)} | {peak / unit:.2g} × {unit_name} |"
+    return (
+        f"| {label} | {duration(compiling)} | {duration(solving / result.iterations)} "
+        f"| {peak / unit:.2g} × {unit_name} |"
+    )
 
 
 def growth():
@@ -63,5 +66,5 @@ def growth():
         serial = iter(range(100))
         seconds = median_time(lambda: vsmodel.compile(f"var x[50]\nminimize {terms} # {next(serial)}"), 0.5)[
             0
-        ]  # noqa: B023
+        ]
         yield f"| A model of {count:,} terms, parsing included | {duration(seconds)} | | |"

@@ -14,7 +14,10 @@ from timing import Row, loosest, median_time
 
 import vsmodel
 
-NMF = "data X[m, n]\nvar W[m, 16]\nvar H[16, n]\nminimize 0.5 * sum_squares(W @ H - X)\nsubject to W >= 0, H >= 0"
+NMF = (
+    "data X[m, n]\nvar W[m, 16]\nvar H[16, n]\nminimize 0.5 * sum_squares(W @ H - X)\n"
+    "subject to W >= 0, H >= 0"
+)
 RECOVERY = """data C[m, n]
 data b[m]
 param lam
@@ -35,7 +38,8 @@ PAPER = {"method": "vsapg", "alpha": 0.2, "beta": 0.99, "sigma": 0.2, "mu1": 1.5
 FIRM = "penalty firm(t, lam, g) = where(abs(t) <= g * lam, lam * abs(t) - t^2 / (2 * g), g * lam^2 / 2)\n"
 SKGLM_SCRIPT = """import numpy as np, skglm
 C, b = np.asfortranarray(np.load("C.npy")), np.load("b.npy")
-skglm.MCPRegression(0.01 * abs(C.T @ b).max() / 128, 3 * 128, tol=1e-6 / 128, fit_intercept=False).fit(C, b)"""
+lam = 0.01 * abs(C.T @ b).max()
+skglm.MCPRegression(lam / 128, 3 * 128, tol=1e-6 / 128, fit_intercept=False).fit(C, b)"""
 
 
 def nmf():
@@ -63,7 +67,7 @@ def nmf():
 
         goal = 1.02 * min(error(ours(1000)), error(theirs(1000)))
         ladder = np.unique(np.geomspace(5, 1000, 50).astype(int)).tolist()
-        counts = [loosest(ladder, run, lambda factors: error(factors) <= goal) for run in (ours, theirs)]  # noqa: B023
+        counts = [loosest(ladder, run, lambda factors: error(factors) <= goal) for run in (ours, theirs)]
         # A side that never gets there is charged its 1000 iterations.
         times.append(
             [
@@ -71,7 +75,7 @@ def nmf():
                 for run, n in zip((ours, theirs), counts, strict=True)
             ]
             + [n is None for n in counts]
-        )  # noqa: B023
+        )
     ours_time, their_time = np.median(times, axis=0)[:2]
     missed = np.sum(times, axis=0)[2:].astype(int)
     note = f"median of 5 starts; never within 2%: ours {missed[0]}, theirs {missed[1]}"
@@ -147,7 +151,7 @@ def penalty():
     }
     for label, (text, *inputs) in jobs.items():
         own, built_in = (
-            median_time(lambda: vsmodel.solve(model, *inputs))  # noqa: B023
+            median_time(lambda: vsmodel.solve(model, *inputs))
             for model in (FIRM + text.replace("mcp(", "firm("), text)
         )
         assert np.isclose(own[1].objective, built_in[1].objective)

@@ -57,8 +57,8 @@ def mcp_row(m, n, fraction, seeds, target):
         C, b = paper_instance(m, n, seed)
         lam, by_column = fraction * np.abs(C.T @ b).max(), np.asfortranarray(C)
         peer = MCPRegression(lam / m, 3 * m, tol=1e-6 / m, fit_intercept=False, max_iter=500)
-        ours, x = median_time(lambda: vsmodel.solve(MCP, {"C": C, "b": b}, {"lam": lam})["x"], 0.5)  # noqa: B023
-        theirs, z = median_time(lambda: peer.fit(by_column, b).coef_, 0.5, warm=m < 4000)  # noqa: B023
+        ours, x = median_time(lambda: vsmodel.solve(MCP, {"C": C, "b": b}, {"lam": lam})["x"], 0.5)
+        theirs, z = median_time(lambda: peer.fit(by_column, b).coef_, 0.5, warm=m < 4000)
         assert max(violation(C.T @ (C @ w - b), w, lam, 3) for w in (x, z)) <= 1.001e-6
         times.append((ours, theirs))
         ratios.append(mcp_objective(C, b, x, lam) / mcp_objective(C, b, z, lam))
@@ -122,7 +122,7 @@ def l1_row(label, C, b, logistic, fraction):
     times = {}
     for name, run in runs.items():
         if tol := loosest(TOLERANCES, run, is_accurate):
-            times[name] = median_time(lambda: run(tol), 1.0)[0]  # noqa: B023
+            times[name] = median_time(lambda: run(tol), 1.0)[0]
     ours = times.pop("vsmodel")
     fastest = min(times, key=times.get)
     return Row(
@@ -169,8 +169,8 @@ def path():
         peer = MCPRegression(1.0, 3000, tol=1e-9, fit_intercept=False, max_iter=500)
         ours, found = median_time(
             lambda: vsmodel.compile(MCP, {"C": C, "b": b}, {"lam": 1}).path("lam", grid)
-        )  # noqa: B023
-        theirs, columns = median_time(lambda: peer.path(by_column, b, grid / 1000)[1])  # noqa: B023
+        )
+        theirs, columns = median_time(lambda: peer.path(by_column, b, grid / 1000)[1])
         points = list(zip([result["x"] for result in found.results], columns.T, grid, strict=True))
         assert (
             max(violation(C.T @ (C @ w - b), w, lam, 3) for x, z, lam in points for w in (x, z)) <= 1.001e-6

@@ -68,7 +68,10 @@ def test_nonsmooth_losses_on_unscaled_tables(loss, table):
 @pytest.mark.parametrize("method", ["auto", "pg"])
 def test_every_kind_of_matrix_gives_the_same_lasso(wrap, method, rng):
     A, b = rng.standard_normal((30, 12)), rng.standard_normal(30)
-    text = "data A[m, n]\ndata b[m]\nparam lam = 0.2 * norminf(A.T @ b)\nvar x[n]\nminimize sum_squares(A @ x - b) / 2 + lam * norm1(x)"
+    text = (
+        "data A[m, n]\ndata b[m]\nparam lam = 0.2 * norminf(A.T @ b)\nvar x[n]\n"
+        "minimize sum_squares(A @ x - b) / 2 + lam * norm1(x)"
+    )
     peer = Lasso(0.2 * abs(A.T @ b).max() / 30, fit_intercept=False, tol=1e-12).fit(A, b)
     assert vsmodel.solve(text, {"A": wrap(A), "b": b}, method=method)["x"] == pytest.approx(
         peer.coef_, abs=1e-5

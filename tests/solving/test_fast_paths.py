@@ -32,11 +32,11 @@ MODELS = {
     "working sets": [
         VECTOR + "sum_squares(A @ x - b) + 5 * norm1(x)",
         VECTOR + "sum_squares(A @ x - b) / 2 + mcp(x, 4, 3)",
-        VECTOR
-        + "sum(v * (A @ x - b)^2) + sum(w * abs(x - 0.01)) + sum_squares(x) + sum(x)\nsubject to -1 <= x <= 2",
+        VECTOR + "sum(v * (A @ x - b)^2) + sum(w * abs(x - 0.01)) + sum_squares(x) + sum(x)\n"
+        "subject to -1 <= x <= 2",
         "var c\n" + VECTOR + "sum(softplus(-sign(b) * (A @ x + c))) + norm1(x)",
         "var c\n" + VECTOR + "huber(v * (A @ x + c - b), 0.1) + 0.3 * norm1(x)\nsubject to x >= 0",
-        "var y[150]\n" + VECTOR + "sum_squares(A @ x - b) + 3 * sum_squares(x - y) + norm1(y)",
+        VECTOR + "sum_squares(A @ x - b) + 3 * sum_squares(x[1:] - x[:-1]) + norm1(x)",
         "var x[1500]\nvar c\nminimize sum_squares(S @ x + c - t) + 1.5 * norm1(x)",
         "var x[1500]\nminimize sum(softplus(-t * (S @ x))) + 0.2 * norm1(x) + 0.1 * sum_squares(x)",
     ],
@@ -45,17 +45,20 @@ MODELS = {
         PICTURE + "sum_squares(u - f) / 2 + mcp(grad(u), 0.07, 10)\nsubject to 0.2 <= u <= 0.8",
         PICTURE + "sum_squares(M * (u - f)) + 0.1 * norm1(norms((1 + M) * grad(u)))",
         PICTURE + "norm1(u - f) + 0.3 * norm1((1 + M) * grad(u - 0.5 * f))",
-        PICTURE
-        + "sum_squares(conv(u, gaussian_kernel(3, 0.7)) - f) + 0.05 * tv(u) + 0.01 * norm1(dct(u))\nsubject to u >= 0",
+        PICTURE + "sum_squares(conv(u, gaussian_kernel(3, 0.7)) - f) + 0.05 * tv(u) + 0.01 * norm1(dct(u))\n"
+        "subject to u >= 0",
         PICTURE + "huber(u - f, 0.05) + 0.02 * norm1(grad(u, axes = [1]))",
         PICTURE + "tv(u)\nsubject to norm2(u - f) <= 2.8",
-        "var u like rgb\nminimize sum_squares(u - rgb) + 0.3 * norm1(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
+        "var u like rgb\nminimize sum_squares(u - rgb) + 0.3 * "
+        "norm1(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
         "var u like rgb\nminimize sum_squares(u - rgb) + 0.1 * tv(u)",
     ],
     "factor sweeps": [
         FACTORS + "sum_squares(W @ H - X)\nsubject to W >= 0, H >= 0",
         FACTORS + "sum_squares(M[:20] * (X - W @ H)) + 0.1 * sum_squares(W) + 0.1 * sum_squares(H)",
-        "var U[20, 1]\nvar V[28, 1]\nminimize sum_squares(U @ V.T - X) + 0.2 * norm1(V) + sum_squares(U - 0.1)\nsubject to U >= 0, V >= 0",
+        "var U[20, 1]\nvar V[28, 1]\n"
+        "minimize sum_squares(U @ V.T - X) + 0.2 * norm1(V) + sum_squares(U - 0.1)\n"
+        "subject to U >= 0, V >= 0",
     ],
 }
 

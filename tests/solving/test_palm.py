@@ -61,7 +61,10 @@ def test_pg_against_a_transcription():
     x = np.zeros(5)
     for _ in range(7):
         x = soft(x - C.T @ (C @ x - b) / 30, 0.4 / 30)
-    text = "data C\ndata b\nvar x[5]\nminimize 0.5 * sum_squares(C @ x - b) + 0.4 * norm1(x)\nsolve with pg(c = 30)"
+    text = (
+        "data C\ndata b\nvar x[5]\nminimize 0.5 * sum_squares(C @ x - b) + 0.4 * norm1(x)\n"
+        "solve with pg(c = 30)"
+    )
     with pytest.warns(vsmodel.ConvergenceWarning):
         assert vsmodel.solve(text, DATA, max_iter=7)["x"] == pytest.approx(x)
 

@@ -45,7 +45,7 @@ class ScalarAtom:
     name: str
     definition: str
     kind: str
-    parameters: dict[str, Range] = {}  # noqa: RUF012
+    parameters: dict[str, Range] = {}
     # Even and nondecreasing in |t|, which is what the lifts need.
     even = True
     smooth = False
@@ -73,11 +73,11 @@ class ScalarAtom:
 
     def source(self) -> str:
         """The formulas as Python functions, for compiled kernels."""
-        return _source_of(type(self))
+        return _source_of(self)
 
 
 @cache
-def _source_of(atom: type[ScalarAtom]) -> str:
+def _source_of(atom: ScalarAtom) -> str:
     formulas = [getattr(atom, name) for name in atom.FORMULAS if hasattr(atom, name)]
     return "\n".join(textwrap.dedent(inspect.getsource(f)).replace("@staticmethod\n", "") for f in formulas)
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, nonzeros
 from vsmodel.atoms.base import Hessian, Proximable
 
 
@@ -20,7 +20,7 @@ def _mean_of(signs: Array) -> Array:
     """A unit column along the nonzero entries of `signs`."""
     import scipy.sparse as sp
 
-    return sp.csr_array(np.reshape(signs, (-1, 1)) / math.sqrt(max(np.count_nonzero(signs), 1)))
+    return sp.csr_array(np.reshape(signs, (-1, 1)) / math.sqrt(max(nonzeros(signs), 1)))
 
 
 class Largest(Proximable):

@@ -68,6 +68,7 @@ class Separable(Proximable):
         self.is_constraint = self.atom is ZERO
         self.stretch = self.weight * self.scale**2
         self.offset = abs(self.shift / self.scale)
+        self._entry_numbers: tuple[Shape, tuple[Array, ...]] = (), ()
 
     @cached_property
     def rho(self) -> float:  # type: ignore[override]
@@ -131,7 +132,6 @@ class Separable(Proximable):
 
     @cached_property
     def _entry_kernel(self) -> Kernel:
-        self._entry_numbers: tuple[Shape, tuple[Array, ...]] = (), ()
         return kernel(entry_loops, prox=self.prox_code(plain=True))
 
     def curvature(self, x: Array) -> Array:
@@ -198,7 +198,10 @@ class Separable(Proximable):
         return (*self.frame, *self.params)
 
     def prox_code(self, plain: bool = False) -> ProxCode:
-        """The code of this prox for a kernel. A `plain` one leaves out the shift and bounds if there are none."""
+        """The code of this prox for a kernel.
+
+        A `plain` one leaves out the shift and bounds if there are none.
+        """
         rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
         varying = tuple(map(varies, self.numbers))
         return ProxCode(

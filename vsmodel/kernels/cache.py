@@ -42,7 +42,9 @@ class Kernel:
         return self._compiled is not None or self.steps + steps > budget
 
     def repays(self, steps: float) -> bool:
-        """For callers with a NumPy version: counts its work, and says when compiling has become worthwhile."""
+        """For callers with a NumPy version: counts its work, and says when compiling has become
+        worthwhile.
+        """
         self.steps += steps
         return self.is_worth_compiling(0)
 
@@ -119,11 +121,12 @@ def _stored(source: str) -> Path | None:
 def _compile(source: str, path: Path | None) -> ModuleType:
     import numba
 
-    helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+    njit: Any = numba.njit
+    helper = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
     if path is not None:
         with contextlib.suppress(RuntimeError, OSError):
-            return _execute(source, str(path), helper, numba.njit(nogil=True, cache=True, **OPTIONS))
-    return _execute(source, "<kernel>", helper, numba.njit(nogil=True, **OPTIONS))
+            return _execute(source, str(path), helper, njit(nogil=True, cache=True, **OPTIONS))
+    return _execute(source, "<kernel>", helper, njit(nogil=True, **OPTIONS))
 
 
 def _execute(source: str, file: str, helper: Callable[..., Any], entry: Callable[..., Any]) -> ModuleType:

@@ -1,4 +1,7 @@
-"""Coordinate descent on one factor of a product. Run only through `cache.kernel`, which binds the names below."""
+"""Coordinate descent on one factor of a product.
+
+Run only through `cache.kernel`, which binds the names below.
+"""
 
 from __future__ import annotations
 

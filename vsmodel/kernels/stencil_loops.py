@@ -1,4 +1,6 @@
-"""Primal-dual steps on a penalty of an image gradient. Run only through `cache.kernel`, which binds the names below.
+"""Primal-dual steps on a penalty of an image gradient.
+
+Run only through `cache.kernel`, which binds the names below.
 
 The image is rows by `width`, with all later axes flattened into the row. `strides` has each differenced
 axis's distance within a row, or 0 for the axis of rows, and `inside` is zero at that axis's far edge.

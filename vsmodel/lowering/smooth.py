@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import Fused, is_entrywise
@@ -58,7 +57,7 @@ class _TapeBuilder:
             return AffineStep((), node.shape, node.variables, affine_of(node))
         fused = fused or (Fused(node) if is_entrywise(node) else None)
         inputs = fused.inputs if fused else [operand for operand in node.operands if operand.variables]
-        common: Any = tuple(map(self.add, inputs)), node.shape, node.variables
+        common = tuple(map(self.add, inputs)), node.shape, node.variables
         if fused:
             return FormulaStep(*common, *_programs(fused))
         if isinstance(node, Linear):

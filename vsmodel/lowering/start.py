@@ -48,7 +48,9 @@ def _settled(problem: Problem, x: Array, open_blocks: list[int]) -> Array:
 def _trapped_blocks(
     problem: Problem, x: Array, open_blocks: list[int], generator: np.random.Generator
 ) -> list[int]:
-    """Both sides of a matrix product, and whatever feels no gradient even once the other blocks have moved."""
+    """Both sides of a matrix product, and whatever feels no gradient even once the other blocks have
+    moved.
+    """
     suspects = [term for term in problem.smooth if not term.is_convex]
     trapped: set[int] = set()
     for term in suspects:

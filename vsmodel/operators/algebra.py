@@ -28,7 +28,8 @@ class Scale(Operator):
     def apply(self, x: Array) -> Array:
         return x if self.is_identity else self.diagonal * x
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
     def bound_norm(self) -> float:
         return float(np.max(np.abs(self.diagonal)))
@@ -45,7 +46,8 @@ class Scale(Operator):
     def squared_apply(self, x: Array) -> Array:
         return x if self.orthogonal else self.diagonal**2 * x
 
-    squared_adjoint = squared_apply
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.squared_apply(y)
 
     @cached_property
     def column_squares(self) -> Array:

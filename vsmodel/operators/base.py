@@ -122,7 +122,9 @@ class Operator:
         return self.squared_adjoint(spread(1.0, self.out_shape))
 
     def gram_spectrum(self, basis: str) -> Array:
-        """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not diagonalise it."""
+        """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not
+        diagonalise it.
+        """
         return 1.0 if self.orthogonal else None
 
 

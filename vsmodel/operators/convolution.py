@@ -108,7 +108,8 @@ class Convolution(Operator):
     def squared_apply(self, x: Array) -> Array:
         return self.column_squares * x
 
-    squared_adjoint = squared_apply
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.squared_apply(y)
 
     @cached_property
     def column_squares(self) -> Array:

@@ -117,7 +117,8 @@ class External(Operator):
             raise fault(f"the operator `{label}` is complex; models are real", hint)
         if not abs(forward - backward) <= 1e-5 * (np.linalg.norm(image) + np.linalg.norm(back)):
             raise fault(
-                f"the operator `{label}` fails the dot test: <Ax, y> = {forward:.6g}, <x, A.T y> = {backward:.6g}",
+                f"the operator `{label}` fails the dot test: <Ax, y> = "
+                f"{forward:.6g}, <x, A.T y> = {backward:.6g}",
                 "`rmatvec` must be the exact adjoint of `matvec`",
             )
 

@@ -102,7 +102,8 @@ class Transpose(Selection):
     def apply(self, x: Array) -> Array:
         return np.transpose(x)
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return np.transpose(y)
 
 
 class Total(Adjoint):

@@ -134,7 +134,8 @@ def _woodbury(diagonal: Array, root: Array) -> Solve | None:
     uniform = np.ptp(inverse) == 0
     gram = dense(inverse[0] * (root @ root.T) if uniform else root @ scale_rows(inverse, root.T))
     gram[np.diag_indices_from(gram)] += 1.0
-    # For a small system one product beats two triangular solves, and is as accurate if it is well conditioned.
+    # For a small system one product beats two triangular solves, and is as accurate if it is well
+    # conditioned.
     small = np.linalg.inv(gram).dot if len(gram) <= 500 and gram.trace() < 1e5 else cholesky(gram)
     if small is None:
         return None

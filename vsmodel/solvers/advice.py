@@ -23,8 +23,8 @@ LIMITS = {
     "interrupted": "To go on from here, pass this result as init (--init).",
     "stalled": "No step makes further progress: the model may be ill-conditioned or badly scaled, or tol may "
     "be below what rounding allows. Centre and rescale the data, add a small ridge term, or loosen tol.",
-    "diverged": "The iterates left the range of floats or the objective's domain. Check that the model is not "
-    "unbounded, rescale badly scaled data, and leave step sizes out so that they are derived.",
+    "diverged": "The iterates left the range of floats or the objective's domain. Check that the model is "
+    "not unbounded, rescale badly scaled data, and leave step sizes out so that they are derived.",
 }
 
 
@@ -56,13 +56,15 @@ def advise(
         gaps = zip(certificate.gaps, problem.composite, strict=True)
         worst = max((pair for pair in gaps if pair[1].function.is_constraint), key=lambda pair: pair[0])[1]
         sentences.append(
-            f"`{worst.key}` is still violated, so the constraints may be infeasible: check that they can all hold."
+            f"`{worst.key}` is still violated, so the constraints may be "
+            "infeasible: check that they can all hold."
         )
         if status == "stalled":
             return sentences[0]
     if (spread := _column_spread(problem)) > 1e3:
         sentences.append(
-            f"The data is badly scaled: column norms differ by a factor of {spread:.0e}. Standardise the columns."
+            "The data is badly scaled: column norms differ by a factor "
+            f"of {spread:.0e}. Standardise the columns."
         )
     sentences.append(LIMITS[status])
     if not automatic:

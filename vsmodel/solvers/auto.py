@@ -37,19 +37,22 @@ SINGLE_PROX = Engine(
 )
 COORDINATE = Engine(
     "working sets",
-    "the penalty is separable and the loss is a function of a matrix product, so only the active columns are used",
+    "the penalty is separable and the loss is a function of a matrix "
+    "product, so only the active columns are used",
     coordinate.working_sets,
     budget=300,
 )
 FACTORS = Engine(
     "factor sweeps",
-    "the loss is a squared matrix product and the penalties are separable, so each factor is swept from Gram products",
+    "the loss is a squared matrix product and the penalties are separable, "
+    "so each factor is swept from Gram products",
     factors.factor_sweeps,
     budget=1000,
 )
 STENCIL = Engine(
     "fused primal-dual",
-    "the composite term is a penalty of an image gradient, so stencil, prox and update run in one compiled loop",
+    "the composite term is a penalty of an image gradient, so stencil, "
+    "prox and update run in one compiled loop",
     stencil.primal_dual,
 )
 NEWTON = Engine(
@@ -65,7 +68,8 @@ SPLITTING = Engine(
 )
 INERTIAL = Engine(
     "inertial prox-gradient",
-    "it needs only gradients and proxes, scales each entry by its own curvature, and solves a quadratic block exactly",
+    "it needs only gradients and proxes, scales each entry by its own "
+    "curvature, and solves a quadratic block exactly",
     inertial,
 )
 

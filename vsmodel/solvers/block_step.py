@@ -29,7 +29,10 @@ class BlockStep:
         self.local = 0.0
 
     def descend(self, parts: Sequence[Array], centres: Sequence[Array], step: float) -> list[Array]:
-        """centre - step * gradient for each block. The gradient is taken at `parts`, which holds every block."""
+        """centre - step * gradient for each block.
+
+        The gradient is taken at `parts`, which holds every block.
+        """
         moved = dict(zip(self.blocks, centres, strict=True))
         for term in self.terms:
             for i, change in term.partial_gradients(parts, self.blocks, -step).items():

@@ -129,24 +129,20 @@ class _Tally:
         gaps = [self._add_term(term, p) for term, p in zip(self.problem.composite, multipliers, strict=True)]
         # An entry that only constraints or nonsmooth losses reach may feel no force at all.
         energy = 1e-3 * self.energy + VANISHING * self.gross_energy
-        if unforced.any():
-            for block, part in zip(self.problem.blocks, self.parts, strict=True):
-                own = np.where(
-                    unforced[block.place],
-                    ratio(energy / self.problem.size, self._typical(block) + np.abs(np.ravel(part))),
-                    0.0,
-                )
-                self.forces[block.place] += np.minimum(own, 1e3 * np.max(self.forces))
+        for block in self.problem.blocks if unforced.any() else ():
+            sizes = np.abs(self.x[block.place])
+            floor = np.minimum(
+                ratio(energy / self.problem.size, sizes + rms(sizes)), 1e3 * np.max(self.forces)
+            )
+            self.forces[block.place] += unforced[block.place] * floor
         return gaps
-
-    def _typical(self, block: Block) -> Array:
-        return rms(self.x[block.place])
 
     def _add_term(self, term: Term, multiplier: Array) -> float:
         function, affine = term.function, term.affine
         z = affine(self.parts)
         self.add_value(function.value(z))
-        allowed = self._allowed_gap(term, z)
+        size = self._linear_size(term)
+        allowed = self._allowed_gap(term, z, size)
         pull = rms(multiplier * allowed) if varies(allowed) else rms(multiplier) * allowed
         step = allowed**2 / np.maximum(pull + 1e-6 * function.slope * allowed, TINY * allowed)
         step = np.minimum(step, function.largest_safe_step())
@@ -160,7 +156,7 @@ class _Tally:
         affine.add_adjoint(subgradient, self.gradient_of)
         for i, operator in affine.parts.items():
             self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
-        self.gross_energy += function.slope * affine.size * self._linear_size(term)
+        self.gross_energy += function.slope * affine.size * size
         return gap
 
     def _linear_size(self, term: Term) -> float:
@@ -170,11 +166,10 @@ class _Tally:
         )
         return math.sqrt(squares / term.affine.size)
 
-    def _allowed_gap(self, term: Term, z: Array) -> Array:
+    def _allowed_gap(self, term: Term, z: Array, size: float) -> Array:
         """What a gap in the term's argument is measured against."""
         if not (term.function.is_constraint and term.function.separable):
             # Outliers inflate z, and an offset inflates Ax, so neither alone may set the scale.
-            size = self._linear_size(term)
             return max(min(rms(z), size) + 1e-4 * size + 1e-6 * min(rms(z), 1e3 * size or math.inf), TINY)
         sizes = list(self.parts)
         for i in term.affine.parts:

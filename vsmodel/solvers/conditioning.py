@@ -34,7 +34,7 @@ def newton_gain(problem: Problem, x: Array, certificate: Certificate) -> tuple[f
         [flat(f.curvature(part), part.shape) for f, part in zip(separable, parts, strict=True)]
     )
     free = np.flatnonzero(np.isfinite(bends))
-    rows = sum(term.steps[-1].shape and int(np.prod(term.steps[-1].shape)) or 1 for term in problem.smooth)
+    rows = sum(math.prod(term.steps[-1].shape) for term in problem.smooth)
     if (
         not free.size
         or (rows + free.size) * free.size**2 > MOST_WORK

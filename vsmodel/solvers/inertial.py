@@ -58,7 +58,9 @@ class _Group:
 
 
 def _exact_block(problem: Problem) -> tuple[int, Solve] | None:
-    """The largest block that only convex quadratics reach, if a transform or a factorisation minimises them."""
+    """The largest block that only convex quadratics reach, if a transform or a factorisation minimises
+    them.
+    """
     for i, block in sorted(enumerate(problem.blocks), key=lambda pair: -pair[1].size):
         terms = [term for term in problem.smooth if i in term.blocks]
         free = not block.direct and not any(i in term.affine.parts for term in problem.composite)
@@ -213,7 +215,9 @@ class _Inertial:
         return group.constant * metric * (origin - x[place]), value
 
     def update_multipliers(self, progress: float) -> float:
-        """Updates them once the step is well below the gap, and stiffens the envelopes if the gap persists."""
+        """Updates them once the step is well below the gap, and stiffens the envelopes if the gap
+        persists.
+        """
         parts = self.problem.split(self.x)
         self.pulls = [envelope.at(envelope.shifted(parts))[1] for envelope in self.envelopes]
         pending = sum(

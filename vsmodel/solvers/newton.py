@@ -1,4 +1,6 @@
-"""The method of multipliers with semismooth Newton steps: slow iterations, few of them, blind to conditioning."""
+"""The method of multipliers with semismooth Newton steps: slow iterations, few of them, blind to
+conditioning.
+"""
 
 from __future__ import annotations
 

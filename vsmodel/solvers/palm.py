@@ -22,7 +22,9 @@ STRICTLY = 1.01
 
 
 class Inertia(NamedTuple):
-    """Multiples of a block's last move: added to the prox's centre, to the gradient's point, and afterwards."""
+    """Multiples of a block's last move: added to the prox's centre, to the gradient's point, and
+    afterwards.
+    """
 
     centre: float = 0.0
     lookahead: float = 0.0
@@ -55,7 +57,8 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
         raise _no_prox(method, problem, problem.composite[0])
     every = list(range(len(problem.blocks)))
     in_f = {
-        i: convex_terms_on(problem, [i]) if method != "pg" and not _holds_g(problem, i) else [] for i in every
+        i: convex_terms_on(problem, [i]) if method != "pg" and not problem.blocks[i].holds_g else []
+        for i in every
     }
     # The block with the declared f is the paper's x, and goes first.
     order = sorted(
@@ -86,7 +89,8 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
         plan.constants |= {f"L[{names}]": bound, f"{option}[{names}]": constant}
         if option in options and constant < bound / 2 < math.inf:
             plan.warnings.append(
-                f"{option} = {constant:g} is below half the Lipschitz bound {bound:.4g} for {names}, so {method} may diverge"
+                f"{option} = {constant:g} is below half the Lipschitz bound "
+                f"{bound:.4g} for {names}, so {method} may diverge"
             )
     together = (
         "all unknowns at once" if method == "pg" else ", then ".join(problem.blocks[i].name for i in order)
@@ -95,10 +99,6 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     if any(step.constant == math.inf for step, _ in steps):
         plan.reasons.append("Where the gradient has no Lipschitz bound, the step is found by backtracking.")
     return plan
-
-
-def _holds_g(problem: Problem, i: int) -> bool:
-    return any(term.role == "weakly convex" or term.function.rho > 0 for term in problem.blocks[i].terms)
 
 
 def _no_prox(method: str, problem: Problem, term: Term) -> ModelError:

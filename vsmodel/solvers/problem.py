@@ -41,6 +41,11 @@ class Block:
     def size(self) -> int:
         return self.place.stop - self.place.start
 
+    @property
+    def holds_g(self) -> bool:
+        """Whether a direct term is the paper's g: declared weakly convex, or not convex."""
+        return any(term.role == "weakly convex" or term.function.rho > 0 for term in self.terms)
+
 
 @dataclass(eq=False)
 class Problem:
@@ -122,7 +127,9 @@ class Problem:
     def lipschitz(
         self, rows: Collection[int], columns: Collection[int], terms: Sequence[SmoothTerm]
     ) -> float:
-        """A bound on how fast the gradient in the blocks `rows` changes with the blocks `columns`; inf if none."""
+        """A bound on how fast the gradient in the blocks `rows` changes with the blocks `columns`; inf
+        if none.
+        """
         total = 0.0
         for term in terms:
             if term.blocks.isdisjoint(rows) or term.blocks.isdisjoint(columns):

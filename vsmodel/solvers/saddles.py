@@ -31,8 +31,9 @@ def escape(problem: Problem, x: Array, certificate: Certificate, start_was_given
             for b, p in zip(problem.blocks, problem.split(x), strict=True)
         ]
     )
-    for nudge in (_most_concave_direction(problem, x, reach * free, noise), 1e-3 * reach * noise):
-        for sign in (1, -1) if nudge is not None else ():
+    concave = _most_concave_direction(problem, x, reach * free, noise)
+    for nudge in ([] if concave is None else [concave]) + [1e-3 * reach * noise]:
+        for sign in (1, -1):
             point = _descend(problem, problem.project(x + sign * nudge), reach)
             if problem.objective(point) < ceiling:
                 return point

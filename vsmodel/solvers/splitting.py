@@ -114,7 +114,10 @@ class _Splitting:
         self._prepare()
 
     def _weighted_parts(self, i: int) -> list[tuple[Array, Operator]]:
-        """Block i's metric is the sum of Aᵀ weight A over these. A term of n blocks counts n times in each."""
+        """Block i's metric is the sum of Aᵀ weight A over these.
+
+        A term of n blocks counts n times in each.
+        """
         maps = [(t.steepest, t.affine) for t in self.forward if t.affine and t not in self.unbounded]
         maps += [(dual.sigma, dual.affine) for dual in self.duals]
         return [(weight * len(affine.parts), affine.parts[i]) for weight, affine in maps if i in affine.parts]
@@ -197,7 +200,9 @@ class _Splitting:
         )
 
     def rebalance(self, before: _State, after: _State, cycling: bool) -> None:
-        """Moves each step towards the ratio of the distances that its multiplier and the unknowns travelled."""
+        """Moves each step towards the ratio of the distances that its multiplier and the unknowns
+        travelled.
+        """
         moves = self.problem.split(after.x - before.x)
         for k, (dual, p, q) in enumerate(zip(self.duals, before.multipliers, after.multipliers, strict=True)):
             travelled = 0.0

@@ -27,7 +27,10 @@ SMALLEST = 600
 
 
 class _Stencil(NamedTuple):
-    """A composite term as function(gradient(u)). Weights on the gradient, `factor`, went into the function."""
+    """A composite term as function(gradient(u)).
+
+    Weights on the gradient, `factor`, went into the function.
+    """
 
     position: int
     gradient: Gradient
@@ -42,7 +45,7 @@ def _as_stencil(position: int, term: Term) -> _Stencil | None:
         and len(operator.factors) == 2
         and operator.factors[1].diagonal is not None
     ):
-        operator, factor = operator.factors[0], operator.factors[1].diagonal
+        factor, operator = operator.factors[1].diagonal, operator.factors[0]
     if (
         not isinstance(operator, Gradient)
         or not operator.norm

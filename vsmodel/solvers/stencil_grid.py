@@ -23,7 +23,10 @@ SMALLEST_BAND_ENTRIES = 16_000
 
 
 def coupled_channels(function: Proximable, gradient: Gradient) -> int | None:
-    """0 for an entrywise penalty, else how many neighbours along a row share a norm. None if it is neither."""
+    """0 for an entrywise penalty, else how many neighbours along a row share a norm.
+
+    None if it is neither.
+    """
     if isinstance(function, Separable):
         return 0
     if not (isinstance(function, Grouped) and isinstance(function.inner, Separable) and function.groups.axes):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, ratio
+from vsmodel.arrays import Array, inner, nonzeros, ratio
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import cholesky
@@ -62,7 +62,7 @@ class Subproblem:
         streak, value, spent = 0, math.inf, 0
         for _ in range(MOST_BATCHES):
             # A Newton step costs about as much as this many sweeps.
-            price = 10 + (3e5 + np.count_nonzero(x) ** 3) / (size**2 + 5000)
+            price = 10 + (3e5 + nonzeros(x) ** 3) / (size**2 + 5000)
             batch = int(max(1, min(price, WORK_PER_CALL / size**2)))
             done, change, streak = self.kernel.run(
                 "gram_sweeps", size * batch, gram, state, self.numbers, batch, enough, streak

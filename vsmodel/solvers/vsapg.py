@@ -49,7 +49,7 @@ class Parameters:
 
 
 def plan_vsapg(problem: Problem, options: Mapping[str, Any], start: Array) -> Plan:
-    problem, xs, ys = _divide(problem)
+    problem, xs, ys = divide(problem)
     in_f = convex_terms_on(problem, xs)
     coupling = [term for term in problem.smooth if term not in in_f]
     l11, l12, l22 = (problem.lipschitz(a, b, coupling) for a, b in ((xs, xs), (xs, ys), (ys, ys)))
@@ -93,7 +93,8 @@ def plan_vsapg(problem: Problem, options: Mapping[str, Any], start: Array) -> Pl
         name: getattr(chosen, name) for name in ("alpha", "beta", "sigma", "tau", "mu1", "theta")
     }
     plan.reasons.append(
-        "Each iteration takes a gradient step in y on the Moreau envelope of g, then a prox-gradient step in x."
+        "Each iteration takes a gradient step in y on the Moreau envelope "
+        "of g, then a prox-gradient step in x."
     )
     if rho_used > rho:
         plan.reasons.append(f"Step 1's condition is met with ρ enlarged to {rho_used:.4g}, which mu1 allows.")
@@ -103,24 +104,29 @@ def plan_vsapg(problem: Problem, options: Mapping[str, Any], start: Array) -> Pl
     return plan
 
 
-def _divide(problem: Problem) -> tuple[Problem, list[int], list[int]]:
-    """y is every block that g reaches. All their nonsmooth terms are smoothed, so they become composite."""
+def smoothed_blocks(problem: Problem) -> list[int]:
+    """The paper's y: every block that g reaches."""
+    reached = {i for term in problem.composite for i in term.affine.parts}
+    reached |= {i for i, block in enumerate(problem.blocks) if block.holds_g}
+    return sorted(
+        reached | {i for term in problem.smooth if term.role == "weakly convex" for i in term.blocks}
+    )
+
+
+def divide(problem: Problem) -> tuple[Problem, list[int], list[int]]:
+    """Also returns the blocks of x and of y.
+
+    All nonsmooth terms on y are smoothed, so they become composite.
+    """
     for term in (term for block in problem.blocks for term in block.terms):
         if term.function.rho == math.inf:
             raise not_weakly_convex(term.function, term.span, "so vsapg cannot smooth it")
-    reached = {i for term in problem.composite for i in term.affine.parts}
-    reached |= {
-        i
-        for i, b in enumerate(problem.blocks)
-        if any(t.role == "weakly convex" or t.function.rho > 0 for t in b.terms)
-    }
-    reached |= {i for term in problem.smooth if term.role == "weakly convex" for i in term.blocks}
-    ys = sorted(reached)
-    blocks = [replace(b, direct=None, terms=[]) if i in reached else b for i, b in enumerate(problem.blocks)]
+    ys = smoothed_blocks(problem)
+    blocks = [replace(b, direct=None, terms=[]) if i in ys else b for i, b in enumerate(problem.blocks)]
     smoothed = [*(term for i in ys for term in problem.blocks[i].terms), *problem.composite]
     return (
         replace(problem, blocks=blocks, composite=smoothed),
-        [i for i in range(len(blocks)) if i not in reached],
+        [i for i in range(len(blocks)) if i not in ys],
         ys,
     )
 
@@ -139,7 +145,9 @@ def _first_smoothing(problem: Problem, start: Array, rho: float) -> float:
 def _step_one_condition(
     l11: float, l12: float, l22: float, rho: float, mu1: float, norm_a: float
 ) -> tuple[float, float, float]:
-    """The supremum of the alphas that Step 1 allows, and rho and L11, enlarged if none is allowed otherwise."""
+    """The supremum of the alphas that Step 1 allows, and rho and L11, enlarged if none is allowed
+    otherwise.
+    """
     if math.inf in (l11, l12, l22):
         return 0.0, rho, l11
     if l12 == 0:
@@ -161,7 +169,8 @@ def _broken_conditions(
     found = []
     if abs(chosen.alpha) >= largest_alpha > 0:
         found.append(
-            f"alpha = {chosen.alpha:g} breaks the condition in Step 1 of vsapg, which needs alpha < {largest_alpha:.4g} "
+            f"alpha = {chosen.alpha:g} breaks the condition in Step 1 of vsapg, "
+            f"which needs alpha < {largest_alpha:.4g} "
             f"at ρ = {rho:.4g}; the guarantee then holds only for an enlarged ρ, with mu1 below 1/ρ"
         )
     if chosen.sigma and chosen.sigma * l11 >= 2:
@@ -169,12 +178,14 @@ def _broken_conditions(
     first = chosen.l22 + chosen.envelope_constant(chosen.mu1)
     if chosen.tau and 1 + 1e-9 < chosen.tau * first < math.inf:
         found.append(
-            f"tau = {chosen.tau:g} breaks vsapg's condition tau <= 1/L_k, which starts at {1 / first:.4g} and falls"
+            f"tau = {chosen.tau:g} breaks vsapg's condition tau <= 1/L_k, "
+            f"which starts at {1 / first:.4g} and falls"
         )
     for term in problem.composite:
         if term.function.is_constraint:
             found.append(
-                f"vsapg smooths the constraint `{term.key}`, so it will hold only roughly; the method auto meets it"
+                f"vsapg smooths the constraint `{term.key}`, so it will hold "
+                "only roughly; the method auto meets it"
             )
         elif term.role == "convex":
             found.append(
@@ -192,7 +203,10 @@ def _correction(stacked: Stacked) -> Solve:
         gram_solver([(1.0, flipped)], operator.out_shape) if operator.out_size <= operator.in_size else None
     )
     if solve is None:
-        message = "`correct = true` needs the operator A inside g to be surjective, and this one is not, or is too large to factor"
+        message = (
+            "`correct = true` needs the operator A inside g to be surjective, "
+            "and this one is not, or is too large to factor"
+        )
         raise fault(
             message, "an image gradient, for one, is not; leave `correct` out, or use the method auto"
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, dense, highest, varies
+from vsmodel.arrays import Array, dense, highest, nonzeros, varies
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.operators.selection import Broadcast
@@ -24,7 +24,9 @@ class _DenseColumns:
     """One term's columns, each stored as a row, in double precision and perhaps in single too."""
 
     def __init__(self, length: int, precision: type) -> None:
-        self.stores = {kind: np.empty((0, length), kind) for kind in (np.float64, precision)}
+        self.stores: dict[type, Array] = {
+            kind: np.empty((0, length), kind) for kind in (np.float64, precision)
+        }
         self.count = 0
 
     @property
@@ -130,7 +132,7 @@ class WorkingSet:
 
     def keep(self, kept: Array) -> None:
         """Shrinks the set to where `kept` is true. The last entries fill the holes, so little is copied."""
-        size, count = kept.size, np.count_nonzero(kept)
+        size, count = kept.size, nonzeros(kept)
         holes, fillers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
         self.outside[self.index[~kept]] = True
         self.index[holes] = self.index[fillers]
