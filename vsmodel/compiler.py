@@ -20,6 +20,7 @@ from vsmodel.lowering.start import starting_point
 from vsmodel.solvers.methods import COMMON, METHODS, checked_option, method_named
 from vsmodel.solvers.problem import Problem
 from vsmodel.solvers.run import Plan
+from vsmodel.syntax import tree
 from vsmodel.syntax.layout import normalise
 from vsmodel.syntax.parser import parse
 
@@ -60,16 +61,14 @@ class Compiler:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "memo": {}}
 
-    def compile(
-        self,
-        data: Mapping[str, Any],
-        params: Mapping[str, Any],
-        method: str | None,
-        options: Mapping[str, Any],
-        init: Mapping[str, Array] | None = None,
-    ) -> Compiled:
-        model = check(self.source, parse(self.source), data, params, self.files, self.memo)
-        return configure(model, lower(model), method, options, init)
+    @property
+    def statements(self) -> tuple[tree.Statement, ...]:
+        return parse(self.source)
+
+    def lowered(self, data: Mapping[str, Any], params: Mapping[str, Any]) -> tuple[CheckedModel, Problem]:
+        """The model before a method is planned for it."""
+        model = check(self.source, self.statements, data, params, self.files, self.memo)
+        return model, lower(model)
 
 
 def configure(
@@ -90,7 +89,7 @@ def configure(
 def _method_and_options(
     model: CheckedModel, method: str | None, options: Mapping[str, Any]
 ) -> tuple[str, dict[str, Any]]:
-    """The caller's choice wins. The model's options carry over to another method only if all methods have them."""
+    """The caller's choice wins. Another method inherits only those options that all methods have."""
     chosen: dict[str, Any] = {}
     if own := model.method:
         with located(own.span):

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
+from vsmodel.display import one_line
+
 EXCERPT_WIDTH = 100
 
 
@@ -58,7 +60,7 @@ class Diagnostic:
         end = len(text) if end < 0 else end
         left = begin if span.start - begin < EXCERPT_WIDTH - 20 else span.start - 40
         right = min(end, left + EXCERPT_WIDTH)
-        shown = "".join(c if c.isprintable() else " " for c in text[left:right])
+        shown = one_line(text[left:right])
         caret = " " * (span.start - left) + "^" * max(1, min(span.end, right) - span.start)
         number = str(span.line)
         excerpt = f"  {number} | {shown}\n  {' ' * len(number)} | {caret}"

@@ -14,7 +14,6 @@ from vsmodel.errors import ModelError, fault, import_extra, suggest
 from vsmodel.io import Dataset, as_dataset
 from vsmodel.selection.predictor import Predictor
 from vsmodel.syntax import tree
-from vsmodel.syntax.parser import parse
 
 import_extra("sklearn", "sklearn", "ModelRegressor")
 
@@ -56,7 +55,7 @@ class ModelRegressor(RegressorMixin, BaseEstimator):
     def _statements(self) -> tuple[tree.Statement, ...]:
         """Empty for a faulty model: scikit-learn wants it reported by `fit`, and no earlier."""
         try:
-            return parse(Compiler(self.model).source)
+            return Compiler(self.model).statements
         except ModelError:
             return ()
 
@@ -94,8 +93,8 @@ class ModelRegressor(RegressorMixin, BaseEstimator):
         return {"accept_sparse": ("csr", "csc"), "dtype": np.float64, "ensure_all_finite": finite}
 
     def _data_names(self) -> tuple[str, str]:
-        parse(Compiler(self.model).source)
-        names = list(self._declared("data"))
+        statements = Compiler(self.model).statements
+        names = list(dict.fromkeys(s.name.name for s in statements if s.kind == "data" and s.name))
         others = iter(name for name in names if name not in (self.features or "X", self.target or "y"))
         features = self.features or ("X" if "X" in names else next(others, None))
         target = self.target or ("y" if "y" in names else next(others, None))
@@ -115,9 +114,9 @@ class ModelRegressor(RegressorMixin, BaseEstimator):
         given = Dataset(as_dataset(features, X).values, columns)
         params = {name: value for name, value in self._params.items() if value is not None}
         solver = Solver(self.model, {**(self.data or {}), features: given, target: y}, params, self.method)
-        predictor = Predictor(solver, features, target, self.prediction)
+        predictor = Predictor(solver._instance, features, target, self.prediction)
         self.result_ = solver.solve(**(self.options or {}))
-        predictor.learn(solver, self.result_)
+        predictor.learn(solver._instance, self.result_)
         self.n_iter_, self._predictor = self.result_.iterations, predictor
         for name in ("coef_", "intercept_"):
             self.__dict__.pop(name, None)

@@ -39,6 +39,8 @@ class Watchers:
     callback: Callable[[State], object] | None = None
     # Called with the iteration, objective and residual whenever they are known anyway.
     progress: Callable[[int, float, float], None] | None = None
+    # Whether the history is wanted even though nobody follows the progress.
+    full_history: bool = False
 
 
 def execute(
@@ -129,6 +131,9 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
         settings.progress = lambda iteration, certificate: progress(
             iteration, certificate.objective, certificate.residual
         )
+    elif watchers.full_history:
+        # The fast engines certify on the way only for a watcher.
+        settings.progress = lambda iteration, certificate: None
     if model.stop_when is not None:
         previous = model.at(problem.split(start.copy()))
 

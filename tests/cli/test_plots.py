@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from vsmodel import Result
+from vsmodel import Result, load_result
 from vsmodel.cli.solution_plot import draw_run
 
 
@@ -45,3 +45,11 @@ def test_without_matplotlib(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     code, out, err = cli("solve", "shrink.vsm", "--plot", "p.png")
     assert (code, out) == (2, "") and "[plot]" in err
+
+
+def test_a_plot_has_a_history_without_a_terminal(cli):
+    Path("fit.vsm").write_text(
+        "data A = randn(40, 120)\nvar x[120]\nminimize sum_squares(A @ x - 1) + norm1(x)"
+    )
+    assert cli("solve", "fit.vsm", "--plot", "p.svg", "--out", "r.json").code == 0
+    assert len(load_result("r.json").history["iteration"]) > 1

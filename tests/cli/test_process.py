@@ -66,3 +66,27 @@ def test_a_small_solve_imports_nothing_heavy():
     ran = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "solve", "shrink.vsm"], **PIPES)
     imported = {line.rpartition("|")[2].strip() for line in ran.stderr.decode().splitlines()}
     assert "numpy" in imported and not imported & {"rich", "matplotlib", "sympy", "numba"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_while_numpy_loads(number):
+    script = f"""
+import os, sys
+sys.addaudithook(lambda kind, a: kind == "import" and a[0] == "numpy" and os.kill(os.getpid(), {number}))
+from vsmodel.cli.main import main
+sys.exit(main(["--version"]))
+"""
+    ran = subprocess.run([sys.executable, "-c", script], **PIPES, preexec_fn=heeding_ctrl_c)
+    assert (ran.returncode, ran.stdout, ran.stderr) == (130, b"", b"interrupted\n")
+
+
+def test_the_package_loads_its_names_on_first_use():
+    script = """
+import sys, vsmodel
+assert {*vsmodel.__all__, "result"} <= {*dir(vsmodel)} and not hasattr(vsmodel, "nothing")
+assert "numpy" not in sys.modules
+assert vsmodel.result.Result is vsmodel.Result
+from vsmodel import *
+"""
+    ran = subprocess.run([sys.executable, "-c", script], **PIPES)
+    assert (ran.returncode, ran.stderr) == (0, b"")

@@ -112,6 +112,7 @@ def test_the_terms_add_up_to_the_objective(term):
 
 def test_a_derivation_is_shown_and_not_taken_as_proof(monkeypatch):
     monkeypatch.setattr(ATOMS["mcp"], "derivation", ["A kink at <b>0</b>, $1."], raising=False)
+    monkeypatch.setattr(ATOMS["mcp"], "rho_is_proved", False, raising=False)
     explanation = explained(SPLIT)
     assert "A kink at <b>0</b>, $1." in explanation and "<b>" not in explanation._repr_markdown_()
     assert verdicts(SPLIT)["g is weakly convex"] is None
@@ -151,3 +152,9 @@ def test_the_latex_compiles(tmp_path):
     (tmp_path / "e.tex").write_text(document, "utf-8")
     ran = subprocess.run(["pdflatex", "-interaction=nonstopmode", "e.tex"], cwd=tmp_path, capture_output=True)
     assert ran.returncode == 0, ran.stdout.decode(errors="replace")
+
+
+@pytest.mark.parametrize(("formula", "holds"), [("abs(t)", True), ("abs(t) + exp(-t^2) + atan(t)", None)])
+def test_a_searched_rho_is_not_a_proof(formula, holds):
+    model = f"penalty p(t) = {formula}\nvar x[3]\nminimize sum_squares(x - 1) + p(diff(x))"
+    assert verdicts(model)["g is weakly convex"] is holds

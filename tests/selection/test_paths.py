@@ -7,6 +7,7 @@ import pytest
 from sklearn.linear_model import lasso_path
 
 import vsmodel
+from vsmodel.instance import Instance
 from vsmodel.operators.matrix import Matrix
 
 HEAD = "data X[m, n]\ndata y[m]\nparam lam = 1\nvar w[n]\n"
@@ -109,7 +110,7 @@ def test_threshold_takes_one_pass_when_everything_is_penalised(monkeypatch):
 
     solver, passes, adjoint = vsmodel.compile(LASSO, DATA), [], Matrix.adjoint
     monkeypatch.setattr(Matrix, "adjoint", lambda self, y: passes.append(1) or adjoint(self, y))
-    grid(solver, Recipe.of(solver), "lam", None, 5, 0.1)
+    grid(solver._instance, Recipe.of(solver._instance), "lam", None, 5, 0.1)
     assert len(passes) == 1
 
 
@@ -176,7 +177,7 @@ def test_unconverged_points_are_marked_and_warned_about_once():
 
 @pytest.mark.parametrize("status", ["interrupted", "time_limit"])
 def test_a_path_cut_short_keeps_what_is_done(monkeypatch, status):
-    execute, solved, now = vsmodel.Solver._execute, [], time.time
+    execute, solved, now = Instance.execute, [], time.time
 
     def cut_short(*arguments):
         if len(solved) == 2:
@@ -184,7 +185,7 @@ def test_a_path_cut_short_keeps_what_is_done(monkeypatch, status):
         solved.append(execute(*arguments))
         return solved[-1]
 
-    monkeypatch.setattr(vsmodel.Solver, "_execute", cut_short)
+    monkeypatch.setattr(Instance, "execute", cut_short)
     if status == "time_limit":
         monkeypatch.setattr(time, "time", lambda: now() + 600 * len(solved))
     with pytest.warns(vsmodel.ConvergenceWarning, match="after 2 of 5 solves"):

@@ -138,3 +138,44 @@ def test_refusals(definition, line, words):
 def test_lifts_refuse_an_uneven_penalty():
     (found,) = faults("penalty p(t) = max(t, -2 * t)\nvar X[2, 2]\nminimize sum_squares(X) + p(svals(X))")
     assert "not an even penalty" in found.message
+
+
+@pytest.mark.parametrize(
+    ("formula", "by_hand"),
+    [
+        ("log(1 + (t / c)^2)", lambda t, c: np.log1p((t / c) ** 2)),
+        ("c^2 * (1 - exp(-t^2 / c^2))", lambda t, c: c**2 * (1 - np.exp(-(t**2) / c**2))),
+        ("sqrt(t^2 + c) + max(t - c, 0)^2", lambda t, c: np.sqrt(t**2 + c) + np.maximum(t - c, 0) ** 2),
+    ],
+)
+def test_a_smooth_formula_takes_a_nonlinear_argument(formula, by_hand):
+    b, c = np.array([1.0, 4.0, 9.0]), np.array([1.0, 2.0, 3.0])
+    solver = vsmodel.compile(
+        f"penalty p(t, c) = {formula}\ndata b\ndata c\nvar x[3] init sqrt(b)\n"
+        "smooth H = p(x^2 - b, c)\nminimize H + sum_squares(x - 1) / 10\nreport loss = H",
+        {"b": b, "c": c},
+    )
+
+    def objective(x):
+        return np.sum(by_hand(x**2 - b, c) + (x - 1) ** 2 / 10)
+
+    result = solver.solve()
+    x = result["x"]
+    assert result.objective == pytest.approx(objective(x))
+    assert result["loss"] == pytest.approx(np.sum(by_hand(x**2 - b, c)))
+    slopes = [(objective(x + step) - objective(x - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(slopes, 0, atol=1e-4)
+    assert "differentiable" in str(solver.explain())
+
+
+@pytest.mark.parametrize(
+    ("formula", "use", "write_it_out"),
+    [
+        ("log(1 + t^2)", "smooth H = p(x - 1)", True),
+        ("where(abs(t) <= 1, t^2 / 2, abs(t) - 0.5)", "let H = p(x^2 - 1)", True),
+        ("log(1 + abs(t))", "let H = p(x^2 - 1)", False),
+    ],
+)
+def test_only_a_formula_without_kinks_is_to_be_written_out(formula, use, write_it_out):
+    (found,) = faults(f"penalty p(t) = {formula}\nvar x[2]\n{use}\nminimize H")
+    assert found.line == 3 and ("`sum(...)`" in found.hint) == write_it_out

@@ -69,10 +69,7 @@ def add(operands: Sequence[Node]) -> Node:
     if len(constants) == len(operands):
         sparse = all(is_sparse(c.value) and c.shape == shape for c in constants)
         return folding.fold(lambda first, *rest: sum(rest, first), *constants, keep_sparse=sparse)
-    parts = (fitted(operand, shape) for operand in operands)
-    return Add(
-        shape, [leaf for part in parts for leaf in (part.operands if isinstance(part, Add) else [part])]
-    )
+    return Add(shape, [fitted(operand, shape) for operand in operands])
 
 
 def subtract(left: Node, right: Node) -> Node:
@@ -80,9 +77,15 @@ def subtract(left: Node, right: Node) -> Node:
 
 
 def negate(node: Node) -> Node:
-    negated = scale(-1.0, node)
-    if isinstance(node, Constant) and node.label:
-        negated.name = f"-{node.label}" if node.label.isidentifier() else f"-({node.label})"
+    if not isinstance(node, Constant):
+        return scale(-1.0, node)
+    if isinstance(node.value, np.ndarray) and node.finite:
+        negated = Constant(-node.value, finite=True)
+        negated.columns = node.columns
+    else:
+        negated = _multiply_constants(Constant(-1.0), node)
+    if label := node.label:
+        negated.name = f"-{label}" if label.isidentifier() else f"-({label})"
     return negated
 
 

@@ -39,7 +39,7 @@ def check(
     files: Files,
     memo: Memo,
 ) -> CheckedModel:
-    """`memo` carries constants from one call to the next, so that only what a change affects is recomputed."""
+    """`memo` carries constants between calls, so that only what a change affects is recomputed."""
     with np.errstate(all="ignore"):
         return _Checker(source, statements, {"data": data, "param": params}, files, memo).run()
 
@@ -117,7 +117,7 @@ class _Checker:
     def _check_supplied_names(self) -> None:
         kinds = {s.name.name: s.kind for s in self.statements if s.name and s.kind in self.supplied}
         for kind, values in self.supplied.items():
-            known = [name for name in kinds if kinds[name] == kind]
+            known = {name: None for name in kinds if kinds[name] == kind}
             for name in values:
                 if name in kinds and name not in known:
                     way = "params= or --set" if kind == "data" else "data= or --data"
@@ -257,10 +257,8 @@ class _Checker:
             self.constraints += parts
 
     def _stop_when(self, statement: tree.Statement) -> None:
-        condition = statement.value
-        while isinstance(condition, tree.Operation) and condition.symbol == "+":
-            condition = condition.operands[0]
-        assert condition is not None
+        assert statement.value is not None
+        condition = tree.unbracketed(statement.value)
         logical = isinstance(condition, tree.Operation) and condition.symbol in ("and", "or", "not")
         if not (logical or isinstance(condition, tree.Comparison | tree.Name)):
             raise fault("`stop when` needs a condition", "for example: stop when norm2(x - prev(x)) < 1e-6")
@@ -312,9 +310,10 @@ class _Checker:
                 "declare one with `var`",
                 self.declared[" minimize"].span,
             )
-        reached = [node for root in roots for node in root.walk()]
-        self._label_coefficients(reached)
-        roles = {node.name for node in reached if isinstance(node, Linear) and node.role}
+        self._label_coefficients(roots)
+        roles = set()
+        if any(statement.kind in ROLES for statement in self.statements):
+            roles = {n.name for root in roots for n in root.walk() if isinstance(n, Linear) and n.role}
         for name, statement in self.declared.items():
             node = self.names.get(name)
             idle = (
@@ -327,12 +326,14 @@ class _Checker:
                     f"`{name}` (line {statement.span.line}) is not part of the objective or a constraint"
                 )
 
-    def _label_coefficients(self, nodes: list[Node]) -> None:
+    def _label_coefficients(self, roots: list[Node]) -> None:
         """In `A @ w`, the entries of w take the names of A's columns."""
         tables = {
             id(c.value): c.columns for c in self.names.values() if isinstance(c, Constant) and c.columns
         }
-        for node in nodes:
+        if not tables:
+            return
+        for node in (node for root in roots for node in root.walk()):
             if isinstance(node, Linear) and isinstance(node.operands[0], Variable):
                 operator = node.operator
                 operator = (

@@ -9,7 +9,7 @@ import numpy as np
 from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
-from vsmodel.analysis.terms import AtomPart, lifted, require_affine, require_smooth
+from vsmodel.analysis.terms import AtomPart, is_smooth, lifted, require_affine
 from vsmodel.arrays import Array, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.cardinality import Cardinality
@@ -22,14 +22,14 @@ from vsmodel.operators.selection import Total
 from vsmodel.syntax import tree
 
 ALLOWED = (
-    "a constraint is a bound, an affine ==, <= or >=, a ball (`norm1`, `norm2`, `norminf`, `norms`, `nuclear` "
-    "<= a constant), `l0(x) <= k` or `rank(X) <= k`; anything else can go into the objective as a penalty"
+    "a constraint is a bound, an affine ==, <= or >=, a ball (`norm1`, `norm2`, `norminf`, `norms`, "
+    "`nuclear` <= a constant), `l0(x) <= k` or `rank(X) <= k`; "
+    "anything else can go into the objective as a penalty"
 )
 
 
 def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
-    while isinstance(expr, tree.Operation) and expr.symbol == "+":
-        expr = expr.operands[0]
+    expr = tree.unbracketed(expr)
     if not isinstance(expr, tree.Comparison):
         raise fault("a constraint needs `<=`, `>=` or `==`", "separate constraints with commas", expr.span)
     sides = evaluate.each(expr.operands)
@@ -155,9 +155,6 @@ def _ball(node: Node, radius: Array) -> tuple[Proximable, Node] | None:
 
 
 def _refusal(node: Node) -> ModelError:
-    try:
-        require_smooth(node, "")
-        kind = "is not affine"
-    except ModelError:
-        kind = "is not bounded from above by a constant, or has no projection"
+    kind = "is not bounded from above by a constant, or has no projection"
+    kind = "is not affine" if is_smooth(node) else kind
     return fault(f"this constraint is outside the language: `{node.label}` {kind}", ALLOWED)

@@ -24,12 +24,7 @@ def fit_dimensions(
 ) -> Constant:
     """The data in its declared shape. Each new dimension name is added to `names`."""
     new = [d.name if isinstance(d, tree.Name) and d.name not in names else None for d in dimensions]
-    if (
-        len(dimensions) == 1
-        and len(data.shape) == 2
-        and 1 in data.shape
-        or (len(dimensions) == 1 and not data.shape)
-    ):
+    if len(dimensions) == 1 and (not data.shape or (len(data.shape) == 2 and 1 in data.shape)):
         data = _reshaped(data, (data.size,))
     elif len(dimensions) == 2 and len(data.shape) < 2:
         # A file with one row or one column reads as a vector; it is a column unless a size says otherwise.
@@ -39,13 +34,13 @@ def fit_dimensions(
         )
         data = _reshaped(data, (1, data.size) if rows == 1 or (columns or 1) > 1 else (data.size, 1))
     if len(data.shape) != len(dimensions):
-        message = f"`{name}` is declared with {len(dimensions)} dimension(s), but its data has {show_shape(data.shape)}"
+        declaration = f"`{name}` is declared with {len(dimensions)} dimension(s)"
         hint = (
             'pick one column with load(path, "name")'
             if data.columns
             else "correct the brackets, or leave them out"
         )
-        raise fault(message, hint)
+        raise fault(f"{declaration}, but its data has {show_shape(data.shape)}", hint)
     for axis, (dimension, size) in enumerate(zip(dimensions, data.shape, strict=True)):
         if isinstance(dimension, tree.Name) and dimension.name not in names:
             bound = names[dimension.name] = Constant(size, finite=True)
@@ -60,9 +55,9 @@ def fit_dimensions(
                     if isinstance(dimension, tree.Number)
                     else f"`{dimension.span.text}` = {declared}"
                 )
-                hint = "is it transposed?" if declared in data.shape else None
                 raise fault(
-                    f"`{name}` has {show_shape(data.shape)}, but axis {axis} is declared as {stated}", hint
+                    f"`{name}` has {show_shape(data.shape)}, but axis {axis} is declared as {stated}",
+                    "is it transposed?" if declared in data.shape else None,
                 )
     return data
 

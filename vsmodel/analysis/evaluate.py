@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -58,12 +59,7 @@ class Evaluator:
             raise place(error, expr.span) from None
         except MemoryError:
             raise fault("there is not enough memory for this array", None, expr.span) from None
-        pending = [node]
-        while pending:
-            new = pending.pop()
-            if new.span is None:
-                new.span = expr.span
-                pending += new.operands
+        node.place(expr.span)
         return node
 
     def each(self, exprs: tuple[tree.Expr, ...], evaluate: Callable[[Any], Any] | None = None) -> list[Any]:
@@ -95,7 +91,7 @@ class Evaluator:
                 tests = [_operate(symbol, nodes[i : i + 2]) for i, symbol in enumerate(expr.relations)]
                 return _operate("and", tests) if len(tests) > 1 else tests[0]
             case tree.Array() if expr.operands and all(isinstance(e, tree.Number) for e in expr.operands):
-                return Constant([e.value for e in expr.operands], finite=True)  # type: ignore[attr-defined]
+                return Constant([e.value for e in expr.operands if isinstance(e, tree.Number)], finite=True)
             case tree.Array():
                 return matrices.stack(self.each(expr.operands))
             case tree.Index():
@@ -128,6 +124,8 @@ class Evaluator:
     def _subscript(self, expr: tree.Expr) -> Any:
         if isinstance(expr, tree.Name) and expr.name in ("...", "None") and expr.name not in self.names:
             return Ellipsis if expr.name == "..." else None
+        if isinstance(expr, tree.Number) and expr.value.is_integer() and abs(expr.value) < 2**62:
+            return int(expr.value)
         if isinstance(expr, tree.Slice):
             given = iter(folding.integer(self(part), "a slice bound") for part in expr.operands)
             return slice(*(next(given) if present else None for present in expr.present))
@@ -144,7 +142,7 @@ class Evaluator:
                 raise fault("`prev` takes one expression, and only in `stop when`", None, call.function.span)
             return self.previous(call.operands[0])
         function = self._function(call.function)
-        with folding.lenient(function.takes_gaps):
+        with folding.lenient() if function.takes_gaps else nullcontext():
             values = self.each(call.operands, self._argument)
         keywords: dict[str, Any] = {}
         for keyword, value, operand in zip(call.keywords, values, call.operands, strict=True):
@@ -173,12 +171,11 @@ class Evaluator:
     def _argument(self, expr: tree.Expr) -> Any:
         if isinstance(expr, tree.String):
             return expr.value
-        texts = [e.value for e in expr.operands if isinstance(e, tree.String)]
-        return (
-            texts
-            if isinstance(expr, tree.Array) and texts and len(texts) == len(expr.operands)
-            else self(expr)
-        )
+        if isinstance(expr, tree.Array):
+            texts = [e.value for e in expr.operands if isinstance(e, tree.String)]
+            if texts and len(texts) == len(expr.operands):
+                return texts
+        return self(expr)
 
 
 def _signed(node: Node, sign: float, expr: tree.Expr) -> Node:

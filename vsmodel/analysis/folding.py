@@ -19,9 +19,9 @@ _lenient = ContextVar("lenient", default=False)
 
 
 @contextmanager
-def lenient(active: bool = True) -> Iterator[None]:
+def lenient() -> Iterator[None]:
     """Lets NaN and infinity through: inside `known`, `fill` and `where`, and in reports."""
-    token = _lenient.set(active or _lenient.get())
+    token = _lenient.set(True)
     try:
         yield
     finally:

@@ -81,9 +81,10 @@ class Fused:
 
     def _entrywise(self, node: Entrywise) -> tuple[Any, ...]:
         exponent = node.operands[-1]
-        simple = isinstance(exponent, Constant) and not exponent.shape and abs(exponent.value) <= 64
-        if node.function.endswith("power") and simple and float(exponent.value * 4).is_integer():  # type: ignore[attr-defined]
-            return node.function, self._absorb(node.operands[0]), ("number", float(exponent.value))  # type: ignore[attr-defined]
+        if node.function.endswith("power") and isinstance(exponent, Constant) and not exponent.shape:
+            degree = float(exponent.value)
+            if abs(degree) <= 64 and (4 * degree).is_integer():
+                return node.function, self._absorb(node.operands[0]), ("number", degree)
         return (node.function, *map(self._absorb, node.operands))
 
     def _constant(self, value: Array, label: str) -> tuple[Any, ...]:

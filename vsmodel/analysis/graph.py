@@ -27,15 +27,23 @@ class Node:
     depth = 0
     # The number of operations if every `let` were written out.
     operations = 1
+    # A better hint than the general one, for where it is refused as nonsmooth.
+    remedy = ""
 
     def __init__(self, shape: Shape, operands: Sequence[Node] = ()) -> None:
         self.shape = shape
         if not operands:
             return
         self.operands = tuple(operands)
-        self.variables = frozenset().union(*(operand.variables for operand in operands))
-        self.depth = 1 + max(operand.depth for operand in operands)
-        self.operations = 1 + sum(operand.operations for operand in operands)
+        depth = operations = 0
+        for operand in operands:
+            # A sum takes over the operands of the sums in it.
+            merged = isinstance(operand, Add) and isinstance(self, Add)
+            depth, operations = max(depth, operand.depth - merged), operations + operand.operations - merged
+        self.depth, self.operations = 1 + depth, 1 + operations
+        self.variables = operands[0].variables
+        if len(operands) > 1:
+            self.variables = self.variables.union(*[operand.variables for operand in operands[1:]])
         if self.depth > 2 * MAX_NESTING:
             message = (
                 f"with every `let` written out, this is nested too deeply; the limit is {2 * MAX_NESTING}"
@@ -54,6 +62,16 @@ class Node:
     def label(self) -> str:
         return self.name or (self.span.text if self.span else "")
 
+    def place(self, span: Span) -> None:
+        """Gives the span to this node, and to those below it that have none."""
+        if self.span is None:
+            self.span = span
+            for operand in self._unplaced():
+                operand.place(span)
+
+    def _unplaced(self) -> Sequence[Node]:
+        return self.operands
+
     def walk(self) -> Iterator[Node]:
         """Each node once, operands first."""
         seen: set[int] = set()
@@ -65,7 +83,8 @@ class Node:
             elif id(node) not in seen:
                 seen.add(id(node))
                 pending.append((node, True))
-                pending.extend((operand, False) for operand in reversed(node.operands))
+                for operand in reversed(node.operands):
+                    pending.append((operand, False))
 
 
 class Constant(Node):
@@ -144,11 +163,22 @@ class Linear(Node):
 
 
 class Add(Node):
-    """Operands that depend on unknowns have its shape. A constant one broadcasts."""
+    """Operands that depend on unknowns have its shape. A constant one broadcasts. None is itself a sum."""
 
-    def __init__(self, shape: Shape, operands: Sequence[Node]) -> None:
-        super().__init__(shape, operands)
-        self.affine = all(operand.affine for operand in operands)
+    def __init__(self, shape: Shape, parts: Sequence[Node]) -> None:
+        # Nothing here loops over the operands of a part, or a running sum would take quadratic time.
+        super().__init__(shape, parts)
+        self.affine = all(part.affine for part in parts)
+        operands: list[Node] = []
+        self._new: list[Node] = []
+        for part in parts:
+            leaves = part.operands if isinstance(part, Add) else (part,)
+            operands += leaves
+            self._new += leaves if part.span is None else ()
+        self.operands = tuple(operands)
+
+    def _unplaced(self) -> Sequence[Node]:
+        return self._new
 
 
 class Entrywise(Node):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +15,7 @@ from vsmodel.analysis import symbolic
 Interval = tuple[float, float]
 EVERYTHING = (-math.inf, math.inf)
 LARGEST_TO_FACTOR = 60
-_INCREASING = {
+_INCREASING: dict[Any, Callable[[float], Any]] = {
     **{sympy.exp: np.exp, sympy.tanh: np.tanh, sympy.atan: np.arctan, sympy.log: lambda v: np.log(max(v, 0))},
     **{symbolic.Softplus: symbolic.softplus, symbolic.Sigmoid: symbolic.sigmoid},
 }
@@ -112,7 +113,7 @@ def _rational_range(second: Any, t: Any, known: dict[Any, Interval]) -> Interval
     except (np.linalg.LinAlgError, OverflowError, TypeError):
         return EVERYTHING
     # Repeated roots come out slightly complex, so nearly real ones count as real.
-    if any(abs(p.imag) <= 0.05 * abs(p) and low - 1e-3 <= p.real <= high + 1e-3 for p in poles):
+    if any(abs(p.imag) <= 0.05 * abs(p) and low - 1e-3 <= p.real <= high + 1e-3 for p in map(complex, poles)):
         return EVERYTHING
     values = [top(point) / bottom(point) for point in np.clip(turns.real, low, high)]
     excess, leading = top.degree() - bottom.degree(), top.coef[-1] / bottom.coef[-1]

@@ -35,17 +35,17 @@ def _function(name: str, numeric: Callable[..., Array], derivative: Callable[...
 
 Log1p = _function("log1p", np.log1p, lambda t: 1 / (1 + t))
 Softplus = _function("softplus", softplus, lambda t: Sigmoid(t))
-Sigmoid = _function("sigmoid", sigmoid, lambda t: Sigmoid(t) * Sigmoid(-t))
+Sigmoid: Any = _function("sigmoid", sigmoid, lambda t: Sigmoid(t) * Sigmoid(-t))
 Huber = _function(
     "huber", lambda t, d: (m := np.minimum(abs(t), d)) * (abs(t) - m / 2), lambda t, d: Clip(t, d)
 )
-Clip = _function("clip", lambda t, d: np.clip(t, -d, d), lambda t, d: Within(t, d))
-Within = _function("within", lambda t, d: 1.0 * (abs(t) <= d), lambda t, d: sympy.S.Zero)
+Clip: Any = _function("clip", lambda t, d: np.clip(t, -d, d), lambda t, d: Within(t, d))
+Within: Any = _function("within", lambda t, d: 1.0 * (abs(t) <= d), lambda t, d: sympy.S.Zero)
 AbsPower = _function("abs_power", lambda t, p: abs(t) ** p, lambda t, p: p * SignedPower(t, p - 1))
-SignedPower = _function(
+SignedPower: Any = _function(
     "signed_power", lambda t, p: np.sign(t) * abs(t) ** p, lambda t, p: p * AbsPower(t, p - 1)
 )
-PositivePower = _function(
+PositivePower: Any = _function(
     "positive_power", lambda t, p: np.where(t > 0, abs(t) ** p, 0.0), lambda t, p: p * PositivePower(t, p - 1)
 )
 

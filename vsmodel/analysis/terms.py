@@ -187,20 +187,27 @@ def require_affine(argument: Node, owner: Node) -> Node:
         f"mu * sum_squares(v - {culprit.label}); or use a smooth loss such as `huber`"
     )
     message = f"the argument of `{owner.label}` must be affine in the unknowns, but `{culprit.label}` is not"
-    raise fault(message, hint, culprit.span)
+    raise fault(message, owner.remedy or hint, culprit.span)
+
+
+def _is_rough(node: Node) -> bool:
+    if isinstance(node, Penalty):
+        return not node.atom.smooth
+    return isinstance(node, (Norms, SingularValues, Extreme, Opaque))
+
+
+def is_smooth(node: Node) -> bool:
+    return not any(map(_is_rough, node.walk()))
 
 
 def require_smooth(node: Node, consequence: str) -> None:
-    for part in node.walk():
+    if part := next(filter(_is_rough, node.walk()), None):
         _refuse_opaque(part)
-        if isinstance(part, Norms | SingularValues | Extreme) or (
-            isinstance(part, Penalty) and not part.atom.smooth
-        ):
-            hint = (
-                "a nonsmooth function can only be a term of the objective, times a constant weight; "
-                "`huber`, `softplus` and `sqrt(z^2 + eps)` are smooth stand-ins, and `penalty` defines a new one"
-            )
-            raise fault(f"`{part.label}` is not smooth, {consequence}", hint, part.span)
+        hint = (
+            "a nonsmooth function can only be a term of the objective, times a constant weight; "
+            "`huber`, `softplus` and `sqrt(z^2 + eps)` are smooth stand-ins, and `penalty` defines a new one"
+        )
+        raise fault(f"`{part.label}` is not smooth, {consequence}", part.remedy or hint, part.span)
 
 
 def _refuse_opaque(node: Node) -> None:

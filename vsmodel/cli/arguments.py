@@ -1,4 +1,4 @@
-"""The flags that every command on a model shares, and the solver that they describe."""
+"""The flags that every command on a model shares, and the instance that they describe."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from vsmodel import io
-from vsmodel.api import Solver
+from vsmodel.compiler import Compiler
+from vsmodel.display import printable
 from vsmodel.errors import fault
-from vsmodel.io.names import printable
+from vsmodel.instance import Instance
 from vsmodel.solvers.methods import COMMON, METHODS, Option
 
 WORDS = {"true": "1", "false": "0", "inf": "Infinity", "+inf": "Infinity", "-inf": "-Infinity"}
@@ -143,12 +144,13 @@ def model_inputs(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[st
     return {n: _read_data(v) for n, v in _named("--data", arguments.data, "FILE").items()}, params
 
 
-def load_solver(arguments: argparse.Namespace) -> Solver:
-    return Solver(arguments.model, *model_inputs(arguments), arguments.method, **method_options(arguments))
+def load_instance(arguments: argparse.Namespace) -> Instance:
+    data, params = model_inputs(arguments)
+    return Instance(Compiler(arguments.model), data, params, arguments.method, method_options(arguments))
 
 
-def input_files(arguments: argparse.Namespace, solver: Solver) -> list[Path]:
+def input_files(arguments: argparse.Namespace, instance: Instance) -> list[Path]:
     """Every file that the run reads."""
     data = [_data_file(text)[0] for text in _named("--data", arguments.data, "FILE").values()]
     start = [arguments.init] if getattr(arguments, "init", None) else []
-    return [arguments.model, *solver._compiler.files.paths, *data, *start]
+    return [arguments.model, *instance.compiler.files.paths, *data, *start]

@@ -5,11 +5,9 @@ from __future__ import annotations
 import _thread
 import math
 import signal
-import threading
 import time
-import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
 
 # Wrappers such as `timeout` deliver one request twice, to the process and to its group.
@@ -18,19 +16,27 @@ SAME_REQUEST_SECONDS = 0.1
 
 class _Interrupts:
     def __init__(self) -> None:
-        self.count, self._tolerated, self._last = 0, 0.0, -math.inf
+        self.count, self._tolerated, self._last, self._held = 0, 0.0, -math.inf, False
 
     @contextmanager
     def caught(self) -> Iterator[None]:
-        self.count, self._tolerated, self._last = 0, 0, -math.inf
+        """A request waits until `release`."""
+        self.count, self._tolerated, self._last, self._held = 0, 0, -math.inf, True
         numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, self._handle) for number in numbers if on_main_thread}
+        before = {}
+        # Only the main thread may set a handler.
+        with suppress(ValueError):
+            before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
+
+    def release(self) -> None:
+        self._held = False
+        if self.count:
+            raise KeyboardInterrupt
 
     def spare_first(self) -> None:
         """From here on there is a result to lose, so it takes a second request to stop."""
@@ -41,21 +47,25 @@ class _Interrupts:
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         # A library that is interrupted while it loads stays broken, and saving the result may need it.
-        if frame and any(
-            "importlib._bootstrap" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame)
-        ):
+        if not self._held and _is_importing(frame):
             _thread.start_new_thread(self._repeat_soon, (number,))
             return
         if time.monotonic() - self._last < SAME_REQUEST_SECONDS:
             return
         self.count, self._last = self.count + 1, time.monotonic()
-        if self.count > self._tolerated:
+        if self.count > self._tolerated and not self._held:
             raise KeyboardInterrupt
 
     def _repeat_soon(self, number: int) -> None:
         time.sleep(0.02)
         if signal.getsignal(number) == self._handle:
             _thread.interrupt_main(signal.Signals(number))
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    while frame and "importlib._bootstrap" not in frame.f_code.co_filename:
+        frame = frame.f_back
+    return frame is not None
 
 
 INTERRUPTS = _Interrupts()

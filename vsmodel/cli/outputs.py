@@ -11,7 +11,7 @@ from vsmodel import io
 from vsmodel.cli.interrupts import INTERRUPTS
 from vsmodel.cli.terminal import FAULT, INTERRUPTED, Terminal, diagnostics_json
 from vsmodel.errors import Diagnostic, ModelError, fault, import_extra
-from vsmodel.io.destination import check_writable
+from vsmodel.io.destination import check_unclaimed
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 TABLE_SUFFIXES = (".csv", ".tsv", ".json")
@@ -46,9 +46,7 @@ class Outputs:
         self._claim(path, lambda _, outcome: save_plot(path, lambda figure: draw(figure, outcome)))
 
     def _check(self, path: Path, what: str, suffixes: Sequence[str]) -> None:
-        check_writable(path)
-        if any(_same_file(path, source) for source in self._inputs):
-            raise fault(f"{path} is an input of this run, and would be overwritten", "choose another name")
+        check_unclaimed(path, self._inputs)
         if path.suffix.lower() not in suffixes:
             raise fault(f"cannot write {what} to {path}", f"use one of {', '.join(suffixes)}")
 

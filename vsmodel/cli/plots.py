@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from vsmodel import io
-from vsmodel.io.names import printable
+from vsmodel.display import plot_label
 from vsmodel.result import Result
 
 STYLE = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 9, "legend.frameon": False}
@@ -27,12 +27,6 @@ def save_plot(path: Path, draw: Callable[[Any], None]) -> None:
         draw(figure)
         with io.atomic_write(path) as temporary:
             figure.savefig(temporary)
-
-
-def plain(text: str, width: int = 30) -> str:
-    """A label that Matplotlib neither reads as mathematics nor, for a leading `_`, leaves out of a legend."""
-    shown = printable(text, width).replace("$", r"\$")
-    return f" {shown}" if shown.startswith("_") else shown
 
 
 def drawable(values: Any) -> np.ndarray:
@@ -74,4 +68,4 @@ def draw_comparison(figure: Any, results: Sequence[Result], title: str) -> None:
     least = np.nanmin([np.nanmin(line.get_ydata(), initial=0.0) for line in grid[0, 0].lines])
     grid[0, 0].set_ylim(min(2 * least, -resolution / 2), 2 * np.nanmax(gaps, initial=resolution))
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(results))
-    figure.suptitle(plain(title, 80))
+    figure.suptitle(plot_label(title, 80))

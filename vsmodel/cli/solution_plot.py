@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from vsmodel.cli.plots import draw_history, drawable, plain
+from vsmodel.cli.plots import draw_history, drawable
+from vsmodel.display import plot_label
 from vsmodel.result import Result
 
 Panel = Callable[[Any], None]
@@ -34,7 +35,7 @@ def draw_run(figure: Any, result: Result, data: Arrays, title: str) -> None:
     for axes, quantity in zip(below.subplots(1, 2), ("objective", "residual"), strict=True):
         draw_history(axes, [result], "iteration", quantity)
     ending = f"{result.status} at iteration {result.iterations} of {result.method}"
-    figure.suptitle(f"{plain(title, 70)}: {ending}, objective {result.objective:.7g}")
+    figure.suptitle(f"{plot_label(title, 70)}: {ending}, objective {result.objective:.7g}")
 
 
 def _panels(result: Result, data: Arrays) -> list[Panel]:
@@ -95,7 +96,7 @@ def _stems(name: str, array: np.ndarray, labels: Sequence[str], alike: Arrays, a
         axes.axvline(0, color="0.6", linewidth=0.8)
         axes.hlines(places, 0, array[chosen], linewidth=1.4)
         axes.scatter(array[chosen], places, s=22, c=["C0" if v else "0.7" for v in array[chosen]], zorder=3)
-        axes.set_yticks(places, [plain(labels[i]) for i in chosen])
+        axes.set_yticks(places, [plot_label(labels[i]) for i in chosen])
         axes.set_ylim(max(len(chosen), 1) - 0.5, -0.5)
     else:
         chosen = np.arange(array.size) if array.size <= 60 else _visible(array)
@@ -103,28 +104,30 @@ def _stems(name: str, array: np.ndarray, labels: Sequence[str], alike: Arrays, a
         for (other, values), colour in zip(alike.items(), DATA_COLOURS[::-1], strict=False):
             if _is_sparse(values):
                 at = _visible(values)
-                axes.plot(at, values[at], "o", color=colour, fillstyle="none", label=f"{plain(other)} (data)")
+                axes.plot(
+                    at, values[at], "o", color=colour, fillstyle="none", label=f"{plot_label(other)} (data)"
+                )
         axes.vlines(chosen, 0, array[chosen], linewidth=1.1)
-        axes.plot(chosen, array[chosen], "C0o", markersize=3, label=plain(name))
+        axes.plot(chosen, array[chosen], "C0o", markersize=3, label=plot_label(name))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if len(axes.lines) > 2:
             axes.legend()
     cut = f", the {len(chosen)} largest shown" if labels and len(chosen) < len(largest) else ""
-    axes.set_title(f"{plain(name)}: {len(largest)} of {array.size} nonzero{cut}" if name else "")
+    axes.set_title(f"{plot_label(name)}: {len(largest)} of {array.size} nonzero{cut}" if name else "")
 
 
 def _line(name: str, array: np.ndarray, labels: Sequence[str], alike: Arrays, axes: Any) -> None:
     for (other, values), colour in zip(alike.items(), DATA_COLOURS, strict=False):
-        axes.plot(values, color=colour, linewidth=0.8, label=f"{plain(other)} (data)")
-    axes.plot(array, color="C0", linewidth=1.6, label=plain(name))
-    axes.set_title(plain(name))
+        axes.plot(values, color=colour, linewidth=0.8, label=f"{plot_label(other)} (data)")
+    axes.plot(array, color="C0", linewidth=1.6, label=plot_label(name))
+    axes.set_title(plot_label(name))
     if alike:
         axes.legend(loc="upper right", frameon=True)
 
 
 def _image(name: str, array: np.ndarray, labels: Sequence[str], axes: Any) -> None:
     axes.imshow(np.clip(array, 0, 1), cmap="gray", vmin=0, vmax=1)
-    axes.set_title(plain(name, 40))
+    axes.set_title(plot_label(name, 40))
     axes.set_axis_off()
 
 
@@ -139,5 +142,5 @@ def _heat_map(name: str, array: np.ndarray, labels: Sequence[str], axes: Any) ->
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     if 0 < len(labels) <= MOST_NAMES:
-        axes.set_yticks(range(len(labels)), map(plain, labels))
-    axes.set_title(f"{plain(name, 40)}, {' × '.join(map(str, array.shape))}")
+        axes.set_yticks(range(len(labels)), map(plot_label, labels))
+    axes.set_title(f"{plot_label(name, 40)}, {' × '.join(map(str, array.shape))}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.cli.terminal import table
-from vsmodel.io.names import printable
+from vsmodel.display import printable, sized
 from vsmodel.result import Result
 
 MOST_IN_A_ROW = 8
@@ -34,10 +34,6 @@ def summary(result: Result) -> str:
 
 def duration(seconds: float) -> str:
     return f"{seconds:.3f} s" if seconds < 10 else f"{seconds:.1f} s"
-
-
-def sized(name: str, shape: Sequence[int]) -> str:
-    return f"{name}{list(shape) or ''}"
 
 
 def _shown(name: str, value: Any, labels: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TextIO
 
+from vsmodel.display import one_line
 from vsmodel.errors import ModelError, fault
 
 FAULT = 2
@@ -69,10 +70,6 @@ def table(rows: Sequence[Sequence[str]], right: Sequence[int] = (), indent: str 
         return gap + cell if k in right else cell + gap
 
     return "\n".join((indent + "  ".join(map(padded, range(count), row))).rstrip() for row in cells)
-
-
-def one_line(text: str) -> str:
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def _width(text: str) -> int:

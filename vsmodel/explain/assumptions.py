@@ -65,9 +65,8 @@ def _is_defined_everywhere(node: Node) -> bool:
 
 
 def _is_estimated(function: Proximable) -> bool:
-    """What was derived from a user's formula counts as proved only if its derivation says so."""
-    sentences = getattr(getattr(innermost(function), "atom", None), "derivation", ())
-    return bool(sentences) and not any("(proved" in sentence for sentence in sentences)
+    """Only a user's atom has the flag: the constants of the others are known."""
+    return not getattr(getattr(innermost(function), "atom", None), "rho_is_proved", True)
 
 
 def _g_is_weakly_convex(split: Split) -> tuple[bool | None, str]:

@@ -41,7 +41,7 @@ def number(value: float | Fraction) -> Expr:
     return make("product", value)
 
 
-ZERO, ONE, MINUS_ONE, TWO = map(number, (0, 1, -1, 2))
+ZERO, ONE, MINUS_ONE = map(number, (0, 1, -1))
 
 
 def value_of(expr: Expr) -> Fraction | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import count
 
 import numpy as np
@@ -67,9 +67,8 @@ class Labels:
         if text not in self._parsed:
             try:
                 expr = parse(Source(f"minimize ({text}\n)"))[0].value
-                while isinstance(expr, tree.Operation) and expr.symbol == "+":
-                    expr = expr.operands[0]
                 assert expr is not None
+                expr = tree.unbracketed(expr)
                 with folding.lenient():
                     self._parsed[text] = expr, self._evaluate(expr)
             except ModelError:
@@ -106,11 +105,17 @@ class Labels:
             case tree.Operation(symbol="-"):
                 return ex.product(ex.MINUS_ONE, *parts)
             case tree.Operation(symbol=symbol) if symbol in _OPERATIONS:
-                return _OPERATIONS[symbol](*parts)  # type: ignore[operator]
+                return _OPERATIONS[symbol](*parts)
         return ex.make("text", f"({' '.join(_whole(expr.span).split())})", (), shape)
 
 
-_OPERATIONS = {"*": ex.product, "+": ex.product, "^": ex.power, "@": ex.matmul, ".T": ex.transpose}
+_OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "*": ex.product,
+    "+": ex.product,
+    "^": ex.power,
+    "@": ex.matmul,
+    ".T": ex.transpose,
+}
 
 
 def _named(keywords: Iterable[tree.Name | None], parts: list[Expr]) -> list[Expr]:

@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from vsmodel.display import one_line
+
 WIDTH = 100
 GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi"
@@ -76,7 +78,7 @@ def _markdown_prose(text: str) -> str:
 
 def _rendered(line: Line, prose: Callable[[str], str], math: Callable[[Math], str]) -> str:
     text = "".join(math(piece) if isinstance(piece, Math) else prose(piece) for piece in line.pieces)
-    return "".join(c if c.isprintable() else " " for c in text)
+    return one_line(text)
 
 
 def as_text(sections: Sections) -> str:

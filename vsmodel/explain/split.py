@@ -19,9 +19,9 @@ from vsmodel.explain.expressions import Expr
 from vsmodel.explain.maps import mapped
 from vsmodel.explain.notation import Notation, joins_terms
 from vsmodel.operators.stacked import Stacked
-from vsmodel.solvers.problem import Term
 from vsmodel.solvers.role_prox import convex_terms_on
 from vsmodel.solvers.tape import SmoothTerm
+from vsmodel.solvers.vsapg import smoothed_blocks
 
 ROLES = {"f": "convex", "g": "weakly convex", "H": "smooth"}
 
@@ -33,18 +33,13 @@ class Split:
         self.compiled, self.problem = compiled, compiled.problem
         blocks, roles = self.problem.blocks, compiled.plan.roles
         self.nonsmooth = [*(term for block in blocks for term in block.terms), *self.problem.composite]
-        reached = {i for term in self.nonsmooth if self._belongs_in_g(term) for i in term.affine.parts}
-        reached |= {i for term in self.problem.smooth if term.role == "weakly convex" for i in term.blocks}
-        self.ys = sorted(reached | set(roles.get("y", ())))
+        self.ys = sorted({*smoothed_blocks(self.problem), *roles.get("y", ())})
         self.xs = [i for i in range(len(blocks)) if i not in self.ys]
         self.g = [term for term in self.nonsmooth if not set(term.affine.parts).isdisjoint(self.ys)]
         self.f = [term for term in self.nonsmooth if term not in self.g]
         self.smooth_f = roles["f"] if roles else convex_terms_on(self.problem, self.xs)
         self.coupling = [term for term in self.problem.smooth if term not in self.smooth_f]
         self.smooth = list(zip(compiled.model.terms.smooth, self.problem.smooth, strict=True))
-
-    def _belongs_in_g(self, term: Term) -> bool:
-        return term in self.problem.composite or term.role == "weakly convex" or term.function.rho > 0
 
     @cached_property
     def operator(self) -> Stacked | None:

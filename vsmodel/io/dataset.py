@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,11 +30,6 @@ class Dataset:
     gap_note: str | None = None
 
 
-def is_sparse(value: object) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(value)
-
-
 def complex_fault(what: str) -> ModelError:
     return fault(f"{what} holds complex numbers", "models are real; pass the real and imaginary parts apart")
 
@@ -56,6 +50,8 @@ def dense_floats(array: np.ndarray, what: str) -> np.ndarray:
     """A float64 array comes back as it is."""
     check_real(array.dtype, what)
     check_array_size(array.shape, what)
+    if array.dtype == np.float64:
+        return np.asarray(array)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.asarray(array, dtype=np.float64)
 

@@ -18,6 +18,12 @@ MAX_JPEG_SIDE = 65_500
 
 def check_destination(path: Path, inputs: Iterable[Path], shape: tuple[int, ...] | None = None) -> None:
     """Refuse before a solve what would fail after it. Without `shape`, a whole result is to be written."""
+    check_unclaimed(path, inputs)
+    check_format(path, shape)
+
+
+def check_unclaimed(path: Path, inputs: Iterable[Path]) -> None:
+    """That the file can be written, and is none of the inputs."""
     check_writable(path)
     for source in inputs:
         with suppress(OSError):
@@ -26,7 +32,6 @@ def check_destination(path: Path, inputs: Iterable[Path], shape: tuple[int, ...]
                 raise fault(
                     f"{path} is an input of this run{alias}, and would be overwritten", "choose another name"
                 )
-    check_format(path, shape)
 
 
 def check_format(path: Path, shape: tuple[int, ...] | None) -> None:

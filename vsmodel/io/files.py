@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from vsmodel.display import printable
 from vsmodel.errors import ModelError, fault, suggest
-from vsmodel.io.names import printable
 
 MAX_TEXT_BYTES = 2_000_000_000
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")

@@ -16,11 +16,12 @@ import numpy as np
 from scipy import sparse
 from scipy.io import matlab
 
+from vsmodel.display import printable
 from vsmodel.errors import ModelError, fault, import_extra
 from vsmodel.io.archives import MANIFEST, MAX_MANIFEST_BYTES, Archive
 from vsmodel.io.dataset import complex_fault, dense_floats, sparse_floats, squeeze_vector
 from vsmodel.io.files import reading
-from vsmodel.io.names import printable, quoted
+from vsmodel.io.names import quoted
 from vsmodel.limits import check_array_size
 
 KIND = "a MATLAB file"

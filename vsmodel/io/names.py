@@ -6,14 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from vsmodel.display import printable
 from vsmodel.errors import fault, suggest
 
 NAMES_LISTED = 12
-
-
-def printable(text: str, width: int = 60) -> str:
-    shown = "".join(c if c.isprintable() else " " for c in text[:width])
-    return shown + "..." if len(text) > width else shown
 
 
 def quoted(text: str) -> str:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from vsmodel.arrays import is_sparse
+from vsmodel.display import printable
 from vsmodel.errors import fault
 from vsmodel.io.dataset import (
     Dataset,
@@ -16,10 +18,9 @@ from vsmodel.io.dataset import (
     check_real,
     complex_fault,
     dense_floats,
-    is_sparse,
     sparse_floats,
 )
-from vsmodel.io.names import printable, quoted
+from vsmodel.io.names import quoted
 from vsmodel.io.read import read_data
 from vsmodel.limits import check_array_size
 
@@ -41,6 +42,8 @@ def _comes_from(value: object, package: str) -> bool:
 
 
 def _convert(value: Any, what: str) -> Dataset:
+    if type(value) in (np.ndarray, float, int):
+        return Dataset(_array(value, what))
     if is_sparse(value):
         return Dataset(sparse_floats(value, what))
     if _comes_from(value, "pandas") or _comes_from(value, "polars"):

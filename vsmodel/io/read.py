@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from vsmodel.arrays import is_sparse
 from vsmodel.errors import fault
 from vsmodel.io import result_format
 from vsmodel.io.archives import Archive, open_json, open_npz, read_npy
-from vsmodel.io.dataset import Dataset, check_not_empty, is_sparse
+from vsmodel.io.dataset import Dataset, check_not_empty
 from vsmodel.io.files import IMAGE_SUFFIXES, check_readable
 from vsmodel.io.names import Selection, listing, quoted
 from vsmodel.limits import check_array_size

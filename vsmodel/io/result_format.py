@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from vsmodel.arrays import is_sparse
 from vsmodel.errors import fault
 from vsmodel.io.archives import MANIFEST, Archive, json_floats
-from vsmodel.io.dataset import is_sparse
 from vsmodel.limits import check_array_size
 from vsmodel.result import EXIT_CODES, Result
 

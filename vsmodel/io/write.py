@@ -58,7 +58,7 @@ def write_result(path: Path, result: Result) -> None:
     elif suffix == ".json":
         _write_json(path, result_to_json(result, full=True))
     else:
-        _write_delimited(path, _result_rows(result))
+        _write_delimited(path, result_rows(result))
 
 
 def write_table(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -86,7 +86,7 @@ def _array_rows(name: str, array: np.ndarray, labels: Sequence[str] | None) -> I
         yield [label, *row.tolist()]
 
 
-def _result_rows(result: Result) -> Iterator[list[Any]]:
+def result_rows(result: Result) -> Iterator[list[Any]]:
     yield ["name", "index", "label", "value"]
     for name, value in (result.variables | result.reports).items():
         array = as_array(value)

@@ -12,9 +12,9 @@ from vsmodel.analysis import folding
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.inputs import constant_from
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.api import Solver
 from vsmodel.arrays import Array
 from vsmodel.errors import Source, fault, suggest
+from vsmodel.instance import Instance
 from vsmodel.result import Result
 from vsmodel.selection.outline import Key, Outline, key_of
 from vsmodel.selection.recipe import Recipe, dataset_of, whole_number
@@ -34,11 +34,11 @@ class Validation:
 
 
 def plan_validation(
-    solver: Solver, recipe: Recipe, over: str, folds: Any, along: str | None, report: str | None
+    instance: Instance, recipe: Recipe, over: str, folds: Any, along: str | None, report: str | None
 ) -> Validation:
     """Also puts the data that is to be divided into the recipe."""
-    model, source = solver._compiled.model, solver._compiler.source
-    given = {*solver._data, *solver._params}
+    model, source = instance.compiled.model, instance.compiler.source
+    given = {*instance.data, *instance.params}
     along = _dimension(model, Outline(source, given), along)
     rows = Rows(along, _sources(model, source, given, along))
     outline = Outline(source, given | {*rows.names})
@@ -50,7 +50,7 @@ def plan_validation(
     constraints = [side for s in outline.statements if s.kind == "subject_to" for side in _sides(s.items)]
     hint = f"all data with one entry per row must say so, as in `data weights[{along}]`"
     find_rows(model, outline, rows, [score, outline.objective, *constraints], hint)
-    membership = _membership(folds, count, solver._compiled.options.get("seed", 0))
+    membership = _membership(folds, count, instance.compiled.options.get("seed", 0))
     validation = Validation(rows, membership, over, report)
     if report is None:
         _keep_losses(outline, validation)
@@ -188,7 +188,7 @@ def _keep_losses(outline: Outline, validation: Validation) -> None:
 
 
 class Fold:
-    """A solver for the training rows, and the score of its results on the others."""
+    """An instance for the training rows, and the score of its results on the others."""
 
     def __init__(self, recipe: Recipe, validation: Validation, number: int) -> None:
         rows, self.validation = validation.rows, validation
@@ -202,7 +202,7 @@ class Fold:
         self.held_out = {name: take(name, whole[name], axis, left_out) for name, axis in rows.sources.items()}
         self.outline = outline = Outline(recipe.compiler.source, {*recipe.data, *recipe.params, *rows.names})
         size = {str(rows.dimension): len(kept)} if rows.dimension in outline.declared else {}
-        self.solver = recipe.solver(training, size)
+        self.instance = recipe.instance(training, size)
         self.expr = outline.formulas[validation.report] if validation.report else outline.objective
         moving = outline.unknowns | {validation.over}
         self.fixed = {key_of(part) for part in outline.walk(self.expr) if not outline.depends(part, moving)}

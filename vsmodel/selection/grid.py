@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from vsmodel import io
-from vsmodel.api import Solver
 from vsmodel.arrays import Array, rms
 from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.execution import Watchers
+from vsmodel.instance import Instance
 from vsmodel.selection.recipe import Recipe, whole_number
 from vsmodel.solvers.certificate import certify
 from vsmodel.solvers.problem import Problem, Term
@@ -26,8 +26,8 @@ GROWTH = 8.0
 MOST_SOLVES = 14
 
 
-def grid(solver: Solver, recipe: Recipe, over: str, values: Any, count: int, ratio: float) -> Array:
-    params = solver._compiled.model.params
+def grid(instance: Instance, recipe: Recipe, over: str, values: Any, count: int, ratio: float) -> Array:
+    params = instance.compiled.model.params
     if not isinstance(over, str) or over not in params:
         hint = suggest(str(over), params) or f"it declares: {', '.join(params) or 'none'}"
         raise fault(f"the model has no `param {over}`", hint)
@@ -35,19 +35,19 @@ def grid(solver: Solver, recipe: Recipe, over: str, values: Any, count: int, rat
         raise fault(f"`{over}` is an array, and a path is over one number", "multiply it by a scalar `param`")
     with np.errstate(all="ignore"):
         if values is not None:
-            return _sparsest_first(solver, over, values)
+            return _sparsest_first(instance, over, values)
         count = whole_number("count", count, 1)
         if not (isinstance(ratio, numbers.Real) and 0 < ratio < 1):
             raise fault(f"`ratio` must be between 0 and 1; it is {ratio!r}")
-        return _threshold(solver, recipe, over) * (1 + MARGIN) * np.geomspace(1, ratio, count)
+        return _threshold(instance, recipe, over) * (1 + MARGIN) * np.geomspace(1, ratio, count)
 
 
-def _sparsest_first(solver: Solver, over: str, given: Any) -> Array:
+def _sparsest_first(instance: Instance, over: str, given: Any) -> Array:
     values = io.as_dataset("values", given).values
     if not isinstance(values, np.ndarray) or values.ndim > 1 or not np.isfinite(values).all():
         raise fault("`values` must be a list of finite numbers")
     values = np.unique(values)
-    low, high = (solver._lowered({over: value})[1] for value in values[[0, -1]])
+    low, high = (instance.lowered({over: value})[1] for value in values[[0, -1]])
     return values if _loosens(low, high) else values[::-1]
 
 
@@ -102,17 +102,17 @@ def _changed_terms(before: Problem, after: Problem) -> list[Term]:
     ]
 
 
-def _threshold(solver: Solver, recipe: Recipe, over: str) -> float:
+def _threshold(instance: Instance, recipe: Recipe, over: str) -> float:
     """The least value at which the penalties that it scales are zero at a stationary point.
 
     One solve above the threshold fits what is not penalised. The forces there do not depend on the value,
     so the threshold follows from them with no further pass over the data.
     """
-    own = float(solver._compiled.model.params[over].value)
+    own = float(instance.compiled.model.params[over].value)
     value = own if 0 < own < math.inf else 1.0
 
     def problem_at(value: float) -> Problem:
-        return solver._lowered({over: value})[1]
+        return instance.lowered({over: value})[1]
 
     problem, doubled = problem_at(value), problem_at(2 * value)
     keys = [term.key for term in _changed_terms(problem, doubled) if not term.function.is_constraint]
@@ -124,7 +124,7 @@ def _threshold(solver: Solver, recipe: Recipe, over: str) -> float:
             return guess
         value = 2 * guess if guess else value
     for _ in range(MOST_SOLVES):
-        result = solver._run(None, {over: value}, Watchers(), recipe.time_left())[0]
+        result = instance.run(None, {over: value}, Watchers(), recipe.time_left())[0]
         if result.status == "interrupted":
             raise KeyboardInterrupt
         if result.status == "time_limit":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.cli.plots import plain
+from vsmodel.display import plot_label
 from vsmodel.errors import fault
 from vsmodel.selection.path import ParameterPath
 
@@ -23,7 +23,7 @@ def draw_path(figure: Any, path: ParameterPath) -> None:
     _coefficients(axes[0], path)
     if path.score is not None:
         axes[1].errorbar(path.values, path.scores, path.score_errors, marker=".", elinewidth=0.6)
-        axes[1].set_ylabel(plain(path.score if path.folds is None else f"held-out {path.score}"))
+        axes[1].set_ylabel(plot_label(path.score if path.folds is None else f"held-out {path.score}"))
     for panel in axes:
         if path.best_value is not None:
             panel.axvline(path.best_value, color="black", linestyle="--", linewidth=0.8)
@@ -31,8 +31,7 @@ def draw_path(figure: Any, path: ParameterPath) -> None:
             panel.axvline(value, color="red", linestyle=":", linewidth=0.8)
     if path.values.min() > 0 and path.values.max() > 10 * path.values.min():
         axes[-1].set_xscale("log")
-    axes[-1].set_xlabel(plain(path.over) + ("" if path.converged.all() else " (dotted: no certificate)"))
-    return figure
+    axes[-1].set_xlabel(plot_label(path.over) + ("" if path.converged.all() else " (dotted: no certificate)"))
 
 
 def _coefficients(panel: Any, path: ParameterPath) -> None:
@@ -52,6 +51,6 @@ def _coefficients(panel: Any, path: ParameterPath) -> None:
         panel.plot(path.values, entry, color="0.7", linewidth=0.6)
     if named := lines[:MOST_NAMED]:
         handles = [panel.plot(path.values, entry)[0] for _, _, entry in named]
-        labels = tuple(plain(label) for _, label, _ in named)
+        labels = tuple(plot_label(label) for _, label, _ in named)
         panel.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     panel.set_ylabel("coefficients" if len(lines) < MOST_LINES else f"the {MOST_LINES} largest coefficients")

@@ -8,9 +8,9 @@ from vsmodel.analysis import folding
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.inputs import constant_from
-from vsmodel.api import Solver
 from vsmodel.arrays import Array, spread
 from vsmodel.errors import ModelError, Source, Span, fault
+from vsmodel.instance import Instance
 from vsmodel.result import Result
 from vsmodel.selection.outline import Key, Outline, key_of
 from vsmodel.selection.rows import NewRows, Rows, find_rows, take
@@ -19,12 +19,12 @@ from vsmodel.syntax.parser import parse
 
 
 class Predictor:
-    def __init__(self, solver: Solver, features: str, target: str, text: str | None) -> None:
+    def __init__(self, instance: Instance, features: str, target: str, text: str | None) -> None:
         """Checks that the expression can predict, before any time goes into a fit."""
-        model = solver._compiled.model
-        self.source, self.features = solver._compiler.source, features
+        model = instance.compiled.model
+        self.source, self.features = instance.compiler.source, features
         self.rows = Rows(model.dimensions.get(features, (None,))[0], {features: 0, target: 0})
-        self.given = {*solver._data, *solver._params, *self.rows.names}
+        self.given = {*instance.data, *instance.params, *self.rows.names}
         outline = Outline(self.source, self.given)
         self.expr = _parsed(text) if text is not None else _default(outline, target)
         model.at([np.ones(variable.shape) for variable in model.variables]).node(self.expr)
@@ -34,8 +34,8 @@ class Predictor:
         # The value and whether it is a mask, for each expression that comes from the fit.
         self.learnt: dict[Key, tuple[Array, bool]] = {}
 
-    def learn(self, solver: Solver, result: Result) -> None:
-        model = solver._compiled.model
+    def learn(self, instance: Instance, result: Result) -> None:
+        model = instance.compiled.model
         snapshot = model.at([np.asarray(value) for value in result.variables.values()])
 
         def recorded(expr: tree.Expr) -> Node:

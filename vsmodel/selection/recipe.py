@@ -1,4 +1,4 @@
-"""What a job needs to build its own solver."""
+"""What a job needs to build its own instance."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis.graph import Constant
-from vsmodel.api import Solver
 from vsmodel.arrays import is_sparse
 from vsmodel.compiler import Compiler
 from vsmodel.errors import fault
+from vsmodel.instance import Instance
 from vsmodel.io import Dataset
 from vsmodel.operators.distributed import RowBlocks
 
 
 @dataclass
 class Recipe:
-    """A solver's text, files, data and settings, all read and converted already.
+    """An instance's text, files, data and settings, all read and converted already.
 
-    Every job builds a new solver from it, so no job's rounding depends on which ran before it, or where.
+    Every job builds a new instance from it, so no job's rounding depends on which ran before it, or where.
     """
 
     compiler: Compiler
@@ -48,15 +48,15 @@ class Recipe:
         )
 
     @classmethod
-    def of(cls, solver: Solver) -> Recipe:
-        model = solver._compiled.model
+    def of(cls, instance: Instance) -> Recipe:
+        model = instance.compiled.model
         return cls(
-            solver._compiler,
-            {name: dataset_of(model.data[name]) for name in solver._data},
-            {name: dataset_of(model.params[name]) for name in solver._params},
-            solver._method,
-            solver._options,
-            time.time() + solver._compiled.options.get("time_limit", math.inf),
+            instance.compiler,
+            {name: dataset_of(model.data[name]) for name in instance.data},
+            {name: dataset_of(model.params[name]) for name in instance.params},
+            instance.method,
+            instance.options,
+            time.time() + instance.compiled.options.get("time_limit", math.inf),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,18 +70,11 @@ class Recipe:
     def holds_dask_matrix(self) -> bool:
         return any(isinstance(dataset.values, RowBlocks) for dataset in self.data.values())
 
-    def solver(
+    def instance(
         self, data: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
-    ) -> Solver:
-        solver = Solver.__new__(Solver)
-        solver._set_up(
-            copy.copy(self.compiler),
-            {**self.data, **(data or {})},
-            {**self.params, **(params or {})},
-            self.method,
-            self.options,
-        )
-        return solver
+    ) -> Instance:
+        data, params = {**self.data, **(data or {})}, {**self.params, **(params or {})}
+        return Instance(copy.copy(self.compiler), data, params, self.method, self.options)
 
     def time_left(self) -> dict[str, float]:
         """As options for the next solve."""

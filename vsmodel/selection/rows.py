@@ -156,8 +156,7 @@ def _classify(
             raise fault(message, f"make it data: `data noise[{rows.dimension}] = ...`", expr.span)
         if changed and function not in TAKE_SIZES:
             rows.statistics |= {key_of(operand) for operand in expr.operands} - rows.with_rows
-        is_param = (
-            isinstance(expr, tree.Name) and getattr(outline.declared.get(expr.name), "kind", "") == "param"
-        )
-        if is_param and not changed and expr.name != rows.dimension:  # type: ignore[attr-defined]
+        name = expr.name if isinstance(expr, tree.Name) else ""
+        is_param = name in outline.declared and outline.declared[name].kind == "param"
+        if is_param and not changed and name != rows.dimension:
             rows.statistics.add(key)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from vsmodel import io
-from vsmodel.api import Init, Solver
 from vsmodel.arrays import Array
 from vsmodel.atoms.separable import Separable
 from vsmodel.compiler import Compiled
 from vsmodel.errors import fault
 from vsmodel.execution import Watchers
+from vsmodel.instance import Init, Instance
 from vsmodel.lowering.start import starting_point
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.jobs import run_jobs
@@ -26,32 +26,31 @@ from vsmodel.solvers.scales import Scales
 
 
 def best_of(
-    solver: Solver, count: int, executor: Any, init: Init, watchers: Watchers
+    instance: Instance, count: int, executor: Any, init: Init, watchers: Watchers
 ) -> tuple[Result, list[str]]:
     """The best result and the warnings, none of them issued yet."""
     began, count = time.perf_counter(), whole_number("starts", count, 1)
     if executor is not None and watchers.callback is not None:
         raise fault("a `callback` cannot follow starts on an executor", "leave out one of the two")
-    recipe = Recipe.of(solver)
+    recipe = Recipe.of(instance)
     first: Init = init
     if init is not None:
         # Read and checked here, so that the jobs get plain arrays.
-        from_file = isinstance(init, Path)
-        earlier = io.read_start(init) if from_file else init  # type: ignore[arg-type]
-        compiled = solver._configured(earlier, None, {}, from_file)
+        earlier = io.read_start(init) if isinstance(init, Path) else init
+        compiled = instance.configured(earlier, None, {}, from_file=isinstance(init, Path))
         first = earlier if isinstance(earlier, Result) else _by_name(compiled, compiled.start)
-    watchers = watchers if executor is None else Watchers()
+    watchers = watchers if executor is None else Watchers(full_history=watchers.full_history)
     answers = run_jobs(recipe, [partial(_solve_from, i, first, watchers) for i in range(count)], executor)
     results = [answer for answer in answers if answer is not None]
     if not results:
         raise KeyboardInterrupt
-    constrained = any(term.function.is_constraint for term in solver._compiled.problem.composite)
+    constrained = any(term.function.is_constraint for term in instance.compiled.problem.composite)
     best = replace(_best(results, constrained), seconds=time.perf_counter() - began)
     if count > 1:
         best.start_objectives = tuple(result.objective for result in results)
     if recipe.halt.is_set() or any(result.status == "interrupted" for result in results):
         best.status = "interrupted"
-    notes = list(solver._compiled.warnings)
+    notes = list(instance.compiled.warnings)
     if len(results) < count:
         notes.append(f"Only {len(results)} of {count} starts were made before the run was cut short.")
     return best, notes
@@ -60,9 +59,9 @@ def best_of(
 def _solve_from(number: int, first: Init, watchers: Watchers, recipe: Recipe) -> Result | None:
     if number and recipe.is_over:
         return None
-    solver = recipe.solver()
-    init = _random_start(solver._configured(first, None, {}), number, first is None) if number else first
-    result = solver._run(init, None, watchers, recipe.time_left())[0]
+    instance = recipe.instance()
+    init = _random_start(instance.configured(first, None, {}), number, first is None) if number else first
+    result = instance.run(init, None, watchers, recipe.time_left())[0]
     if result.status == "interrupted":
         recipe.halt.set()
     return result

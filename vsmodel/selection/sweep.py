@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.api import Solver
 from vsmodel.arrays import Array
 from vsmodel.compiler import Compiled, configure
 from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.execution import Watchers
+from vsmodel.instance import Instance
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.folds import Fold, Validation, plan_validation
 from vsmodel.selection.grid import grid
@@ -51,17 +51,17 @@ class Sweep:
 
 
 def trace(
-    solver: Solver, request: Request, executor: Any, progress: Callable[[int], None] | None = None
+    instance: Instance, request: Request, executor: Any, progress: Callable[[int], None] | None = None
 ) -> tuple[ParameterPath, list[str]]:
     """The path and its warnings, not yet issued. After each solve, `progress` gets the number planned."""
-    began, recipe = time.perf_counter(), Recipe.of(solver)
-    _check(solver, request)
+    began, recipe = time.perf_counter(), Recipe.of(instance)
+    _check(instance, request)
     validation = None
     if request.folds is not None:
         validation = plan_validation(
-            solver, recipe, request.over, request.folds, request.along, request.score
+            instance, recipe, request.over, request.folds, request.along, request.score
         )
-    values = grid(solver, recipe, request.over, request.values, request.count, request.ratio)
+    values = grid(instance, recipe, request.over, request.values, request.count, request.ratio)
     stretches = np.array_split(np.arange(len(values)), min(request.segments, len(values)))
     folds = range(validation.membership.max() + 1 if validation else 0)
     tick = partial(progress, len(values) * (1 + len(folds))) if progress and executor is None else None
@@ -96,9 +96,9 @@ def trace(
     return path, [*notes, *_shortfall(path, statuses, planned)]
 
 
-def _check(solver: Solver, request: Request) -> None:
+def _check(instance: Instance, request: Request) -> None:
     whole_number("segments", request.segments, 1)
-    model, score = solver._compiled.model, request.score
+    model, score = instance.compiled.model, request.score
     if request.along is not None and request.folds is None:
         raise fault(
             "`along` says how to divide the data into folds", "also give their number: folds=5 or --folds 5"
@@ -125,17 +125,17 @@ def _sweep(
     tick: Callable[[], None] | None,
     recipe: Recipe,
 ) -> Sweep:
-    sweep, solver, fold, previous = Sweep(), None, None, None
+    sweep, instance, fold, previous = Sweep(), None, None, None
     try:
         for value in map(float, values):
             if recipe.is_over:
                 break
             try:
-                if solver is None:
+                if instance is None:
                     fold = Fold(recipe, validation, number) if validation and number is not None else None
-                    solver = fold.solver if fold else recipe.solver()
-                compiled, previous = _warm_started(solver, {over: value}, previous, recipe)
-                previous = solver._execute(compiled, previous, Watchers())
+                    instance = fold.instance if fold else recipe.instance()
+                compiled, previous = _warm_started(instance, {over: value}, previous, recipe)
+                previous = instance.execute(compiled, previous, Watchers())
                 if fold:
                     sweep.scores.append(fold.score(compiled.model, previous))
                 else:
@@ -160,16 +160,16 @@ def _sweep(
 
 
 def _warm_started(
-    solver: Solver, params: dict[str, float], previous: Result | None, recipe: Recipe
+    instance: Instance, params: dict[str, float], previous: Result | None, recipe: Recipe
 ) -> tuple[Compiled, Result | None]:
     """The previous result is dropped if it ran away, has other shapes, or is zero and so may be a trap."""
-    model, problem = solver._lowered(params)
+    model, problem = instance.lowered(params)
     start = previous.variables if previous and previous.status != "diverged" else {}
     if [np.shape(v) for v in start.values()] != [b.shape for b in problem.blocks] or not any(
         map(np.any, start.values())
     ):
         start, previous = {}, None
-    return configure(model, problem, *solver._choice(recipe.time_left()), start), previous
+    return configure(model, problem, *instance.choice(recipe.time_left()), start), previous
 
 
 def _shortfall(path: ParameterPath, statuses: Counter[str], planned: int) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -70,7 +69,8 @@ def _explain_syntax_error(error: lark.UnexpectedInput, text: str, statement: Spa
         )
     offset = error.pos_in_stream or 0
     word = str(token) if token is not None else text[offset]
-    first = re.match(r"\w*", text)[0]  # type: ignore[index]
+    first = re.split(r"\W", text, maxsplit=1)[0]
+    hint: str | None
     if first not in {keyword.split()[0] for keyword in KEYWORDS}:
         hint = suggest(first, KEYWORDS) or f"a statement starts with one of: {', '.join(KEYWORDS)}"
         if first.lower().startswith("maximi"):
@@ -111,18 +111,22 @@ class _TreeBuilder:
         self.statement = span
 
     def build(self, parsed: lark.Tree) -> tree.Statement:
+        subtrees = [parsed]
+        for node in subtrees:
+            subtrees += [child for child in reversed(node.children) if isinstance(child, lark.Tree)]
         built: dict[int, tuple[Any, int]] = {}
-        for node in parsed.iter_subtrees():
-            parts = [built.pop(id(c)) if isinstance(c, lark.Tree) else (c, 0) for c in node.children]
-            depth = 1 + max((depth for _, depth in parts), default=0)
+        for node in reversed(subtrees):
+            children, depth = [], 1
+            for child in node.children:
+                part, below = built.pop(id(child), (child, 0))
+                children.append(part)
+                depth = max(depth, 1 + below)
             if depth > 2 * MAX_NESTING:
                 message = f"this expression is nested too deeply; the limit is {2 * MAX_NESTING} operations"
                 raise fault(message, "name the inner parts with `let`", self.statement)
-            children = [child for child, _ in parts]
             if node is parsed:
                 return self._statement(str(node.data), children)
-            rule: Callable[..., Any] = getattr(self, str(node.data))
-            built[id(node)] = (rule(*children), depth)
+            built[id(node)] = getattr(self, node.data)(*children), depth
         raise AssertionError("the root is the last subtree")
 
     def _statement(self, kind: str, parts: list[Any]) -> tree.Statement:

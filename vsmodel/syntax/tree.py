@@ -94,6 +94,12 @@ class Statement:
         return [e for e in (*self.items, self.like, self.value) if e is not None]
 
 
+def unbracketed(expr: Expr) -> Expr:
+    while isinstance(expr, Operation) and expr.symbol == "+":
+        expr = expr.operands[0]
+    return expr
+
+
 @lru_cache(maxsize=4096)
 def names_in(expr: Expr) -> frozenset[str]:
     """The values and functions that an expression mentions."""

@@ -78,7 +78,8 @@ def norminf(z: Node) -> Node:
 @function(
     LIFTS,
     "norms(Z, axis = 0), norms(x, groups = labels)",
-    "Euclidean norms along one or more axes, or of the entries that share a label (in ascending order of label)",
+    "Euclidean norms along one or more axes, or of the entries that share a label "
+    "(in ascending order of label)",
     "Z axis? groups?",
     kind="convex",
 )

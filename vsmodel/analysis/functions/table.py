@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,18 +37,23 @@ class Function:
 
     def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
         arguments = self._bind(positional, keywords)
-        nodes = [value for value in (*positional, *keywords.values()) if isinstance(value, Node)]
-        if not (self.constant_only and any(node.variables for node in nodes)):
+        given = (*positional, *keywords.values())
+        if not (self.constant_only and any(isinstance(value, Node) and value.variables for value in given)):
             return self.build(*context, *arguments)
         with folding.lenient():
             sample = self.build(*context, *map(_stand_in, arguments))
-        return Opaque(sample.shape, nodes, self.constant_only)
+        return Opaque(sample.shape, [value for value in given if isinstance(value, Node)], self.constant_only)
+
+    @cached_property
+    def _signature(self) -> tuple[list[str], int | None]:
+        """The parameters' plain names, and the position of the starred one."""
+        starred = next((i for i, name in enumerate(self.parameters) if name.startswith("*")), None)
+        return [name.strip("*?") for name in self.parameters], starred
 
     def _bind(self, positional: Sequence[Any], keywords: dict[str, Any]) -> list[Any]:
         """One value per parameter: None for one left out, and a tuple for a last, starred one."""
         usage = f"the form is {self.usage}"
-        names = [name.strip("*?") for name in self.parameters]
-        starred = next((i for i, name in enumerate(self.parameters) if name.startswith("*")), None)
+        names, starred = self._signature
         if starred is not None:
             positional = [*positional[:starred], tuple(positional[starred:])][: len(positional) + 1]
         if len(positional) > len(names):

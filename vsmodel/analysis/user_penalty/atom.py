@@ -31,6 +31,8 @@ class UserAtom(ScalarAtom):
         self.even, self.why_not_weakly_convex = layout.even, layout.why_not_weakly_convex
         self.kind = derivation.kind(layout, weight)
         self.derivation = derivation.sentences(layout, weight)
+        self.rho_is_proved = derivation.rho_is_proved(layout, weight)
+        self.has_kinks = bool(layout.typical.corners)
         self._count = count
         self._stops = [(stop.branch is None, len(stop.numbers)) for stop in layout.stops]
         self._program = program(formula, count, tuple(stop.branch for stop in layout.stops), layout.even)

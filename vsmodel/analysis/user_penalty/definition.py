@@ -11,12 +11,19 @@ from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.functions.penalties import GROUP, apply_atom, parameter_values
 from vsmodel.analysis.functions.table import Function
 from vsmodel.analysis.graph import Constant, Node, Penalty
+from vsmodel.analysis.terms import is_smooth
+from vsmodel.analysis.user_penalty.expansion import smooth_expansion
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.reading import Written, read_penalty
 from vsmodel.arrays import Array
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.errors import ModelError, fault
 from vsmodel.syntax import tree
+
+WRITE_IT_OUT = (
+    "this `penalty` has no kink, but is taken by its prox: write its formula out with `sum(...)`, "
+    "as in `sum(log1p(z^2))`, using `huber` or `max(z, 0)^2` in place of cases"
+)
 
 
 def define_penalty(statement: tree.Statement, evaluator: Evaluator) -> Function:
@@ -42,6 +49,13 @@ class _Builder:
         values = [*parameter_values(written.name, written.names[1:], nodes, z), *written.captured]
         if isinstance(z, Constant):
             return arithmetic.total(apply_atom(_ValueOnly(written), z, values))
+        # `norms` and `svals` are not smooth, so they keep the prox.
+        if (
+            not z.affine
+            and is_smooth(z)
+            and (node := smooth_expansion(written.name, written.formula, z, values))
+        ):
+            return arithmetic.total(node)
         from vsmodel.analysis.user_penalty.atom import derive
 
         try:
@@ -50,7 +64,9 @@ class _Builder:
             problem = error.diagnostics[0]
             message = problem.message.replace("this penalty", self._subject(values), 1)
             raise fault(message, problem.hint) from None
-        return arithmetic.total(Penalty(atom, z, params))
+        penalty = Penalty(atom, z, params)
+        penalty.remedy = "" if atom.has_kinks else WRITE_IT_OUT
+        return arithmetic.total(penalty)
 
     def _subject(self, values: list[Array]) -> str:
         named = zip(self.written.names[1:], values, strict=False)

@@ -29,6 +29,10 @@ def kind(layout: Layout, weight: Array) -> str:
     return f"weakly convex, ρ = {rho:.6g}" if rho else "convex"
 
 
+def rho_is_proved(layout: Layout, weight: Array) -> bool:
+    return not layout.searched and _largest(layout.rho, weight) < np.inf
+
+
 def sentences(layout: Layout, weight: Array) -> list[str]:
     typical, variable = layout.typical, "|t|" if layout.even else "t"
     lines = [

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 
-from vsmodel.cli.arguments import add_model_arguments, load_solver
-from vsmodel.cli.summary import sized
+from vsmodel.cli.arguments import add_model_arguments, load_instance
 from vsmodel.cli.terminal import Terminal
+from vsmodel.display import sized
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
-    compiled = load_solver(arguments)._compiled
+    compiled = load_instance(arguments).compiled
     shapes = {block.name: list(block.shape) for block in compiled.problem.blocks}
     convex = bool(compiled.problem.is_convex)
     unknowns = ", ".join(sized(name, shape) for name, shape in shapes.items())

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from vsmodel import io
-from vsmodel.api import Solver
 from vsmodel.cli.arguments import (
     add_init_argument,
     add_model_arguments,
@@ -21,8 +20,10 @@ from vsmodel.cli.outputs import Outputs
 from vsmodel.cli.progress import live_progress
 from vsmodel.cli.summary import duration
 from vsmodel.cli.terminal import INTERRUPTED, Terminal, diagnostics_json, table
+from vsmodel.compiler import Compiler
 from vsmodel.errors import ModelError, fault
 from vsmodel.execution import Watchers
+from vsmodel.instance import Instance
 from vsmodel.result import Result
 from vsmodel.solvers.methods import COMMON, DEFAULT_TOL, METHODS, checked_option, method_named
 
@@ -41,16 +42,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     options = _options_by_method(arguments)
-    solver = Solver(arguments.model, *model_inputs(arguments), "auto")
-    outputs = Outputs(input_files(arguments, solver))
+    data, params = model_inputs(arguments)
+    instance = Instance(Compiler(arguments.model), data, params, "auto", {})
+    outputs = Outputs(input_files(arguments, instance))
     if arguments.plot:
         outputs.add_plot(arguments.plot, partial(_draw, arguments.model.name))
-    terminal.warn(solver._compiled.warnings)
+    terminal.warn(instance.compiled.warnings)
     runs: Runs = {}
     code = 0
     try:
         for method, own in options.items():
-            runs[method] = outcome = _attempt(solver, method, own, arguments.init, terminal)
+            runs[method] = outcome = _attempt(instance, method, own, arguments, terminal)
             if isinstance(outcome, Result) and outcome.status == "interrupted":
                 raise KeyboardInterrupt
     except KeyboardInterrupt:
@@ -80,19 +82,24 @@ def _options_by_method(arguments: argparse.Namespace) -> dict[str, dict[str, Any
 
 
 def _attempt(
-    solver: Solver, method: str, options: dict[str, Any], init: Path | None, terminal: Terminal
+    instance: Instance,
+    method: str,
+    options: dict[str, Any],
+    arguments: argparse.Namespace,
+    terminal: Terminal,
 ) -> Result | ModelError:
-    options = options | {"method": method}
+    options, init = options | {"method": method}, arguments.init
     try:
         with live_progress(method, options.get("tol", DEFAULT_TOL)) as progress:
             # One untimed iteration pays for imports and compilation, which would burden whoever came first.
-            result, warnings = solver._run(init, None, Watchers(), options | {"max_iter": 1})
-            solver._keepsakes.clear()
+            result, warnings = instance.run(init, None, Watchers(), options | {"max_iter": 1})
+            instance.keepsakes.clear()
             if result.status != "interrupted":
-                result, warnings = solver._run(init, None, Watchers(progress=progress), options)
+                watchers = Watchers(progress=progress, full_history=bool(arguments.plot))
+                result, warnings = instance.run(init, None, watchers, options)
     except ModelError as error:
         return error
-    terminal.warn(warning for warning in warnings if warning not in solver._compiled.warnings)
+    terminal.warn(warning for warning in warnings if warning not in instance.compiled.warnings)
     return result
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from vsmodel.cli.arguments import add_model_arguments, load_solver
+from vsmodel.cli.arguments import add_model_arguments, load_instance
 from vsmodel.cli.terminal import Terminal
 
 
@@ -14,7 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
-    explanation = load_solver(arguments).explain()
+    from vsmodel.explain import explain
+
+    explanation = explain(load_instance(arguments).compiled)
     document = {"status": "ok", **explanation.facts, "text": str(explanation), "latex": explanation.latex}
     terminal.answer(explanation.latex if arguments.latex else explanation, document)
     return 0

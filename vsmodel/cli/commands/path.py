@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vsmodel import io
-from vsmodel.api import Solver
 from vsmodel.cli.arguments import add_model_arguments, input_files, literal, method_options, model_inputs
 from vsmodel.cli.commands.solve import add_result_outputs, add_save_argument
 from vsmodel.cli.interrupts import INTERRUPTS
@@ -20,10 +19,10 @@ from vsmodel.cli.terminal import INTERRUPTED, Terminal
 from vsmodel.cli.workers import add_worker_arguments, workers
 from vsmodel.compiler import Compiler
 from vsmodel.errors import fault
+from vsmodel.instance import Instance
 from vsmodel.io.result_format import json_numbers
-from vsmodel.io.write import _result_rows
+from vsmodel.io.write import result_rows
 from vsmodel.result import EXIT_CODES
-from vsmodel.syntax.parser import parse
 
 if TYPE_CHECKING:
     from vsmodel.selection.path import ParameterPath
@@ -53,12 +52,12 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     from vsmodel.selection.sweep import Request, trace
 
     values = None if arguments.values is None else literal(f"[{arguments.values.strip('[] ')}]", "--values")
-    solver = _solver(arguments, values)
-    outputs = _outputs(arguments, solver)
+    instance = _instance(arguments, values)
+    outputs = _outputs(arguments, instance)
     request = Request(**{field.name: getattr(arguments, field.name) for field in fields(Request)})
     request.values = values
     with workers(arguments) as executor, counted_progress("path") as progress:
-        path, warnings = trace(solver, request, executor, progress)
+        path, warnings = trace(instance, request, executor, progress)
         INTERRUPTS.spare_first()
     complete = path.status == "complete" and path.converged.all()
     code = INTERRUPTED if path.status == "interrupted" else 0 if complete else EXIT_CODES["max_iter"]
@@ -70,26 +69,27 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     return code
 
 
-def _solver(arguments: argparse.Namespace, values: list[Any] | None) -> Solver:
+def _instance(arguments: argparse.Namespace, values: list[Any] | None) -> Instance:
     """The path's parameter needs no value of its own."""
     data, params = model_inputs(arguments)
-    statements = parse(Compiler(arguments.model).source)
-    if arguments.over in (s.name.name for s in statements if s.kind == "param" and s.name and not s.value):
+    compiler = Compiler(arguments.model)
+    unset = (s.name.name for s in compiler.statements if s.kind == "param" and s.name and not s.value)
+    if arguments.over in unset:
         params.setdefault(arguments.over, values[0] if values else 1.0)
-    return Solver(arguments.model, data, params, arguments.method, **method_options(arguments))
+    return Instance(compiler, data, params, arguments.method, method_options(arguments))
 
 
-def _outputs(arguments: argparse.Namespace, solver: Solver) -> Outputs:
+def _outputs(arguments: argparse.Namespace, instance: Instance) -> Outputs:
     if (arguments.best or arguments.save) and arguments.folds is None and arguments.score is None:
         raise fault("--best and --save need a selected value", "select one with --folds or --score")
-    outputs = Outputs(input_files(arguments, solver))
+    outputs = Outputs(input_files(arguments, instance))
     if arguments.out:
         outputs.add_table(arguments.out, _write_table)
     if arguments.coefficients:
         outputs.add_table(arguments.coefficients, _write_coefficients)
     if arguments.plot:
         outputs.add_plot(arguments.plot, _draw)
-    add_result_outputs(outputs, arguments.best, arguments.save, solver._compiled.model, _write_best)
+    add_result_outputs(outputs, arguments.best, arguments.save, instance.compiled.model, _write_best)
     return outputs
 
 
@@ -115,7 +115,7 @@ def _write_coefficients(file: Path, path: ParameterPath) -> None:
     rows = (
         [value, *row]
         for value, result in zip(path.values.tolist(), path.results, strict=True)
-        for row in islice(_result_rows(replace(result, reports={})), 1, None)
+        for row in islice(result_rows(replace(result, reports={})), 1, None)
     )
     io.write_table(file, [path.over, "name", "index", "label", "value"], rows)
 

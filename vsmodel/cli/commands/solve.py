@@ -14,7 +14,8 @@ import numpy as np
 
 from vsmodel import io
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.cli.arguments import add_init_argument, add_model_arguments, input_files, load_solver, pair
+from vsmodel.api import run_starts
+from vsmodel.cli.arguments import add_init_argument, add_model_arguments, input_files, load_instance, pair
 from vsmodel.cli.interrupts import INTERRUPTS
 from vsmodel.cli.outputs import Outputs, Writer
 from vsmodel.cli.progress import live_progress
@@ -45,17 +46,19 @@ def add_save_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
-    solver = load_solver(arguments)
-    compiled = solver._compiled
-    outputs = Outputs(input_files(arguments, solver))
+    instance = load_instance(arguments)
+    compiled = instance.compiled
+    outputs = Outputs(input_files(arguments, instance))
     add_result_outputs(outputs, arguments.out, arguments.save, compiled.model)
     if arguments.plot:
         outputs.add_plot(arguments.plot, partial(_draw, compiled.model, arguments.model.name))
     terminal.warn(compiled.warnings)
     tol = compiled.options.get("tol", DEFAULT_TOL)
     with workers(arguments) as executor, live_progress(compiled.method, tol) as progress:
-        watchers = Watchers(progress=progress)
-        result, warnings = solver._best_of(arguments.starts, executor, arguments.init, None, watchers, {})
+        watchers = Watchers(progress=progress, full_history=bool(arguments.plot))
+        result, warnings = run_starts(
+            instance, arguments.starts, executor, arguments.init, None, watchers, {}
+        )
         INTERRUPTS.spare_first()
     terminal.warn(warning for warning in warnings if warning not in compiled.warnings)
     document = io.result_to_json(result) if terminal.as_json else {}
