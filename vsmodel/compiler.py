@@ -109,4 +109,20 @@ def _method_and_options(
             raise ModelError(faults)
     method = "auto" if method is None else method
     method_named(method)
-    return method, chosen | {k: checked_option(method, k, v) for k, v in options.items() if v is not None}
+    for name, value in options.items():
+        if value is not None:
+            if name not in COMMON and name not in METHODS[method].options:
+                _refuse_input_as_option(model, name)
+            chosen[name] = checked_option(method, name, value)
+    return method, chosen
+
+
+def _refuse_input_as_option(model: CheckedModel, name: str) -> None:
+    if name in model.params:
+        hint = f'set it with params={{"{name}": ...}} in Python, or --set {name}=VALUE'
+        raise fault(f"`{name}` is a `param` of the model, not an option of the method", hint)
+    if name == "data" or name in model.data:
+        raise fault(
+            f"`{name}` is not an option: a solver's data is fixed when it is compiled",
+            "for other data, compile again: vsmodel.compile(model, data={...})",
+        )

@@ -13,6 +13,16 @@ from typing import NamedTuple
 from vsmodel.display import one_line
 
 EXCERPT_WIDTH = 100
+# What pip calls the package of each extra.
+DISTRIBUTIONS = {
+    "plot": "matplotlib",
+    "wavelets": "PyWavelets",
+    "xlsx": "openpyxl",
+    "hdf5": "h5py",
+    "tiff": "tifffile",
+    "sklearn": "scikit-learn",
+    "dask": '"dask[array,distributed]"',
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,8 @@ class Diagnostic:
     column: int | None = None
     file: str | None = None
     excerpt: str = ""
+    # A fault in a value is the same one wherever the value is used.
+    in_value: bool = False
 
     def at(self, span: Span) -> Diagnostic:
         text = span.source.text
@@ -119,5 +131,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError:
         raise fault(
             f"{purpose} needs the package `{module.split('.')[0]}`, which is not installed",
-            f'in the vsmodel checkout, run: pip install ".[{extra}]"',
+            f"run `pip install {DISTRIBUTIONS[extra]}`, or install vsmodel with its extra `[{extra}]`",
         ) from None

@@ -11,7 +11,7 @@ import numpy as np
 from vsmodel.api import Solver
 from vsmodel.compiler import Compiler
 from vsmodel.errors import ModelError, fault, import_extra, suggest
-from vsmodel.io import Dataset, as_dataset
+from vsmodel.io import Dataset, as_dataset, check_row_order
 from vsmodel.selection.predictor import Predictor
 from vsmodel.syntax import tree
 
@@ -109,6 +109,7 @@ class ModelRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> ModelRegressor:
         features, target = self._data_names()
         several = len(self._declared("data")[target].items) == 2
+        check_row_order({"X": X, "y": y})
         X, y = validate_data(self, X, y, y_numeric=True, multi_output=several, **self._checks())
         columns = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         given = Dataset(as_dataset(features, X).values, columns)

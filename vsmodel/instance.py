@@ -32,6 +32,7 @@ class Instance:
         options: dict[str, Any],
     ) -> None:
         self.compiler, self.data, self.params = compiler, _named("data", data), _named("params", params)
+        io.check_row_order(self.data | self.params)
         self.method, self.options = method, options
         # What engines keep from one run to the next.
         self.keepsakes: dict[str, Any] = {}
@@ -58,6 +59,8 @@ class Instance:
     ) -> Compiled:
         if init is None and not params and not options:
             return self.compiled
+        if params:
+            io.check_row_order(self.data | self.params | _named("params", params))
         model, problem = self.lowered(params) if params else (self.compiled.model, self.compiled.problem)
         return configure(model, problem, *self.choice(options), _starts(problem, init, from_file))
 
@@ -88,6 +91,9 @@ def _named(argument: str, values: Any) -> dict[str, Any]:
 
 
 def _starts(problem: Problem, init: Any, from_file: bool) -> dict[str, Array]:
+    if isinstance(init, str):
+        hint = f"pass a saved result as pathlib.Path({init[:200]!r}), or pass a Result or a dict of values"
+        raise fault("`init` cannot be a string", hint)
     shapes = {block.name: block.shape for block in problem.blocks}
     if from_file and not isinstance(init, Result | Mapping):
         if len(shapes) > 1:

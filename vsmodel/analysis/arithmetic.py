@@ -11,7 +11,8 @@ from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms
 from vsmodel.arrays import Array, Shape, collapse, is_number, is_sparse, lowest, show_shape
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
-from vsmodel.errors import fault
+from vsmodel.display import printable
+from vsmodel.errors import ModelError, fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
@@ -119,11 +120,28 @@ def divide(left: Node, right: Node) -> Node:
     common_shape(left.shape, right.shape)
     if not isinstance(right, Constant):
         return multiply(left, power(right, Constant(-1.0)))
-    if isinstance(left, Constant) and isinstance(left.value, np.ndarray):
-        return folding.fold(np.divide, left, right)
-    inverse = folding.fold(lambda value: 1 / value, right)
+    try:
+        if isinstance(left, Constant) and isinstance(left.value, np.ndarray):
+            return folding.fold(np.divide, left, right)
+        inverse = folding.fold(lambda value: 1 / value, right)
+    except ModelError as error:
+        raise _division_by_zero(left, right) or error from None
     inverse.name = f"1/{right.label}" if right.label.isidentifier() else f"1/({right.label})"
     return multiply(left, inverse)
+
+
+def _division_by_zero(left: Node, right: Constant) -> ModelError | None:
+    zeros = np.argwhere(np.atleast_1d(right.value == 0)) if isinstance(right.value, np.ndarray) else []
+    if not len(zeros):
+        return None
+    where = f" at index [{', '.join(map(str, zeros[0]))}]" if right.shape else ""
+    columns = right.columns or (left.columns if isinstance(left, Constant) else None)
+    if columns and right.shape[-1:] == (len(columns),):
+        where += f', column "{printable(columns[zeros[0][-1]])}"'
+    hint = f"keep the divisor away from zero, as in `max({right.label}, 1e-12)`"
+    if right.label.startswith("std("):
+        hint = f"a constant column has no spread: leave it out, or divide by `max({right.label}, 1e-12)`"
+    return fault(f"division by zero: `{right.label}` is 0{where}", hint)
 
 
 def power(base: Node, exponent: Node) -> Node:

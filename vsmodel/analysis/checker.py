@@ -15,6 +15,7 @@ from vsmodel.analysis.graph import Constant, Linear, Node, Variable
 from vsmodel.analysis.inputs import Files, constant_from
 from vsmodel.analysis.model import CheckedModel, MethodChoice
 from vsmodel.analysis.roles import prove_role
+from vsmodel.analysis.seeds import shared_seed_warnings
 from vsmodel.analysis.terms import AtomPart, split_terms
 from vsmodel.arrays import show_shape
 from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place, suggest
@@ -75,8 +76,14 @@ class _Checker:
                 break
         self._attempt(self._finish, None)
         if self.diagnostics:
-            unique = dict.fromkeys(self.diagnostics)
-            raise ModelError(sorted(unique, key=lambda d: (d.line or 0, d.column or 0))[:MOST_DIAGNOSTICS])
+            unique: dict[object, Diagnostic] = {}
+            for found in sorted(self.diagnostics, key=lambda d: (d.line or 0, d.column or 0)):
+                unique.setdefault(found.message if found.in_value else found, found)
+            raise ModelError(list(unique.values())[:MOST_DIAGNOSTICS])
+        if "rand" in self.source.text:
+            self.model.warnings += shared_seed_warnings(
+                s for s in self.statements if not (s.name and s.name.name in self.supplied.get(s.kind, ()))
+            )
         return self.model
 
     def _attempt(self, action: Callable[[], None], span: Span | None) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from vsmodel.arrays import Array, Shape, is_sparse
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
-from vsmodel.errors import Span, fault
+from vsmodel.errors import Diagnostic, ModelError, Span, fault
 from vsmodel.limits import MAX_EXPANDED_OPERATIONS, MAX_NESTING
 from vsmodel.operators.base import Operator
 from vsmodel.operators.matrix import Matrix
@@ -142,10 +142,10 @@ class Constant(Node):
         where = f" at index [{', '.join(map(str, index))}]" if self.shape else ""
         if not np.isnan(values.flat[first]):
             hint = "infinity can only be a bound in a constraint"
-            raise fault(f"`{self.label}` is infinite{where}", hint)
+            raise ModelError([Diagnostic(f"`{self.label}` is infinite{where}", hint, in_value=True)])
         note = f" ({self.gap_note})" if self.gap_note else ""
         hint = f"data with gaps can be used through `known({self.label})` and `fill({self.label}, 0)`"
-        raise fault(f"`{self.label}` is NaN{where}{note}", hint)
+        raise ModelError([Diagnostic(f"`{self.label}` is NaN{where}{note}", hint, in_value=True)])
 
 
 class Variable(Node):

@@ -207,6 +207,8 @@ def require_smooth(node: Node, consequence: str) -> None:
             "a nonsmooth function can only be a term of the objective, times a constant weight; "
             "`huber`, `softplus` and `sqrt(z^2 + eps)` are smooth stand-ins, and `penalty` defines a new one"
         )
+        if node.span and node.span.text.startswith(("log(", "log1p(")):
+            hint = f"the penalty `sum(log(1 + abs(z)))` is written `logsum(z, 1, 1)`. Otherwise, {hint}"
         raise fault(f"`{part.label}` is not smooth, {consequence}", part.remedy or hint, part.span)
 
 

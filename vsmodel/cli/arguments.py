@@ -7,6 +7,7 @@ import csv
 import json
 import os
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 from vsmodel import io
 from vsmodel.compiler import Compiler
 from vsmodel.display import printable
-from vsmodel.errors import fault
+from vsmodel.errors import ModelError, fault
 from vsmodel.instance import Instance
 from vsmodel.solvers.methods import COMMON, METHODS, Option
 
@@ -129,19 +130,35 @@ def _data_file(text: str) -> tuple[Path, str]:
     return Path(re.sub(r"(\.\w+):.*", r"\1", text)), ""
 
 
-def _read_data(text: str) -> io.Dataset:
+def _read_data(name: str, text: str) -> io.Dataset:
     path, choice = _data_file(text)
     if not choice:
-        return io.read_data(path)
+        return io.read_data(path, data_flag=name)
     names = next(csv.reader([" ".join(choice.removeprefix("without=").splitlines())], skipinitialspace=True))
-    chosen = names[0] if len(names) == 1 else [name for name in names if name]
-    return io.read_data(path, None, chosen) if choice.startswith("without=") else io.read_data(path, chosen)
+    chosen = names[0] if len(names) == 1 else list(filter(None, names))
+    pick, without = (None, chosen) if choice.startswith("without=") else (chosen, None)
+    return io.read_data(path, pick, without, data_flag=name)
 
 
 def model_inputs(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
     """The data and the parameters."""
     params = {n: literal(v, f"--set {n}") for n, v in _named("--set", arguments.set, "VALUE").items()}
-    return {n: _read_data(v) for n, v in _named("--data", arguments.data, "FILE").items()}, params
+    return {n: _read_data(n, v) for n, v in _named("--data", arguments.data, "FILE").items()}, params
+
+
+def hint_for_input_as_flag(model: Path, strays: list[str]) -> str | None:
+    """For `--lam 1`, where the model declares `lam` as a `param` or as `data`."""
+    name, _, value = strays[0].lstrip("-").partition("=")
+    try:
+        kinds = {s.name.name: s.kind for s in Compiler(model).statements if s.name}
+    except ModelError:
+        return None
+    name = name if name in kinds else name.replace("-", "_")
+    if kinds.get(name) not in ("param", "data"):
+        return None
+    switch, form = ("--set", "VALUE") if kinds[name] == "param" else ("--data", "FILE")
+    value = value or next((word for word in strays[1:2] if not word.startswith("--")), form)
+    return f"`{name}` is declared as `{kinds[name]}`: write `{switch} {shlex.quote(f'{name}={value}')}`"
 
 
 def load_instance(arguments: argparse.Namespace) -> Instance:

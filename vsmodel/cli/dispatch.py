@@ -7,6 +7,7 @@ import traceback
 from typing import Any, NoReturn
 
 import vsmodel
+from vsmodel.cli.arguments import hint_for_input_as_flag
 from vsmodel.cli.commands import COMMANDS
 from vsmodel.cli.interrupts import INTERRUPTS
 from vsmodel.cli.terminal import FAULT, INTERRUPTED, Terminal
@@ -60,5 +61,7 @@ def _dispatch(words: list[str], terminal: Terminal) -> int:
         flags = [word.strip("[],") for word in subparsers.choices[arguments.command].format_help().split()]
         close = suggest(strays[0].partition("=")[0], (flag for flag in flags if flag.startswith("--")))
         hint = close if strays[0].startswith("-") else None
+        if "model" in arguments:
+            hint = hint_for_input_as_flag(arguments.model, strays) or hint
         raise fault(f"unknown argument `{strays[0]}`", hint or f"see `vsmodel {arguments.command} --help`")
     return int(COMMANDS[arguments.command].run(arguments, terminal))

@@ -2,7 +2,7 @@
 
 from vsmodel.io.dataset import Dataset
 from vsmodel.io.destination import atomic_write, check_destination
-from vsmodel.io.python_data import as_dataset
+from vsmodel.io.python_data import as_dataset, check_row_order
 from vsmodel.io.read import load_result, read_data, read_start
 from vsmodel.io.result_format import result_to_json
 from vsmodel.io.text import read_model_text
@@ -13,6 +13,7 @@ __all__ = [
     "as_dataset",
     "atomic_write",
     "check_destination",
+    "check_row_order",
     "load_result",
     "read_data",
     "read_model_text",

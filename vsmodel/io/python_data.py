@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import numbers
+import sys
+from collections import Counter
+from collections.abc import Mapping
 from decimal import Decimal
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +39,25 @@ def as_dataset(name: str, value: object) -> Dataset:
     dataset = _convert(value, what)
     check_not_empty(dataset.values.shape, what)
     return dataset
+
+
+def check_row_order(values: Mapping[str, object]) -> None:
+    """Rows are paired by position, which is a mistake if pandas labels say that they are shuffled."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return
+    labelled = (pandas.DataFrame, pandas.Series)
+    indexes = [(name, value.index) for name, value in values.items() if isinstance(value, labelled)]
+    for (first, rows), (second, others) in combinations(indexes, 2):
+        if len(rows) != len(others) or rows.equals(others):
+            continue
+        if list(rows) != list(others) and Counter(rows) == Counter(others):
+            raise fault(
+                f"`{first}` and `{second}` have the same index labels in a different order, "
+                "but rows are paired by position",
+                f"align them with `{second}.loc[{first}.index]`, "
+                f"or pass `{second}.to_numpy()` to keep the order as it is",
+            )
 
 
 def _comes_from(value: object, package: str) -> bool:

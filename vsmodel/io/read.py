@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import is_sparse
-from vsmodel.errors import fault
+from vsmodel.errors import ModelError, fault
 from vsmodel.io import result_format
 from vsmodel.io.archives import Archive, open_json, open_npz, read_npy
 from vsmodel.io.dataset import Dataset, check_not_empty
 from vsmodel.io.files import IMAGE_SUFFIXES, check_readable
 from vsmodel.io.names import Selection, listing, quoted
+from vsmodel.io.text import read_lines
 from vsmodel.limits import check_array_size
 from vsmodel.result import Result
 
@@ -23,11 +24,14 @@ FORMATS = ".csv, .tsv, .txt, .xlsx, .npy, .npz, .mat, .json, .mtx, .libsvm, .png
 
 
 def read_data(
-    path: Path, pick: str | list[str] | None = None, without: str | list[str] | None = None
+    path: Path,
+    pick: str | list[str] | None = None,
+    without: str | list[str] | None = None,
+    data_flag: str | None = None,
 ) -> Dataset:
     if pick is not None and without is not None:
         raise fault(f"give either the names to take from {path} or those to leave out, not both")
-    selection = Selection(pick, without)
+    selection = Selection(pick, without, data_flag)
     if pick is not None and not selection.names:
         raise fault(f"the list of names to take from {path} is empty")
     check_readable(path)
@@ -58,10 +62,23 @@ def read_start(path: Path) -> Result | dict[str, np.ndarray] | np.ndarray:
     if archive is not None and archive.readers and "" not in archive.readers:
         named = {name: _dense(read(), path) for name, read in archive.readers.items()}
         return named["arr_0"] if list(named) == ["arr_0"] else named
-    dataset = read_data(path)
+    try:
+        dataset = read_data(path)
+    except ModelError:
+        _refuse_result_table(path)
+        raise
     if dataset.gap_note:
         raise fault(f"a starting point cannot have gaps, but {dataset.gap_note}")
     return _dense(dataset.values, path)
+
+
+def _refuse_result_table(path: Path) -> None:
+    header = read_lines(path)[0] if path.suffix.lower() in TABLE_SUFFIXES else ""
+    if header.replace("\t", ",") == "name,index,label,value":
+        raise fault(
+            f"{path} is a result saved as a CSV or TSV table, which cannot be a start",
+            f"save the result as .npz, with `--out {path.stem}.npz`, and start from that",
+        ) from None
 
 
 def _dense(values: Any, path: Path) -> np.ndarray:
@@ -83,7 +100,6 @@ def _read(path: Path, selection: Selection) -> Dataset:
     if suffix in TABLE_SUFFIXES + LIBSVM_SUFFIXES:
         from vsmodel.io.delimited import read_delimited
         from vsmodel.io.sparse_text import looks_like_libsvm, open_libsvm
-        from vsmodel.io.text import read_lines
 
         lines = read_lines(path, selection.names)
         if suffix in LIBSVM_SUFFIXES or (suffix not in (".csv", ".tsv") and looks_like_libsvm(lines)):

@@ -15,7 +15,9 @@ from vsmodel.io.layout import Layout, Row, filled_width, find_layout
 from vsmodel.io.names import Selection, listing, quoted
 from vsmodel.limits import check_array_size
 
-TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
+TOTAL = re.compile(
+    r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|means?|averages?|avg\.?)\s*:?", re.IGNORECASE
+)
 
 
 def read_table(
@@ -27,7 +29,7 @@ def read_table(
     check_array_size((len(body), len(chosen)), str(path))
     _check_widths(body, layout, path)
     check_no_total(body[-1], path)
-    table = _Table(body, layout, path, separator)
+    table = _Table(body, layout, path, separator, selection)
     values = table.numbers(chosen)
     return finish(values, layout, chosen, selection, table.gap_note(values, chosen))
 
@@ -58,7 +60,8 @@ def check_no_total(last: Row, path: Path) -> None:
     first = next((cell.strip() for cell in last.cells if cell.strip()), "")
     if TOTAL.fullmatch(first):
         raise fault(
-            f"{path}, row {last.number} starts with {quoted(first)}, so it seems to be a total and not data",
+            f"{path}, row {last.number} starts with {quoted(first)}, "
+            "so it seems to be a total or an average, and not data",
             "delete the row, or rename it if it is data",
         )
 
@@ -81,6 +84,7 @@ class _Table:
     layout: Layout
     path: Path
     separator: str
+    selection: Selection
     # For each decimal mark, the first cell that reads only with that one.
     evidence: dict[str, tuple[int, int]] = field(default_factory=dict)
 
@@ -163,8 +167,7 @@ class _Table:
 
     def text_hint(self, cells: list[str], column: int) -> str:
         if self.layout.names and all(kind_of(cell) is not Kind.NUMBER for cell in cells[:100]):
-            name = quoted(self.layout.names[column])
-            return f'leave the column out: load("{self.path.name}", without = {name})'
+            return self.selection.hint_to_leave_out(self.layout.names[column], self.path)
         return "a cell must be a plain number, without units, or empty for a gap"
 
 

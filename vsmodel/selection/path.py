@@ -80,6 +80,14 @@ class ParameterPath:
         return None if (index := self.best_index) is None else float(self.values[index])
 
     @property
+    def best_edge(self) -> str | None:
+        """Whether the selection is the "first" or "last" of several values."""
+        if len(self) < 2:
+            return None
+        ends: dict[int | None, str] = {0: "first", len(self) - 1: "last"}
+        return ends.get(self.best_index)
+
+    @property
     def table(self) -> dict[str, list[Any]]:
         """Columns by name, one row per value, as `pandas.DataFrame` takes them."""
         results = self.results
@@ -97,7 +105,10 @@ class ParameterPath:
             if all(np.ndim(result.reports[name]) == 0 for result in results):
                 columns.append((name, self[name].tolist()))
         if self.folds is not None:
-            columns += [(f"cv_{self.score}", self.scores.tolist()), ("cv_error", self.score_errors.tolist())]
+            columns += [
+                (f"cv_{self.score}", self.scores.tolist()),
+                ("cv_std_error", self.score_errors.tolist()),
+            ]
             if not self.fold_converged.all():
                 columns.append(("unconverged_folds", (~self.fold_converged).sum(axis=0).tolist()))
         if (best := self.best_index) is not None:
@@ -131,6 +142,7 @@ class ParameterPath:
 
     def __repr__(self) -> str:
         best = "" if self.best_value is None else f", best_value={self.best_value:.6g}"
+        best += f" (the {self.best_edge} of the grid)" if self.best_edge else ""
         return (
             f"ParameterPath(over={self.over!r}, status={self.status!r}, "
             f"{self.converged.sum()} of {len(self)} values converged{best})"

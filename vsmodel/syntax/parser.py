@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ import lark
 
 from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, suggest
 from vsmodel.limits import MAX_MODEL_CHARACTERS, MAX_NESTING
-from vsmodel.syntax import layout, tree
+from vsmodel.syntax import habits, layout, tree
 
 KEYWORDS = (
     *("data", "param", "var", "let", "convex", "weakly convex", "smooth", "minimize"),
     *("subject to", "solve with", "stop when", "report", "penalty"),
 )
+_FIRST_WORDS = {keyword.split()[0] for keyword in KEYWORDS}
 _PLAIN_SYMBOL = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _HINT_FOR_SIGN = {
     "'": "close the quotation mark; a transpose is written `A.T`",
@@ -39,12 +41,14 @@ def parse(source: Source) -> tuple[tree.Statement, ...]:
     code = layout.code_of(source.text)
     statements: list[tree.Statement] = []
     diagnostics: list[Diagnostic] = []
-    for span in layout.statement_spans(source, code):
+    spans = layout.statement_spans(source, code)
+    for span in spans:
         text = code[span.start : span.end]
         try:
             statements.append(_TreeBuilder(span).build(_grammar().parse(text)))
         except lark.UnexpectedInput as error:
-            diagnostics.append(_explain_syntax_error(error, text, span))
+            above = (code[other.start : other.end] for other in reversed(spans) if other.start < span.start)
+            diagnostics.append(_explain_syntax_error(error, text, span, _continues_constraints(text, above)))
         except ModelError as error:
             diagnostics += error.diagnostics
         if len(diagnostics) >= 20:
@@ -61,7 +65,19 @@ def _grammar() -> lark.Lark:
     return lark.Lark(path.read_text(encoding="utf-8"), parser="lalr")
 
 
-def _explain_syntax_error(error: lark.UnexpectedInput, text: str, statement: Span) -> Diagnostic:
+def _first_word(text: str) -> str:
+    return re.split(r"\W", text, maxsplit=1)[0]
+
+
+def _continues_constraints(text: str, above: Iterable[str]) -> bool:
+    """Whether the text compares, and the nearest statement above it is `subject to`."""
+    keyword = next((word for word in map(_first_word, above) if word in _FIRST_WORDS), None)
+    return keyword == "subject" and bool(habits.RELATION.search(text))
+
+
+def _explain_syntax_error(
+    error: lark.UnexpectedInput, text: str, statement: Span, in_constraints: bool
+) -> Diagnostic:
     token = getattr(error, "token", None)
     if token is not None and token.type == "$END":
         return Diagnostic("the statement ends too early", _hint_for_statement(text)).at(
@@ -69,20 +85,25 @@ def _explain_syntax_error(error: lark.UnexpectedInput, text: str, statement: Spa
         )
     offset = error.pos_in_stream or 0
     word = str(token) if token is not None else text[offset]
-    first = re.split(r"\W", text, maxsplit=1)[0]
+    first = _first_word(text)
     hint: str | None
-    if first not in {keyword.split()[0] for keyword in KEYWORDS}:
+    if first not in _FIRST_WORDS:
         hint = suggest(first, KEYWORDS) or f"a statement starts with one of: {', '.join(KEYWORDS)}"
         if first.lower().startswith("maximi"):
             hint = "write `minimize` and negate the objective"
+        elif first == "for":
+            hint = habits.NO_LOOPS
         elif re.match(r"\w+\s*=[^=]", text):
             hint = f"name an expression with `let {first[:30]} = ...`, or a constant with `param`"
+        elif in_constraints:
+            hint = habits.MISSING_COMMA
         span = statement._replace(end=statement.start + max(1, len(first)))
         return Diagnostic(f"`{span.text}` does not start a statement", hint).at(span)
     hint = _HINT_FOR_SIGN.get(word[0]) or _hint_for_statement(text)
     expected = getattr(error, "expected", None) or ()
     if "TIMES" in expected and (word[0].isalnum() or word[0] == "("):
         hint = "an operator is missing before it; multiplication is written `*` or `@`"
+    hint = habits.hint_for_habit(first, text, offset, word) or hint
     shown = f"`{word[:30]}`" if word.isprintable() else f"character {word[:30]!r}"
     start = statement.start + offset
     return Diagnostic(f"unexpected {shown}", hint).at(Span(statement.source, start, start + len(word)))

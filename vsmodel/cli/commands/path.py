@@ -63,7 +63,10 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     code = INTERRUPTED if path.status == "interrupted" else 0 if complete else EXIT_CODES["max_iter"]
     text = str(path)
     if path.best is not None:
-        text += f"\n\nselected: {path.over} = {path.best_value:.6g}\n\n{summary(path.best)}"
+        text += f"\n\nselected: {path.over} = {path.best_value:.6g}"
+        if path.best_edge:
+            text += f" (the {path.best_edge} value of the grid; a better one may lie beyond it)"
+        text += f"\n\n{summary(path.best)}"
     code = outputs.finish(path, terminal, text, _document(path) if terminal.as_json else {}, code)
     terminal.warn(warnings)
     return code
@@ -132,5 +135,6 @@ def _document(path: ParameterPath) -> dict[str, Any]:
         "seconds": path.seconds,
         "table": [dict(zip(table, row, strict=True)) for row in rows],
         "best_value": path.best_value,
+        "best_edge": path.best_edge,
         "best": path.best and io.result_to_json(path.best),
     }

@@ -85,6 +85,8 @@ def add_result_outputs(
         node = model.evaluator.names[name] if name in names else None
         if node is None:
             hint = suggest(name, names) or f"there are: {', '.join(names)}"
+            if name in model.definitions:
+                hint = f"add a report, `report {name}_value = {name}`, and save `{name}_value`"
             raise fault(f"--save: the model has no variable or report `{name}`", hint)
         outputs.add_array(Path(os.path.expanduser(file)), node.shape, partial(through, partial(_save, name)))
 
