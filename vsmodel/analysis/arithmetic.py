@@ -131,13 +131,13 @@ def divide(left: Node, right: Node) -> Node:
 
 
 def _division_by_zero(left: Node, right: Constant) -> ModelError | None:
-    zeros = np.argwhere(np.atleast_1d(right.value == 0)) if isinstance(right.value, np.ndarray) else []
-    if not len(zeros):
+    if not isinstance(right.value, np.ndarray) or right.value.all():
         return None
-    where = f" at index [{', '.join(map(str, zeros[0]))}]" if right.shape else ""
+    zero = np.unravel_index(np.argmax(right.value == 0), right.shape)
+    where = f" at index [{', '.join(map(str, zero))}]" if right.shape else ""
     columns = right.columns or (left.columns if isinstance(left, Constant) else None)
     if columns and right.shape[-1:] == (len(columns),):
-        where += f', column "{printable(columns[zeros[0][-1]])}"'
+        where += f', column "{printable(columns[zero[-1]])}"'
     hint = f"keep the divisor away from zero, as in `max({right.label}, 1e-12)`"
     if right.label.startswith("std("):
         hint = f"a constant column has no spread: leave it out, or divide by `max({right.label}, 1e-12)`"
