@@ -49,7 +49,17 @@ def test_kernel_uses_the_same_prox(atom, compiled):
     kernel = cache.Kernel(cache.kernel(coordinate_loops, prox=code).source)
     steps = np.resize(STEPS, POINTS.size)
     state = np.array([0 * steps, -POINTS / steps, 1 / steps, 0 * steps, 0 * steps])
-    kernel.run("gram_sweeps", math.inf if compiled else 1, np.diag(1 / steps), state, numbers, 1, 0.0, 0)
+    kernel.run(
+        "gram_sweeps",
+        math.inf if compiled else 1,
+        np.diag(1 / steps),
+        state,
+        np.arange(steps.size),
+        numbers,
+        1,
+        0.0,
+        0,
+    )
     assert kernel.is_ready("gram_sweeps") == compiled
     assert state[0] == pytest.approx(function.prox(POINTS, steps), abs=1e-9)
 

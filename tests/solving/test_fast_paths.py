@@ -109,3 +109,17 @@ def test_data_is_not_modified_and_a_solver_can_be_reused():
     assert np.array_equal(first["x"], again["x"]) and warm["x"] == pytest.approx(first["x"], abs=1e-6)
     assert other.params == {"lam": 1.0} and other.objective < first.objective
     assert np.array_equal(data["A"], A) and np.array_equal(data["b"], DATA["b"])
+
+
+@pytest.mark.parametrize("shared", [1, 3])
+def test_strongly_correlated_columns(shared, rng):
+    X = rng.standard_normal((500, 200)) + shared * rng.standard_normal((500, 1))
+    data = {"X": X, "y": rng.standard_normal(500)}
+    result = vsmodel.solve(
+        "data X\ndata y\nvar w[200]\nminimize sum_squares(X @ w - y) / 2 + 0.3 * norm1(w)", data
+    )
+    slope, w = X.T @ (data["y"] - X @ result["w"]), result["w"]
+    assert result.status == "converged" and result.iterations < 30
+    assert np.abs(slope).max() <= 0.3001 and slope[w != 0] == pytest.approx(
+        0.3 * np.sign(w[w != 0]), abs=1e-4
+    )

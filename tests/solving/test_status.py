@@ -122,6 +122,13 @@ def test_a_failed_run_says_what_to_try(model, word):
             "var x[2]\nminimize -x[0] - 2 * x[1]\nsubject to 1e6 * sum(x) <= 1e6, 1e-6 * (x[1] - x[0]) <= 0",
             -1.5,
         ),
+        ("var x[2]\nminimize -sum_squares(x)\nsubject to sum(x) == 0, -1 <= x <= 1", -2),
+        ("var x[3]\nminimize sum_squares(x - 1e6)\nsubject to diff(x) >= 1", 2),
+        ("var u[3]\nminimize sum_squares(u - [0, 0.1, 1e7]) / 2 + tv(u) - 1e7", -0.7975),
+        ("var x\nminimize (x + 1)^2 - 8 * sqrt(x)\nsubject to x >= 0", -4),
+        ("var x\nminimize (x - 2.5)^2 + 2 * x^1.5\nsubject to x >= 0", 4.25),
+        ("var x[2]\nminimize sum([1e9, 1, 1] * abs([x[0] - x[1], x[0] - 1, x[1] - 3]))", 2),
+        ("var W[3, 1]\nvar H[1, 2]\nminimize sum_squares(W @ H - [[1, 0], [0, 0], [2, 0]])", 0),
         ("var x[3]\nminimize max([1, 2, 4] * x)\nsubject to sum(x) == 7", 4),
     ],
 )
@@ -156,3 +163,18 @@ def test_a_result_restarts_with_its_multipliers():
     )
     first = solver.solve()
     assert solver.solve(init=first).iterations <= 2 < first.iterations
+
+
+def test_a_step_that_moves_only_multipliers_does_not_trip_stop_when():
+    text = "data A\ndata b\nvar x[6]\nminimize norm1(A @ x - b) + 2 * norm1(x)\n"
+    stopped, converged = (
+        vsmodel.solve(t, {"A": A, "b": b}) for t in (text + "stop when norm2(x - prev(x)) < 1e-9", text)
+    )
+    assert stopped.status == "stopped" and stopped.objective == pytest.approx(converged.objective)
+
+
+def test_columns_far_from_zero_beside_an_intercept():
+    text = "data A\ndata b\nvar x[6]\nvar c\nminimize sum_squares(A @ x + c - b) + 3 * norm1(x)"
+    centred, offset = (vsmodel.solve(text, {"A": A + shift, "b": b}) for shift in (0, 1e4))
+    assert offset.status == "converged" and offset.iterations < 10
+    assert offset["x"] == pytest.approx(centred["x"], abs=1e-5)

@@ -16,14 +16,16 @@ def promises(gradient: Any, x: Any, metric: Any, numbers: Any, out: Any) -> None
         out[j] = metric[j] * move * move
 
 
-def gram_sweeps(gram: Any, state: Any, numbers: Any, most: int, enough: float, streak: int) -> Any:
+def gram_sweeps(
+    gram: Any, state: Any, order: Any, numbers: Any, most: int, enough: float, streak: int
+) -> Any:
     """Sweeps that keep the gradient current through rows of the Gram matrix, with inertia between them.
 
-    `streak` counts the sweeps since the inertia was last dropped; a negative one means no inertia.
-    Returns the sweeps done, the last one's squared length, and the streak.
+    `streak` counts the sweeps since the inertia was last dropped. A negative one asks for no inertia and a
+    shuffled order instead. Returns the sweeps done, the last one's squared length, and the streak.
     """
     x, gradient, diagonal, old_x, old_gradient = state[0], state[1], state[2], state[3], state[4]
-    size, done, change = len(x), 0, 0.0
+    size, done, change, least, draw = len(x), 0, 0.0, 1e300, 1 + int(order[0])
     while done < most:
         momentum = max(streak - 1, 0) / (abs(streak) + 2)
         for j in range(size):
@@ -33,8 +35,11 @@ def gram_sweeps(gram: Any, state: Any, numbers: Any, most: int, enough: float, s
                 gradient[j] + momentum * (gradient[j] - old_gradient[j]),
                 gradient[j],
             )
+        for i in range(size if streak < 0 else 0):
+            draw = draw * 48271 % 2147483647
+            order[i], order[draw % (i + 1)] = order[draw % (i + 1)], order[i]
         done, change, along = done + 1, 0.0, 0.0
-        for j in range(size):
+        for j in order:
             step = 1 / diagonal[j]
             new = prox(x[j] - step * gradient[j], step, numbers, j)
             move = new - x[j]
@@ -45,9 +50,11 @@ def gram_sweeps(gram: Any, state: Any, numbers: Any, most: int, enough: float, s
                 own = gradient[j] + diagonal[j] * move
                 add_multiple(gradient, move, gram[j], size)
                 gradient[j] = own
+        least = min(least, change)
         if streak >= 0:
             streak = streak + 1 if along > 0 else 0
-        if not change > enough:
+        # Steps that grow may mean that the inertia is unstable, which the caller checks.
+        if not change > enough or (streak > 0 and change > 100 * least):
             break
     return done, change, streak
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import Add, Constant, Linear, Node
@@ -27,7 +29,13 @@ def smooth_term(part: SmoothPart) -> SmoothTerm:
     term.is_square = outer is not None and outer.is_square
     term.is_convex = least_curvature(part) >= 0
     term.saturates = any(getattr(node, "function", "") in SATURATING for node in part.node.walk())
+    term.has_root = not term.is_quadratic and any(map(_is_root, part.node.walk()))
     return term
+
+
+def _is_root(node: Node) -> bool:
+    exponent = node.operands[-1] if getattr(node, "function", "") == "power" else None
+    return isinstance(exponent, Constant) and bool(np.any((exponent.value > 0) & (exponent.value < 1)))
 
 
 def outer_formula(node: Node) -> Fused | None:

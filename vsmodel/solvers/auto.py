@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, inner
 from vsmodel.operators.affine import Affine
 from vsmodel.solvers import coordinate, factors, stencil
 from vsmodel.solvers.hessians import AFFORDABLE, MOST_PROBES, factorisation_costs
@@ -150,7 +150,14 @@ def _in_turn(
         certificate = None
         try:
             while spent < engine.budget and spent < 2 * last_gain + PATIENCE:
-                point = iterates.send(certificate)
+                reached = iterates.send(certificate)
+                if (
+                    engine is not engines[-1]
+                    and math.isnan(inner(reached.x, reached.x))
+                    and reached.x is not point.x
+                ):
+                    break
+                point = reached
                 certificate = yield point
                 spent += point.steps * point.settled
                 if certificate is None:

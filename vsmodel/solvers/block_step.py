@@ -61,7 +61,7 @@ class BlockStep:
         guess = 0.8 * self.local or norm(gradient) / (norm(x) or 1.0) or 1.0
         self.local = backtrack(
             take_step,
-            lambda z: problem.smooth_value(z, self.terms),
+            lambda z: problem.trial_value(z, self.terms),
             lambda z: problem.smooth_gradient(z, self.terms, self.blocks),
             (x, value, gradient),
             max(guess, 1e-100),

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, norm, ratio, rms, spread, varies
+from vsmodel.arrays import EPSILON, Array, inner, norm, ratio, rms, varies
 from vsmodel.operators.base import Operator
+from vsmodel.solvers.gap_scales import TINY, allowed_gap, uncancelled_size
 from vsmodel.solvers.problem import Block, Problem, Term
 from vsmodel.solvers.tape import Trace
 
@@ -21,7 +22,6 @@ from vsmodel.solvers.tape import Trace
 VANISHING = 1e-6
 # The prox-gradient step moves an entry by about this fraction, so the map is close to its limit.
 SHORT_STEP = 1e-4
-TINY = 1e-60
 LARGEST_EXACT_SCALE = 30_000
 
 
@@ -85,6 +85,9 @@ class _Tally:
         self.gradient = np.zeros(problem.size) if linear is None else linear.copy()
         self.forces = np.abs(self.gradient)
         self.gradient_of, self.forces_of = problem.split(self.gradient), problem.split(self.forces)
+        self.stiffness: list[Array] = [0.0] * len(problem.blocks)
+        # By how much the composite penalties at Ax + c exceed their linearisations at v, beyond a floor.
+        self.excess = 0.0
         self.value = 0.0 if linear is None else inner(linear, x)
         self.energy = self.gross_energy = 0.0 if linear is None else inner(self.forces, np.abs(x))
 
@@ -101,23 +104,32 @@ class _Tally:
             return
         curvature = np.abs(trace.curvature)
         size = affine.typical_size(self.parts)
-        floor = VANISHING * size * curvature
-        self.gross_energy += float(np.mean(curvature)) * size**2 * affine.size
+        mean = float(np.mean(curvature))
+        self.gross_energy += mean * size**2 * affine.size
+        # Beside a composite penalty the forces do not vanish, so only rounding needs a floor.
+        vanishing = (
+            VANISHING / 100 if any(term.function.slope for term in self.problem.composite) else VANISHING
+        )
         for i, operator in affine.parts.items():
             if operator.diagonal is None:
-                self.forces_of[i] += _force_sizes(operator, trace.slope, rms(floor))
+                self.forces_of[i] += _force_sizes(operator, trace.slope, VANISHING * size * rms(curvature))
             else:
-                own_floor = VANISHING * curvature * (1e-3 * size + np.abs(operator.diagonal * self.parts[i]))
-                self.forces_of[i] += np.abs(operator.diagonal) * (np.abs(trace.slope) + own_floor)
+                floor = vanishing * curvature * (1e-3 * size + np.abs(operator.diagonal * self.parts[i]))
+                self.forces_of[i] += np.abs(operator.diagonal) * (np.abs(trace.slope) + floor)
+            if self.problem.composite:
+                self.stiffness[i] = self.stiffness[i] + operator.column_squares * (
+                    mean if operator.diagonal is None else curvature
+                )
 
     def _add_nonlinear_forces(self, trace: Trace) -> None:
         problem, squares = self.problem, np.zeros(self.problem.size)
         trace.pull(np.square(trace.slope), problem.split(squares), squared=True)
         generator = np.random.default_rng(0)
+        sizes = problem.join([np.abs(part) + 1e-3 * rms(part) for part in self.parts])
         for _ in range(2):
             change = np.zeros(problem.size)
             trace.add_hessian_product(
-                problem.split(self.x * generator.uniform(-1, 1, problem.size)), problem.split(change)
+                problem.split(sizes * generator.uniform(-1, 1, problem.size)), problem.split(change)
             )
             change = np.nan_to_num(np.abs(change), nan=0.0, posinf=0.0)
             squares += (VANISHING * change) ** 2
@@ -140,9 +152,9 @@ class _Tally:
     def _add_term(self, term: Term, multiplier: Array) -> float:
         function, affine = term.function, term.affine
         z = affine(self.parts)
-        self.add_value(function.value(z))
-        size = self._linear_size(term)
-        allowed = self._allowed_gap(term, z, size)
+        value, size = function.value(z), uncancelled_size(affine, self.parts)
+        self.add_value(value)
+        allowed = allowed_gap(term, z, size, self.parts, self.forces_of, self.stiffness)
         pull = rms(multiplier * allowed) if varies(allowed) else rms(multiplier) * allowed
         step = allowed**2 / np.maximum(pull + 1e-6 * function.slope * allowed, TINY * allowed)
         step = np.minimum(step, function.largest_safe_step())
@@ -152,32 +164,21 @@ class _Tally:
         nearest = function.prox(subgradient, step)
         subgradient = (subgradient - nearest) / step
         gap = _typical_ratio(z - nearest, allowed)
+        slopes = getattr(getattr(function, "inner", function), "slopes", 0.0)
+        if varies(slopes) and slopes.any():
+            # Under a heavy weight, a gap that is small beside the others still costs much.
+            floor = (
+                (1e-11 * float(np.median(slopes[slopes > 0])) + 16 * EPSILON * function.slope)
+                * affine.size
+                * size
+            )
+            self.excess += max(value - function.value(nearest) - inner(subgradient, z - nearest) - floor, 0.0)
         del z, nearest
         affine.add_adjoint(subgradient, self.gradient_of)
         for i, operator in affine.parts.items():
             self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
         self.gross_energy += function.slope * affine.size * size
         return gap
-
-    def _linear_size(self, term: Term) -> float:
-        squares = sum(
-            np.sum(op.column_squares * (self.parts[i] ** 2 + 1e-10 * rms(self.parts[i]) ** 2))
-            for i, op in term.affine.parts.items()
-        )
-        return math.sqrt(squares / term.affine.size)
-
-    def _allowed_gap(self, term: Term, z: Array, size: float) -> Array:
-        """What a gap in the term's argument is measured against."""
-        if not (term.function.is_constraint and term.function.separable):
-            # Outliers inflate z, and an offset inflates Ax, so neither alone may set the scale.
-            return max(min(rms(z), size) + 1e-4 * size + 1e-6 * min(rms(z), 1e3 * size or math.inf), TINY)
-        sizes = list(self.parts)
-        for i in term.affine.parts:
-            magnitude, forces = np.abs(self.parts[i]), self.forces_of[i]
-            # In the units of its own column, an entry's usual size is the mean work over its force.
-            usual = np.minimum(rms(magnitude), ratio(np.mean(magnitude * forces), forces, math.inf))
-            sizes[i] = magnitude + 0.1 * usual + 1e-5 * rms(magnitude)
-        return np.maximum(1e-2 * spread(term.affine.row_sizes(sizes), term.affine.shape), TINY)
 
     def stationarity(self) -> float:
         problem = self.problem
@@ -194,9 +195,12 @@ class _Tally:
             net = _prox_gradient(block, part, gradient, forces) if block.direct else gradient
             own = _typical_ratio(net, forces)
             worst = own if math.isnan(own) else max(worst, own)
-            work += inner(net, part) if problem.linear is not None else 0.0
-        # Far out along an unbounded direction the floors hide a constant force; its work does not.
-        return max(worst, 1e-3 * float(ratio(abs(work), self.energy)))
+            if problem.linear is not None or (block.direct and block.direct.slope and not problem.composite):
+                work += inner(net, part)
+        # Far out along a flat direction the floors hide a constant force; its work does not.
+        rounding = 16 * EPSILON * self.gross_energy if problem.linear is None else 0.0
+        cost = 1e-3 * max(abs(work) - rounding, 0.0) + 0.2 * self.excess
+        return max(worst, float(ratio(cost, self.energy)))
 
 
 def _force_sizes(operator: Operator, pull: Array, floor: float, exact: bool = False) -> Array:

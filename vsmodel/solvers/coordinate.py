@@ -62,7 +62,8 @@ def working_sets(problem: Problem, start: Iterate, run: Run) -> Iterates:
     chosen = run.keepsakes.pop("working set", None)
     if not (run.warm and chosen and chosen.serves(problem)):
         chosen = WorkingSet(problem)
-    if not _admit(problem, chosen, np.flatnonzero((start.x != 0) & chosen.outside)):
+    always = problem.join([np.full(block.size, block.direct is None) for block in problem.blocks])
+    if not _admit(problem, chosen, np.flatnonzero(((start.x != 0) | always) & chosen.outside)):
         return
     model = LocalModel(problem, penalty, start.x, chosen.arguments(problem, start.x))
     # Only a set left between rounds is whole, so an interrupted one is not kept.
@@ -86,7 +87,7 @@ class _Rounds:
         self.model, self.chosen, self.run = model, chosen, run
         self.problem, self.penalty = model.problem, model.penalty
         # Sweeps can halt in a narrow valley. Once one is suspected, Newton steps end each round.
-        self.careful = False
+        self.careful = self.shuffled = False
         # About where a batch's Gram products cost as much as a pass over the matrix.
         self.least_room = int(10 + (ROOM if self.penalty.rho else CONVEX_ROOM) * math.sqrt(model.x.size))
 
@@ -208,20 +209,28 @@ class _Rounds:
             return True
         own = self.penalty.take(index, model.x.shape).dilated(factor)
         part = Subproblem(
-            own, model.x[index], model.gradient[index], model.ridge[index], model.kernel, self.run
+            own,
+            model.x[index],
+            model.gradient[index],
+            model.ridge[index],
+            model.kernel,
+            self.run,
+            self.shuffled,
         )
         x, polished = model.x.copy(), False
         if self._uses_gram:
             reuse = all(problem.smooth[k].is_quadratic for k in chosen.columns)
-            x[index], polished = part.solve_with_gram(
-                chosen.gram(model.curvatures, reuse), stages, enough, finish
-            )
+            gram = chosen.gram(model.curvatures, reuse)
+            if chosen.precision is not np.float64 and part.leaning(gram).size:
+                chosen.use_double_precision()
+                gram = chosen.gram(model.curvatures, reuse)
+            x[index], polished = part.solve_with_gram(gram, stages, enough, finish)
         else:
             x[index] = part.solve_with_columns(chosen.stacked(), self._sparse_weights(), enough)
-        arguments = chosen.arguments(problem, x)
+        arguments, self.shuffled = chosen.arguments(problem, x), part.shuffled
         trusted = model.is_exact and chosen.precision is np.float64
         length = 1.0 if trusted else model.line_search(index, own, x, arguments)
-        if part.struggled or (length < 1 and model.is_exact):
+        if part.struggled or length < (1 if model.is_exact else 1e-3):
             chosen.use_double_precision()
         if length < 1:
             x = np.clip(model.x + length * (x - model.x), self.penalty.lower, self.penalty.upper)

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vsmodel.arrays import Array, inner
+from vsmodel.errors import fault
 from vsmodel.solvers import advice
 from vsmodel.solvers.certificate import Certificate, certify
 from vsmodel.solvers.conditioning import newton_gain
 from vsmodel.solvers.run import Iterate, Iterates, Plan, Run
-from vsmodel.solvers.saddles import escape
+from vsmodel.solvers.saddles import escape, nudged
 
 HISTORY_KEYS = ("iteration", "seconds", "objective", "residual")
 RUNAWAY = 1e40
@@ -52,7 +53,12 @@ class Outcome:
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
     with np.errstate(all="ignore"):
-        return _Driver(plan, start, settings, run).finish()
+        try:
+            return _Driver(plan, start, settings, run).finish()
+        except MemoryError:
+            raise fault(
+                "there is not enough memory to solve this model", "make the unknowns smaller"
+            ) from None
 
 
 class _Driver:
@@ -62,6 +68,7 @@ class _Driver:
         run.observed = settings.progress is not None
         run.deadline = self.began + settings.time_limit
         self.point, self.start = replace(start, settled=self.problem.is_weakly_convex), start.x
+        self.last_seen = start.x
         self.certificate: Certificate | None = None
         self.best: tuple[tuple[float, float], Array] | None = None
         self.iterations, self.next_check, self.restarts = 0, 1, 0
@@ -81,7 +88,8 @@ class _Driver:
             status, self.certificate = "diverged", None
         if status == "interrupted" and self.settings.free_hand:
             self.point = Iterate(self.problem.project(self.point.x), self.point.multipliers)
-        if status in ("max_iter", "time_limit") and self.certificate is None and self._may_converge():
+        last_chance = not self.settings.stop_when and (self.point.settled or self.problem.is_weakly_convex)
+        if status in ("max_iter", "time_limit") and last_chance and self.certificate is None:
             # The schedule may have skipped the last point.
             self._certify()
             status = "converged" if self._judge() == "converged" else status
@@ -100,6 +108,8 @@ class _Driver:
             if unfinished
             else ""
         )
+        if unfinished and self.settings.free_hand and not self.problem.composite:
+            self._keep_if_best((0.0, self.problem.objective(self.start)), self.start)
         if unfinished and self.best is not None and self.best[0] < _merit(certificate):
             self.point = Iterate(self.best[1], self.point.multipliers)
             certificate = certify(self.problem, self.point.x, self.point.multipliers)
@@ -149,14 +159,18 @@ class _Driver:
                 return "diverged"
             if settings.callback and settings.callback(self.iterations, point.x, certificate):
                 return "stopped"
-            if self._may_converge() and (status := self._judge()):
+            if point.settled and not settings.stop_when and (status := self._judge()):
                 return status
-        if point.settled and settings.stop_when and settings.stop_when(point.x):
+        if point.settled and settings.stop_when and self._has_moved() and settings.stop_when(point.x):
             return "stopped"
         return None
 
-    def _may_converge(self) -> bool:
-        return self.point.settled and not self.settings.stop_when
+    def _has_moved(self) -> bool:
+        """Some of auto's iterations move only multipliers, which must not pass for a small step."""
+        if not self.settings.free_hand:
+            return True
+        moved, self.last_seen = not np.array_equal(self.point.x, self.last_seen), self.point.x.copy()
+        return moved
 
     def _ran_away(self, certificate: Certificate, size: float) -> bool:
         if certificate.objective == -math.inf:
@@ -189,12 +203,16 @@ class _Driver:
         sizes = self._block_sizes(x)
         self.sizes.append(float(sizes.max()))
         self.largest = np.maximum(self.largest, sizes)
-        if self.settings.free_hand and (self.best is None or _merit(certificate) < self.best[0]):
-            self.best = _merit(certificate), x.copy()
+        if self.settings.free_hand:
+            self._keep_if_best(_merit(certificate), x)
         if self.settings.progress:
             self.settings.progress(self.iterations, certificate)
         self.next_check = self.iterations + (self.settings.check_every or self._interval())
         return certificate
+
+    def _keep_if_best(self, merit: tuple[float, float], x: Array) -> None:
+        if self.best is None or merit < self.best[0]:
+            self.best = merit, x.copy()
 
     def _block_sizes(self, x: Array) -> Array:
         return np.array([max(x[b.place].max(), -x[b.place].min()) for b in self.problem.blocks])
@@ -225,6 +243,11 @@ class _Driver:
             return None
         if self.restarts >= MOST_RESTARTS:
             return "converged"
+        if free_hand and not self.restarts and np.array_equal(self.point.x, self.start):
+            # Composite terms rule out the probe below, but the method itself can try from nearby.
+            self.better = nudged(self.problem, self.start)
+            if self.better is not None:
+                return None
         lower = escape(self.problem, self.point.x, self.certificate, self.settings.start_was_given)
         if lower is None:
             return "converged"

@@ -141,7 +141,7 @@ class _Inertial:
     def _value(self, x: Array, group: _Group) -> float:
         """Without the smooth terms that the group does not reach."""
         parts = self.problem.split(x)
-        return self.problem.smooth_value(x, self._terms(group)) + sum(
+        return self.problem.trial_value(x, self._terms(group)) + sum(
             e.at(e.shifted(parts))[0] for e in self.envelopes
         )
 

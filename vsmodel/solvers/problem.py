@@ -87,6 +87,13 @@ class Problem:
         value = sum(term.at(parts).value for term in (self.smooth if terms is None else terms))
         return value if self.linear is None else value + inner(self.linear, x)
 
+    def trial_value(self, x: Array, terms: Sequence[SmoothTerm]) -> float:
+        """For line searches: the smooth value, but inf where no further step could be taken."""
+        if not any(term.has_root for term in terms):
+            return self.smooth_value(x, terms)
+        value, gradient = self.smooth_gradient(x, terms)
+        return value if np.isfinite(gradient).all() else math.inf
+
     def smooth_gradient(
         self, x: Array, terms: Sequence[SmoothTerm] | None = None, wanted: Collection[int] | None = None
     ) -> tuple[float, Array]:

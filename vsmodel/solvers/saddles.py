@@ -22,8 +22,7 @@ def escape(problem: Problem, x: Array, certificate: Certificate, start_was_given
         return None
     if problem.size > ALWAYS_PROBED and not start_was_given:
         return None
-    reach = problem.join([np.abs(part) + (1e-2 * rms(part) or 1.0) for part in problem.split(x)])
-    noise = np.random.default_rng(0).standard_normal(problem.size)
+    reach, noise = _reach_and_noise(problem, x)
     ceiling = certificate.objective - 1e-4 * certificate.energy - 1e-12 * certificate.gross_energy
     free = problem.join(
         [
@@ -38,6 +37,20 @@ def escape(problem: Problem, x: Array, certificate: Certificate, start_was_given
             if problem.objective(point) < ceiling:
                 return point
     return None
+
+
+def nudged(problem: Problem, x: Array) -> Array | None:
+    """A point beside x, if x could be a saddle that `escape` cannot probe."""
+    if not problem.composite or all(term.is_convex for term in problem.smooth):
+        return None
+    reach, noise = _reach_and_noise(problem, x)
+    return problem.project(x + 1e-2 * reach * noise)
+
+
+def _reach_and_noise(problem: Problem, x: Array) -> tuple[Array, Array]:
+    reach = problem.join([np.abs(part) + (1e-2 * rms(part) or 1.0) for part in problem.split(x)])
+    noise = np.random.default_rng(0).standard_normal(problem.size)
+    return reach, noise
 
 
 def _most_concave_direction(problem: Problem, x: Array, scaling: Array, first: Array) -> Array | None:

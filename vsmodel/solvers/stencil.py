@@ -112,8 +112,11 @@ def primal_dual(problem: Problem, start: Iterate, run: Run) -> Iterates:
             multipliers.insert(
                 stencil.position, ratio(own.multiplier, stencil.factor) if weighted else own.multiplier
             )
-            certificate = yield Iterate(rest.point(grid), multipliers, count, balance.observe(count))
-            if certificate is not None:
+            due = balance.observe(count)
+            certificate = yield Iterate(
+                rest.point(grid), multipliers, count, due or (None if run.observed else False)
+            )
+            if due and certificate is not None:
                 balance.calibrate(certificate.stationarity, max(certificate.gaps))
     finally:
         grid.close()

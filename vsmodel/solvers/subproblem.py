@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, nonzeros, ratio
+from vsmodel.arrays import Array, inner, nonzeros, ratio, varies
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import cholesky
@@ -34,6 +34,8 @@ class Subproblem:
     ridge: Array
     kernel: Kernel
     run: Run
+    # Whether sweeps go in random order and without inertia. It is set once inertia has failed.
+    shuffled: bool = False
     # Whether the sweeps ran out before they were done.
     struggled: bool = False
 
@@ -47,6 +49,45 @@ class Subproblem:
     def solve_with_gram(
         self, gram: Array, stages: list[float], enough: float, finish: bool
     ) -> tuple[Array, bool]:
+        """Unpenalised entries that lean on the others, as an intercept does on uncentred columns, would slow
+        the sweeps to a crawl. They are minimised out first, which centres the Gram matrix.
+        """
+        size, loose = self.origin.size, self.leaning(gram)
+        if not loose.size:
+            return self._solve_with_gram(gram, stages, enough, finish)
+        rows, squares, pull = gram[loose, :size], gram.diagonal()[:size], self.slope[loose]
+        own = rows[:, loose] + np.diag(self.ridge[loose])
+        lengths = np.sqrt(own.diagonal())
+        inverse = (
+            np.linalg.pinv(own / lengths / lengths[:, None], 1e-13, hermitian=True)
+            / lengths
+            / lengths[:, None]
+        )
+        centred = gram[:size, :size] - rows.T @ (inverse @ rows)
+        centred[loose], centred[:, loose] = 0.0, 0.0
+        np.fill_diagonal(centred, np.maximum(centred.diagonal(), 1e-14 * squares))
+        self.slope = self.slope - rows.T @ (inverse @ pull)
+        self.slope[loose] = 0.0
+        x, polished = self._solve_with_gram(centred, stages, enough, finish)
+        x[loose] -= inverse @ (pull + rows @ (x - self.origin))
+        return x, polished
+
+    def leaning(self, gram: Array) -> Array:
+        """The unpenalised entries, if one of their columns is within 45 degrees of another column."""
+        penalty, size = self.penalty, self.origin.size
+        if not (varies(penalty.weight) or varies(penalty.lower)):
+            return np.zeros(0, int)
+        squares = gram.diagonal()[:size].astype(float)
+        weightless = penalty.is_constraint or penalty.weight == 0
+        loose = np.flatnonzero(
+            weightless & (penalty.lower == -math.inf) & (penalty.upper == math.inf) & (squares > 0)
+        )
+        close = gram[loose, :size].astype(float) ** 2 > 0.5 * np.outer(squares[loose], squares)
+        return loose if nonzeros(close) > loose.size else loose[:0]
+
+    def _solve_with_gram(
+        self, gram: Array, stages: list[float], enough: float, finish: bool
+    ) -> tuple[Array, bool]:
         """Sweeps, first at each dilation in `stages`. Newton steps on the support end a slow tail.
 
         With `finish` the last move is a Newton step. Also returns whether it ended on a well-conditioned one.
@@ -56,32 +97,45 @@ class Subproblem:
             [self.origin, self.slope, self._diagonal(gram.diagonal()[:size]), self.origin, self.slope]
         )
         x, gradient, diagonal = state[:3]
+        self.order = np.arange(size)
         for factor in stages:
-            numbers = self.penalty.dilated(factor).kernel_numbers(x.shape)
-            self.kernel.run("gram_sweeps", size * STAGE_SWEEPS, gram, state, numbers, STAGE_SWEEPS, enough, 0)
-        streak, value, spent = 0, math.inf, 0
+            self._sweep(gram, state, self.penalty.dilated(factor), STAGE_SWEEPS, enough, 0)
+        streak = spent = 0
         for _ in range(MOST_BATCHES):
             # A Newton step costs about as much as this many sweeps.
-            price = 10 + (3e5 + nonzeros(x) ** 3) / (size**2 + 5000)
+            price = 10 + (3e5 + nonzeros(x) ** 3 / (5 if self.shuffled else 1)) / (size**2 + 5000)
             batch = int(max(1, min(price, WORK_PER_CALL / size**2)))
-            done, change, streak = self.kernel.run(
-                "gram_sweeps", size * batch, gram, state, self.numbers, batch, enough, streak
-            )
+            done, change, streak = self._sweep(gram, state, self.penalty, batch, enough, streak)
             spent += done
             if not change > enough:
                 return x, finish and self._newton(gram, diagonal, gradient, x)
             if self.run.expired():
                 break
-            before, value = value, inner(gradient + self.slope, x - self.origin) / 2 + self.penalty.value(x)
-            streak = streak if value <= before + 1e-12 * abs(before) else -1
             if spent >= price:
-                spent, streak = 0, min(streak, 0)
-                if self._newton(gram, diagonal, gradient, x):
-                    change = self.kernel.run("gram_sweeps", size, gram, state, self.numbers, 1, 0.0, 0)[1]
-                    if not change > enough:
-                        return x, True
+                spent = streak = 0
+                if (
+                    self._newton(gram, diagonal, gradient, x)
+                    and not self._sweep(gram, state, self.penalty, 1, 0.0, 0)[1] > enough
+                ):
+                    return x, True
         self.struggled = True
         return x, False
+
+    def _sweep(
+        self, gram: Array, state: Array, penalty: Separable, most: int, enough: float, streak: int
+    ) -> tuple[int, float, int]:
+        """Inertia is unstable on strongly correlated columns. Sweeps that went uphill are undone."""
+        before, numbers = state[:2].copy(), penalty.kernel_numbers(self.origin.shape)
+        arguments = gram, state, self.order, numbers, most, enough, -1 if self.shuffled else streak
+        outcome = self.kernel.run("gram_sweeps", self.origin.size * most, *arguments)
+        if self.shuffled or outcome[0] <= 2 - streak:
+            return outcome
+        old_value = penalty.value(before[0])
+        rise = inner(state[1] + before[1], state[0] - before[0]) / 2 + penalty.value(state[0]) - old_value
+        if rise <= 1e-12 * abs(old_value) + enough:
+            return outcome
+        state[:2], self.shuffled = before, True
+        return self._sweep(gram, state, penalty, most, enough, 0)
 
     def _newton(self, gram: Array, diagonal: Array, gradient: Array, x: Array) -> bool:
         """Moves x and its gradient in place. True for a whole step with a well-conditioned Hessian."""

@@ -70,6 +70,8 @@ class SmoothTerm:
         self.is_convex = False
         # Whether it holds a function that levels off, and so underflows far from zero.
         self.saturates = False
+        # Whether it holds a root, whose value is finite where its slope is not.
+        self.has_root = False
         self._has_zero_weights = not (weight.all() if varies(weight) else weight)
 
     @property
@@ -113,9 +115,10 @@ class SmoothTerm:
         return self.total(value), spread(self.weighted(slope), self.outer.shape)
 
     def loss_curvature(self, z: Array) -> Array:
+        """Zero where it is infinite, at a domain's edge: a line search then finds the step."""
         assert self.outer is not None
         second = self.weighted(self.outer.second(z)[0])
-        return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=1e100, neginf=-1e100)
+        return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=0.0, neginf=0.0)
 
     def partial_gradients(
         self, blocks: Sequence[Array], wanted: Collection[int], times: float = 1.0
