@@ -43,7 +43,8 @@ def is_present(value: Array) -> bool:
 
 
 def nonzeros(value: Array) -> int:
-    return int(np.count_nonzero(value))
+    # NumPy counts booleans several times faster than floats.
+    return int(np.count_nonzero(value != 0 if np.size(value) > 1000 else value))
 
 
 def is_number(value: Array, number: float) -> bool:
@@ -70,12 +71,17 @@ def weighted_sum(weight: Array, values: Array) -> float:
     return float(weight * np.sum(values) if not varies(weight) else np.sum(weight * values))
 
 
+def weighted_squares(weight: Array, values: Array) -> float:
+    return float(np.sum(weight * values**2)) if varies(weight) else weight * inner(values, values)
+
+
 def ratio(a: Array, b: Array, fallback: Array = 0.0) -> Array:
     """a / b, and `fallback` where b is zero."""
     if not (varies(a) or varies(b) or varies(fallback)):
         return np.float64(float(a) / float(b) if b else fallback)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(b != 0, np.divide(a, b), fallback)
+        quotient, zero = np.divide(a, b), b == 0
+    return np.where(zero, fallback, quotient) if varies(fallback) or is_present(zero) else quotient
 
 
 def spread(value: Array, shape: Shape) -> Array:

@@ -77,6 +77,15 @@ def test_sparse_data_acts_like_dense(expression):
     assert value_of(expression, X=scipy.sparse.coo_matrix(X)) == pytest.approx(value_of(expression, X=X))
 
 
+def test_a_power_law_through_the_origin():
+    text = "data t = [0, 1, 2, 4]\nvar a init 1\nvar p init 1\nminimize sum_squares(a * t^p - 3 * t^1.5)"
+    assert list(vsmodel.solve(text).variables.values()) == pytest.approx([3, 1.5])
+
+
+def test_a_constant_column_has_no_spread():
+    assert value_of("std(0.1 * ones(3, 1), 0)") == 0
+
+
 def test_gaps_pass_through_known_and_fill():
     gappy = np.array([[1, np.nan], [3, 4]])
     assert value_of("known(G) + fill(G.T, 9)", G=gappy) == pytest.approx(np.array([[2, 3], [10, 5]]))

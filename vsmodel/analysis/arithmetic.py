@@ -138,7 +138,7 @@ def _division_by_zero(left: Node, right: Constant) -> ModelError | None:
     columns = right.columns or (left.columns if isinstance(left, Constant) else None)
     if columns and right.shape[-1:] == (len(columns),):
         where += f', column "{printable(columns[zero[-1]])}"'
-    hint = f"keep the divisor away from zero, as in `max({right.label}, 1e-12)`"
+    hint = f"keep the divisor away from zero, as in `max({right.label}, 1e-12)`" if right.shape else None
     if right.label.startswith("std("):
         hint = f"a constant column has no spread: leave it out, or divide by `max({right.label}, 1e-12)`"
     return fault(f"division by zero: `{right.label}` is 0{where}", hint)
@@ -148,9 +148,11 @@ def power(base: Node, exponent: Node) -> Node:
     common_shape(base.shape, exponent.shape)
     if not isinstance(exponent, Constant):
         if isinstance(base, Constant):
-            logarithm = folding.fold(np.log, base)
+            # Zero to an unknown power is taken as zero, as a power law through the origin needs.
+            logarithm = folding.fold(lambda value: np.log(np.where(value == 0, 1.0, value)), base)
             logarithm.name = f"log({base.label})"
-            return entrywise("exp", multiply(logarithm, exponent))
+            nonzero = collapse(1.0 * (folding.values(base) != 0))
+            return scale(nonzero, entrywise("exp", multiply(logarithm, exponent)), f"({base.label} != 0)")
         return entrywise("power", base, exponent)
     degree = None if exponent.shape else float(exponent.value)
     if isinstance(base, Constant):

@@ -59,15 +59,15 @@ def gram_sweeps(
     return done, change, streak
 
 
-def column_sweep(matrix: Any, curvature: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:
+def column_sweep(matrix: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:
     """One sweep over sparse columns B. `image` holds B (x - origin). Returns the sweep's squared length."""
-    pointers, rows, entries = matrix
+    pointers, rows, entries, weighted = matrix
     origin, slope, diagonal, ridge = model
     change = 0.0
     for j in range(len(x)):
         gradient = slope[j] + ridge[j] * (x[j] - origin[j])
         for position in range(pointers[j], pointers[j + 1]):
-            gradient += entries[position] * curvature[rows[position]] * image[rows[position]]
+            gradient += weighted[position] * image[rows[position]]
         step = 1 / diagonal[j]
         new = prox(x[j] - step * gradient, step, numbers, j)
         move = new - x[j]

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, is_number, rms, spread
+from vsmodel.arrays import Array, Shape, is_number, rms, spread, weighted_squares
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 
@@ -59,7 +59,7 @@ class Affine:
 
     def typical_size(self, blocks: Sequence[Array]) -> float:
         """The root mean square that the output would have if nothing in it cancelled."""
-        squares = sum(np.sum(op.column_squares * blocks[i] ** 2) for i, op in self.parts.items())
+        squares = sum(weighted_squares(op.column_squares, blocks[i]) for i, op in self.parts.items())
         return math.sqrt(squares / self.size + rms(self.offset) ** 2)
 
     def row_sizes(self, blocks: Sequence[Array]) -> Array:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, norm, ratio, rms, varies
+from vsmodel.arrays import EPSILON, Array, inner, nonzeros, norm, ratio, rms, varies
 from vsmodel.operators.base import Operator
 from vsmodel.solvers.gap_scales import TINY, allowed_gap, uncancelled_size
 from vsmodel.solvers.problem import Block, Problem, Term
@@ -83,7 +83,7 @@ class _Tally:
         self.problem, self.x, self.parts = problem, x, problem.split(x)
         linear = problem.linear
         self.gradient = np.zeros(problem.size) if linear is None else linear.copy()
-        self.forces = np.abs(self.gradient)
+        self.forces = np.zeros(problem.size) if linear is None else np.abs(linear)
         self.gradient_of, self.forces_of = problem.split(self.gradient), problem.split(self.forces)
         self.stiffness: list[Array] = [0.0] * len(problem.blocks)
         # By how much the composite penalties at Ax + c exceed their linearisations at v, beyond a floor.
@@ -114,8 +114,11 @@ class _Tally:
             if operator.diagonal is None:
                 self.forces_of[i] += _force_sizes(operator, trace.slope, VANISHING * size * rms(curvature))
             else:
-                floor = vanishing * curvature * (1e-3 * size + np.abs(operator.diagonal * self.parts[i]))
-                self.forces_of[i] += np.abs(operator.diagonal) * (np.abs(trace.slope) + floor)
+                own = np.abs(operator.apply(self.parts[i]))
+                own += 1e-3 * size
+                own *= vanishing * curvature
+                own += np.abs(trace.slope)
+                self.forces_of[i] += np.abs(operator.apply(own)) if not operator.orthogonal else own
             if self.problem.composite:
                 self.stiffness[i] = self.stiffness[i] + operator.column_squares * (
                     mean if operator.diagonal is None else curvature
@@ -162,9 +165,10 @@ class _Tally:
         subgradient = step * multiplier
         subgradient += z
         nearest = function.prox(subgradient, step)
-        subgradient = (subgradient - nearest) / step
+        subgradient = subgradient - nearest
+        subgradient /= step
         gap = _typical_ratio(z - nearest, allowed)
-        slopes = getattr(getattr(function, "inner", function), "slopes", 0.0)
+        slopes: Array = getattr(getattr(function, "inner", function), "slopes", 0.0)
         if varies(slopes) and slopes.any():
             # Under a heavy weight, a gap that is small beside the others still costs much.
             floor = (
@@ -239,7 +243,7 @@ def _within_basin(function: Array, x: Array, step: Array) -> Array:
 
 def _typical_ratio(errors: Array, scales: Array) -> float:
     """The root mean square of errors / scales, over the entries that have an error."""
-    count = np.count_nonzero(errors)
+    count = nonzeros(errors)
     if not count:
         return 0.0
     relative = norm(errors) / scales if not varies(scales) else norm(errors / np.maximum(scales, 1e-300))

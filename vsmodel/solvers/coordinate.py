@@ -119,6 +119,9 @@ class _Rounds:
             finished = (settling and close) or (factor == 1 and cheap)
             goal = accuracy if finished else ROUGH * factor * (0.1 if settling else 1)
             enough = model.unit * max(nonzeros(model.x), 1) * goal**2
+            if not (model.is_exact or self._uses_gram):
+                # Sweeps over columns cost more than passes, so a model that will change is solved loosely.
+                enough = max(enough, (1e-4 if finished else 3e-3) * remaining)
             polished, steps = self._step(factor, stages, enough, finished and self.careful), 1
 
     def _take_care(self, needed: bool) -> None:

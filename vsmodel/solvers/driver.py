@@ -68,7 +68,7 @@ class _Driver:
         run.observed = settings.progress is not None
         run.deadline = self.began + settings.time_limit
         self.point, self.start = replace(start, settled=self.problem.is_weakly_convex), start.x
-        self.last_seen = start.x
+        self.last_seen, self.ending = start.x, False
         self.certificate: Certificate | None = None
         self.best: tuple[tuple[float, float], Array] | None = None
         self.iterations, self.next_check, self.restarts = 0, 1, 0
@@ -88,6 +88,7 @@ class _Driver:
             status, self.certificate = "diverged", None
         if status == "interrupted" and self.settings.free_hand:
             self.point = Iterate(self.problem.project(self.point.x), self.point.multipliers)
+        self.ending = True
         last_chance = not self.settings.stop_when and (self.point.settled or self.problem.is_weakly_convex)
         if status in ("max_iter", "time_limit") and last_chance and self.certificate is None:
             # The schedule may have skipped the last point.
@@ -203,7 +204,7 @@ class _Driver:
         sizes = self._block_sizes(x)
         self.sizes.append(float(sizes.max()))
         self.largest = np.maximum(self.largest, sizes)
-        if self.settings.free_hand:
+        if self.settings.free_hand and not self.ending:
             self._keep_if_best(_merit(certificate), x)
         if self.settings.progress:
             self.settings.progress(self.iterations, certificate)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, ratio, rms, spread, varies
+from vsmodel.arrays import Array, inner, ratio, rms, spread, varies, weighted_squares
 from vsmodel.operators.affine import Affine
 from vsmodel.solvers.problem import Term
 
@@ -16,10 +16,11 @@ TINY = 1e-60
 
 def uncancelled_size(affine: Affine, parts: Sequence[Array]) -> float:
     """The root mean square that Ax would have if nothing in it cancelled."""
-    squares = sum(
-        np.sum(op.column_squares * (parts[i] ** 2 + 1e-10 * rms(parts[i]) ** 2))
-        for i, op in affine.parts.items()
-    )
+    squares = 0.0
+    for i, operator in affine.parts.items():
+        # The second summand keeps a scale when the entries that A reads all go to zero.
+        squares += weighted_squares(operator.column_squares, parts[i])
+        squares += 1e-10 * float(np.mean(operator.column_squares)) * inner(parts[i], parts[i])
     return math.sqrt(squares / affine.size)
 
 
@@ -41,7 +42,7 @@ def allowed_gap(
         squares = 0.0
         for i, operator in term.affine.parts.items():
             push = term.function.slope * np.sqrt(operator.column_squares) + forces[i]
-            squares += float(np.sum(operator.column_squares * _reach(push, stiffness[i]) ** 2))
+            squares += weighted_squares(operator.column_squares, _reach(push, stiffness[i]))
         if math.isfinite(squares):
             allowed = min(allowed, math.sqrt(squares / term.affine.size) + 1e-8 * size)
     return max(allowed, TINY)

@@ -24,6 +24,8 @@ from vsmodel.solvers.stencil_steps import Dual, StepBalance
 
 # Up to this many unknowns, Newton finishes before Numba has loaded.
 SMALLEST = 600
+# Any over-relaxation below 2 converges on a convex problem, and nearly halves the iterations.
+RELAXATION = 1.8
 
 
 class _Stencil(NamedTuple):
@@ -103,11 +105,16 @@ def primal_dual(problem: Problem, start: Iterate, run: Run) -> Iterates:
         )
         rest.attach(grid)
         balance = StepBalance(grid.image, [own, *(outside.dual for outside in rest.outside)], direct, run.tol)
+        relaxation = RELAXATION if problem.is_convex and not rest.bounded else 1.0
         while not balance.at_rest:
             count = min(DEPTH, run.stride, 1 if rest.is_costly else DEPTH)
-            for _ in range(count if rest.changes else 1):
-                rest.update(grid)
-                grid.advance(own.sigma, balance.tau, 1 if rest.changes else count, *rest.rows)
+            # A batch ends on a plain step, so that the image is a prox: exact at zeros and bounds.
+            relaxations = np.array([1.0, *[relaxation] * (count - 1), 1.0])
+            for k in range(count) if rest.changes else ():
+                rest.update(grid, relaxations[k])
+                grid.advance(own.sigma, balance.tau, relaxations[k : k + 2], *rest.rows)
+            if not rest.changes:
+                grid.advance(own.sigma, balance.tau, relaxations, *rest.rows)
             multipliers = [outside.dual.multiplier for outside in rest.outside[: len(problem.composite) - 1]]
             multipliers.insert(
                 stencil.position, ratio(own.multiplier, stencil.factor) if weighted else own.multiplier
@@ -129,11 +136,13 @@ class _Outside:
     affine: Affine
     dual: Dual
 
-    def pull(self, ahead: Array) -> Array:
+    def pull(self, ahead: Array, relaxation: float) -> Array:
         dual = self.dual
         shifted = dual.multiplier * (1 / dual.sigma)
         shifted += self.affine([ahead])
-        dual.multiplier = dual.function.envelope_gradient(shifted, 1 / dual.sigma)
+        move = dual.function.envelope_gradient(shifted, 1 / dual.sigma) - dual.multiplier
+        move *= relaxation
+        dual.multiplier += move
         return self.affine.parts[0].adjoint(dual.multiplier)
 
 
@@ -197,7 +206,7 @@ class _Rest:
         self.curvature, self.slope = None, self.slope if self.changes else None
         for term in self.fits:
             assert term.affine is not None
-            multiplier = term.slope(term.affine([grid.image.reshape(self.shape)]))
+            multiplier = np.array(term.slope(term.affine([grid.image.reshape(self.shape)])))
             dual = Dual(
                 Separable(ATOMS["sum_squares"], weight=term.weight), term.affine.parts[0].norm, multiplier
             )
@@ -211,12 +220,10 @@ class _Rest:
             self.held.function.prox(grid.image.reshape(self.shape) + step * self.held.multiplier, step)
         )
 
-    def update(self, grid: Grid) -> None:
-        if not self.changes:
-            return
+    def update(self, grid: Grid, relaxation: float) -> None:
         image, slope = grid.image.reshape(self.shape), self.rows[1].reshape(self.shape)
         slope[...] = self.slope - self.bound * image if self.bounded else self.slope
         for term in self.bounded:
             slope += term.partial_gradients([image], [0])[0]
         for outside in self.outside:
-            slope += outside.pull(grid.ahead.reshape(self.shape))
+            slope += outside.pull(grid.ahead.reshape(self.shape), relaxation)

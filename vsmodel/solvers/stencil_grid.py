@@ -61,7 +61,7 @@ class Grid:
             1, min(available_cores(), self.rows // (4 * DEPTH), self.image.size // SMALLEST_BAND_ENTRIES)
         )
         self.edges = tuple(self.rows * band // bands for band in range(bands + 1))
-        self.scratch = np.zeros((bands, len(inside) + 2, self.width))
+        self.scratch = np.zeros((bands, len(inside) + 3, self.width))
         self.pool = ThreadPoolExecutor(bands - 1) if bands > 1 else None
 
     def close(self) -> None:
@@ -74,16 +74,18 @@ class Grid:
             return np.full((1, self.width), values)
         return np.array(flat(values, shape)).reshape(self.rows, self.width)
 
-    def advance(self, sigma: float, tau: float, count: int, curvatures: Array, slopes: Array) -> None:
-        """Up to DEPTH iterations, with the same result for any number of threads.
+    def advance(self, sigma: float, tau: float, relaxations: Array, curvatures: Array, slopes: Array) -> None:
+        """One iteration fewer than there are `relaxations`. The number of threads does not change the result.
 
         Each band of rows runs ahead on a trapezoid that needs nothing from its neighbours, and the
         triangles left at the seams follow.
         """
-        for regions in _regions(self.edges, count):
-            self._run(regions, (sigma, tau), (curvatures, slopes))
+        for regions in _regions(self.edges, len(relaxations) - 1):
+            self._run(regions, (sigma, tau, relaxations), (curvatures, slopes))
 
-    def _run(self, regions: list[Array], steps: tuple[float, float], quadratic: tuple[Array, Array]) -> None:
+    def _run(
+        self, regions: list[Array], steps: tuple[float, float, Array], quadratic: tuple[Array, Array]
+    ) -> None:
         state = self.image, self.ahead, self.multiplier
         calls = [
             ("advance", math.inf, state, self.layout, quadratic, self.numbers, steps, spans, scratch)

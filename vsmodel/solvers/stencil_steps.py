@@ -10,7 +10,7 @@ import numpy as np
 from vsmodel.arrays import Array, norm, rms
 from vsmodel.atoms.base import Proximable
 
-SAMPLED_ROWS = 32
+SAMPLED_ROWS = 24
 FIRST_CHECK = 400
 # A residual within this factor of the tolerance gives way to the other.
 ENDGAME = 3
@@ -35,7 +35,7 @@ class StepBalance:
 
     def __init__(self, image: Array, duals: list[Dual], direct: Proximable, tol: float) -> None:
         self.image, self.duals, self.tol = image, duals, tol
-        self.stride = max(1, min(len(image) // SAMPLED_ROWS, image.size // 16_000)) | 1
+        self.stride = max(1, min(len(image) // SAMPLED_ROWS, image.size // 12_000)) | 1
         self.norms = np.array([dual.norm or 1.0 for dual in duals])
         # Below these, a nonconvex prox would jump.
         self.least_sigmas = np.array([1 / dual.function.largest_safe_step() for dual in duals])
@@ -44,7 +44,7 @@ class StepBalance:
         self.last = self.marked = self._snapshot()
         contrast = float(np.std(self.last[0])) or rms(image) or 1.0
         self.shares = np.full(len(duals), 1 / len(duals))
-        self._set(0.3 * contrast / (duals[0].norm * duals[0].function.slope * len(duals)))
+        self._set(0.15 * contrast / (duals[0].norm * duals[0].function.slope * len(duals)))
         self.range = 1e-9 * self.tau, 1e6 * self.tau
         self.iterations = self.observed = self.earliest_check = self.least_at = 0
         self.next_balance, self.next_check, self.least = 10, FIRST_CHECK, math.inf

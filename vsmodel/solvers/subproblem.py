@@ -173,15 +173,16 @@ class Subproblem:
 
     def solve_with_columns(self, matrix: Array, weights: Array, enough: float) -> Array:
         """Sweeps over sparse columns, with Anderson extrapolation where it lowers the objective."""
-        columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
-        squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T @ weights
+        weighted = matrix.data * weights[matrix.indices]
+        columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted
+        squares = type(matrix)((weighted * matrix.data, matrix.indices, matrix.indptr), matrix.shape).sum(
+            axis=0
+        )
         model = self.origin, self.slope, self._diagonal(squares), self.ridge
         x, image = self.origin.copy(), np.zeros(matrix.shape[0])
         trail: list[tuple[Array, Array]] = []
         for _ in range(MOST_SWEEPS):
-            change = self.kernel.run(
-                "column_sweep", matrix.nnz, columns, weights, image, model, x, self.numbers
-            )
+            change = self.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, self.numbers)
             if not change > enough or self.run.expired():
                 break
             trail.append((x.copy(), image.copy()))

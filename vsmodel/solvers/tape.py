@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner, spread, varies, weighted_sum
+from vsmodel.arrays import Array, Shape, inner, is_number, spread, varies, weighted_sum
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 
@@ -138,7 +138,9 @@ class SmoothTerm:
         return {i: factored[i][1].adjoint(slope) * (factored[i][0] * times) for i in wanted if i in factored}
 
     def slope(self, z: Array) -> Array:
-        return (2 * self.weight) * z if self.is_square else self.loss_and_slope(z)[1]
+        if self.is_square:
+            return z if is_number(self.weight, 0.5) else (2 * self.weight) * z
+        return self.loss_and_slope(z)[1]
 
     def at(self, blocks: Sequence[Array]) -> Trace:
         return Trace(self, blocks)

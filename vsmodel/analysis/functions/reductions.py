@@ -55,6 +55,7 @@ def std(z: Node, axis: Node | None) -> Node:
 
 def _deviation(values: Array, axes: tuple[int, ...]) -> Array:
     if not is_sparse(values):
-        return np.std(values, axis=axes)
+        # The mean of equal numbers may round, which would leave a spread that is only noise.
+        return np.std(values, axis=axes) * (np.ptp(values, axis=axes) != 0)
     axis = axes[0] if len(axes) == 1 else None
     return np.sqrt(np.maximum(values.power(2).mean(axis=axis) - values.mean(axis=axis) ** 2, 0.0))
