@@ -44,7 +44,7 @@ def is_present(value: Array) -> bool:
 
 def nonzeros(value: Array) -> int:
     # NumPy counts booleans several times faster than floats.
-    return int(np.count_nonzero(value != 0 if np.size(value) > 1000 else value))
+    return int(np.count_nonzero(value != 0 if varies(value) and value.size > 1000 else value))
 
 
 def is_number(value: Array, number: float) -> bool:

@@ -77,7 +77,7 @@ def execute(
         reports=model.at(parts).reports() if model.reports else {},
         history=history,
         multipliers={
-            t.key: np.array(p, float)
+            t.key: np.require(p, float, "W")
             for t, p in zip(problem.composite, outcome.point.multipliers, strict=True)
         },
         params={name: _plain(c.value) for name, c in model.params.items() if isinstance(c.value, np.ndarray)},
@@ -89,7 +89,7 @@ def execute(
 
 def _multiplier(saved: Array, shape: tuple[int, ...]) -> Array:
     fits = saved is not None and np.size(saved) == math.prod(shape) and np.isfinite(saved).all()
-    return np.reshape(saved, shape) if fits else np.broadcast_to(0.0, shape)
+    return np.array(saved, float).reshape(shape) if fits else np.broadcast_to(0.0, shape)
 
 
 def _plain(value: Array) -> Any:

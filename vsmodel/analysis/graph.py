@@ -119,7 +119,7 @@ class Constant(Node):
         if is_sparse(self.value):
             return bool(np.isfinite(self.value.data).all())
         # One pass over a big matrix serves this check and the solver's scaling.
-        if len(self.shape) == 2 and self.size > 50_000 and np.isfinite(self.matrix.column_squares).all():
+        if len(self.shape) == 2 and self.size > 10_000 and np.isfinite(self.matrix.column_squares).all():
             return True
         return bool(np.isfinite(self.value).all())
 

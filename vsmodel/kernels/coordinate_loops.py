@@ -22,7 +22,8 @@ def gram_sweeps(
     """Sweeps that keep the gradient current through rows of the Gram matrix, with inertia between them.
 
     `streak` counts the sweeps since the inertia was last dropped. A negative one asks for no inertia and a
-    shuffled order instead. Returns the sweeps done, the last one's squared length, and the streak.
+    shuffled order instead. Returns the sweeps done, the last one's squared length, the streak, and whether
+    the steps have grown.
     """
     x, gradient, diagonal, old_x, old_gradient = state[0], state[1], state[2], state[3], state[4]
     size, done, change, least, draw = len(x), 0, 0.0, 1e300, 1 + int(order[0])
@@ -56,7 +57,7 @@ def gram_sweeps(
         # Steps that grow may mean that the inertia is unstable, which the caller checks.
         if not change > enough or (streak > 0 and change > 100 * least):
             break
-    return done, change, streak
+    return done, change, streak, change > 2 * least
 
 
 def column_sweep(matrix: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:

@@ -165,18 +165,18 @@ class _Tally:
         subgradient = step * multiplier
         subgradient += z
         nearest = function.prox(subgradient, step)
-        subgradient = subgradient - nearest
+        nearest = np.array(nearest) if nearest is subgradient or not varies(nearest) else nearest
+        subgradient -= nearest
         subgradient /= step
-        gap = _typical_ratio(z - nearest, allowed)
         slopes: Array = getattr(getattr(function, "inner", function), "slopes", 0.0)
         if varies(slopes) and slopes.any():
             # Under a heavy weight, a gap that is small beside the others still costs much.
-            floor = (
-                (1e-11 * float(np.median(slopes[slopes > 0])) + 16 * EPSILON * function.slope)
-                * affine.size
-                * size
-            )
-            self.excess += max(value - function.value(nearest) - inner(subgradient, z - nearest) - floor, 0.0)
+            slight = 1e-11 * float(np.median(slopes[slopes > 0])) + 16 * EPSILON * function.slope
+            excess = value - function.value(nearest) - inner(subgradient, z - nearest)
+            self.excess += max(excess - slight * affine.size * size, 0.0)
+        # In place, because on an image each new array costs as much as the arithmetic.
+        nearest -= z
+        gap = _typical_ratio(nearest, allowed)
         del z, nearest
         affine.add_adjoint(subgradient, self.gradient_of)
         for i, operator in affine.parts.items():

@@ -26,7 +26,7 @@ LARGEST_SPARSE_GRAM = 300
 LARGEST_SPARSE_TEST = 1000
 SMALLEST_PRUNED = 400
 # A round admits this many times the root of the number of entries, or a share of the support if that is more.
-ROOM, CONVEX_ROOM, GROWTH = 1.0, 2.5, 0.5
+ROOM, SPARSE_ROOM, GROWTH = 1.0, 2.5, 0.5
 # An entry nearly violates if it would under this share of its penalty, and is stale if not even under that.
 NEARLY, STALE = 0.9, 0.8
 # Continuation shrinks its factor by at most LEAP per round, in stages of STAGE.
@@ -62,8 +62,11 @@ def working_sets(problem: Problem, start: Iterate, run: Run) -> Iterates:
     chosen = run.keepsakes.pop("working set", None)
     if not (run.warm and chosen and chosen.serves(problem)):
         chosen = WorkingSet(problem)
-    always = problem.join([np.full(block.size, block.direct is None) for block in problem.blocks])
-    if not _admit(problem, chosen, np.flatnonzero(((start.x != 0) | always) & chosen.outside)):
+    held = start.x != 0
+    for block in problem.blocks:
+        if block.direct is None:
+            held[block.place] = True
+    if not _admit(problem, chosen, np.flatnonzero(held & chosen.outside)):
         return
     model = LocalModel(problem, penalty, start.x, chosen.arguments(problem, start.x))
     # Only a set left between rounds is whole, so an interrupted one is not kept.
@@ -89,7 +92,7 @@ class _Rounds:
         # Sweeps can halt in a narrow valley. Once one is suspected, Newton steps end each round.
         self.careful = self.shuffled = False
         # About where a batch's Gram products cost as much as a pass over the matrix.
-        self.least_room = int(10 + (ROOM if self.penalty.rho else CONVEX_ROOM) * math.sqrt(model.x.size))
+        self.least_room = int(10 + (SPARSE_ROOM if chosen.is_sparse else ROOM) * math.sqrt(model.x.size))
 
     def iterate(self) -> Iterates:
         model, chosen, run = self.model, self.chosen, self.run

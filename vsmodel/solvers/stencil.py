@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, collapse, is_number, ratio, rms, spread, varies
+from vsmodel.arrays import Array, collapse, is_number, lowest, ratio, rms, spread, varies
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
@@ -187,15 +187,16 @@ class _Rest:
 
     def first_guess(self, direct: Separable) -> Array:
         """The data, where there is any, and its mean in the holes."""
-        zero = [np.zeros(self.shape)]
-        slope = self.slope + sum(term.partial_gradients(zero, [0])[0] for term in self.bounded + self.fits)
+        slope = self.slope
+        for term in self.bounded + self.fits:
+            slope = slope + term.partial_gradients([np.zeros(self.shape)], [0])[0]
         gains = (np.max(term.steepest) * term.affine.parts[0].norm ** 2 for term in self.fits if term.affine)
         curvature = self.curvature + self.bound + sum(gains)
-        guess = np.array(spread(ratio(-slope, curvature), self.shape))
+        guess = np.require(spread(ratio(slope, -curvature), self.shape), float, "W")
         if direct.shifted or direct.bounded:
             far = min(1e6 * rms(direct.offset) / (direct.slope or 1.0), direct.largest_safe_step())
             guess = direct.prox(guess, ratio(1.0, curvature, far))
-        holes = spread(curvature == 0, self.shape) & (guess == 0)
+        holes = spread(curvature == 0, self.shape) & (guess == 0) if lowest(curvature) == 0 else np.False_
         if holes.any() and not holes.all():
             guess[holes] = guess[~holes].mean()
         return np.clip(guess, direct.lower, direct.upper, out=guess)

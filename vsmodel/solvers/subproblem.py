@@ -124,16 +124,16 @@ class Subproblem:
     def _sweep(
         self, gram: Array, state: Array, penalty: Separable, most: int, enough: float, streak: int
     ) -> tuple[int, float, int]:
-        """Inertia is unstable on strongly correlated columns. Sweeps that went uphill are undone."""
+        """Inertia is unstable on strongly correlated columns. Growing steps that went uphill are undone."""
         before, numbers = state[:2].copy(), penalty.kernel_numbers(self.origin.shape)
         arguments = gram, state, self.order, numbers, most, enough, -1 if self.shuffled else streak
-        outcome = self.kernel.run("gram_sweeps", self.origin.size * most, *arguments)
-        if self.shuffled or outcome[0] <= 2 - streak:
-            return outcome
+        done, change, streak, grew = self.kernel.run("gram_sweeps", self.origin.size * most, *arguments)
+        if self.shuffled or not (grew or math.isnan(change)):
+            return done, change, streak
         old_value = penalty.value(before[0])
         rise = inner(state[1] + before[1], state[0] - before[0]) / 2 + penalty.value(state[0]) - old_value
         if rise <= 1e-12 * abs(old_value) + enough:
-            return outcome
+            return done, change, streak
         state[:2], self.shuffled = before, True
         return self._sweep(gram, state, penalty, most, enough, 0)
 
