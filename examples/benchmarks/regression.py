@@ -154,7 +154,7 @@ def cvxpy():
     x, began = cp.Variable(2000), time.perf_counter()
     problem = cp.Problem(cp.Minimize(cp.sum_squares(C @ x - b) / 2 + lam * cp.norm1(x)))
     problem.solve()
-    note = f"its objective is {problem.objective.value / result.objective - 1:.0e} above; one run"
+    note = f"objectives differ by {abs(problem.objective.value / result.objective - 1):.0e}; one run"
     peer = f"CVXPY ({problem.solver_stats.solver_name})"
     yield Row("Lasso 1000 × 2000, λ = 0.04", peer, ours, time.perf_counter() - began, "200×", note)
 
