@@ -73,11 +73,8 @@ def advise(
 
 
 def _column_spread(problem: Problem) -> float:
-    maps = [term.affine for term in problem.smooth if term.affine] + [
-        term.affine for term in problem.composite
-    ]
     spread = 1.0
-    for affine in maps:
+    for affine in problem.affine_maps:
         squares = np.concatenate([np.ravel(operator.column_squares) for operator in affine.parts.values()])
         if squares.any():
             spread = max(spread, math.sqrt(squares.max() / squares[squares > 0].min()))

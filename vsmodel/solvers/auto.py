@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from vsmodel.arrays import Array, inner
-from vsmodel.operators.affine import Affine
 from vsmodel.solvers import coordinate, factors, stencil
 from vsmodel.solvers.hessians import AFFORDABLE, MOST_PROBES, factorisation_costs
 from vsmodel.solvers.inertial import inertial
@@ -115,12 +114,6 @@ def choose_engines(problem: Problem, fast: bool) -> list[Engine]:
     ]
 
 
-def _maps(problem: Problem) -> list[Affine]:
-    return [term.affine for term in problem.smooth if term.affine] + [
-        term.affine for term in problem.composite
-    ]
-
-
 def _newton_cost(problem: Problem) -> float:
     """In floating-point operations per step; inf if its Hessian can only be applied, not formed."""
     explicit = all(t.affine for t in problem.smooth) and all(
@@ -128,13 +121,13 @@ def _newton_cost(problem: Problem) -> float:
     )
     if not explicit and problem.size > MOST_PROBES:
         return math.inf
-    return min(factorisation_costs(problem, _maps(problem)))
+    return min(factorisation_costs(problem, problem.affine_maps))
 
 
 def _step_cost(problem: Problem) -> float:
     """The same for a first-order step, which runs at the speed of memory and of the interpreter."""
     return 5e6 + 40 * sum(
-        op.entries + 5 * op.out_size for affine in _maps(problem) for op in affine.parts.values()
+        op.entries + 5 * op.out_size for affine in problem.affine_maps for op in affine.parts.values()
     )
 
 

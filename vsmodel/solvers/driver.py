@@ -122,11 +122,11 @@ class _Driver:
         answer = None
         try:
             while True:
-                run.remaining = settings.max_iter - self.iterations
-                if run.remaining <= 0:
+                remaining = settings.max_iter - self.iterations
+                if remaining <= 0:
                     return "max_iter"
                 watched = settings.callback or settings.stop_when
-                run.stride = 1 if watched else min(run.remaining, settings.check_every or run.remaining)
+                run.stride = 1 if watched else min(remaining, settings.check_every or remaining)
                 try:
                     status = self._accept(iterates.send(answer))
                 except StopIteration:

@@ -35,20 +35,22 @@ def _is_thin(affine: Affine) -> bool:
 def factorisation_costs(problem: Problem, maps: Sequence[Affine]) -> tuple[float, float]:
     """Rough operation counts for a dense factorisation, and for a sparse one with a low-rank correction."""
     size = problem.size
-    thick = [affine for affine in maps if not _is_thin(affine)]
+    thin: list[Affine] = []
+    thick: list[Affine] = []
+    for affine in maps:
+        (thin if _is_thin(affine) else thick).append(affine)
     held = sum(m.size * sum(op.in_size for op in m.parts.values()) for m in thick)
     if held > MOST_MATRIX_ENTRIES or any(op.remote for m in maps for op in m.parts.values()):
         return np.inf, np.inf
     rows = sum(affine.size for affine in thick)
-    fill = sum(sum(op.entries for op in m.parts.values()) ** 2 / m.size for m in maps if _is_thin(m))
+    fill = sum(sum(op.entries for op in m.parts.values()) ** 2 / m.size for m in thin)
     # A mesh in d dimensions has separators of n^((d - 1) / d) unknowns, and they factor densely.
-    meshed = [op.in_shape for m in maps if _is_thin(m) for op in m.parts.values() if op.entries > op.out_size]
+    meshed = [op.in_shape for m in thin for op in m.parts.values() if op.entries > op.out_size]
     separator = max((np.prod(shape) / max(shape, default=1) for shape in meshed), default=1)
     sparse_data = max(
         (
             op.in_size
-            for m in maps
-            if _is_thin(m)
+            for m in thin
             for op in m.parts.values()
             if op.has_columns and op.entries > 3 * op.out_size
         ),

@@ -69,6 +69,12 @@ class Problem:
         return [b.direct for b in self.blocks if b.direct] + [term.function for term in self.composite]
 
     @cached_property
+    def affine_maps(self) -> list[Affine]:
+        """Of the smooth terms that have one, then of the composite terms."""
+        losses = [term.affine for term in self.smooth if term.affine]
+        return losses + [term.affine for term in self.composite]
+
+    @cached_property
     def is_convex(self) -> bool:
         return all(term.is_convex for term in self.smooth) and all(f.rho == 0 for f in self.functions)
 

@@ -37,8 +37,7 @@ class Run:
 
     tol: float
     deadline: float = math.inf
-    # Iterations left, and the most that one iterate may cover.
-    remaining: int = 0
+    # The most iterations that one iterate may cover.
     stride: int = 1
     # Whether the start is an earlier answer or the user's own, which continuation would discard.
     warm: bool = False

@@ -39,9 +39,6 @@ class Subproblem:
     # Whether the sweeps ran out before they were done.
     struggled: bool = False
 
-    def __post_init__(self) -> None:
-        self.numbers = self.penalty.kernel_numbers(self.origin.shape)
-
     def _diagonal(self, squares: Array) -> Array:
         """Never zero: an entry that the loss does not reach goes to its penalty's minimum."""
         return np.maximum(squares + self.ridge, 1e-150)
@@ -180,9 +177,10 @@ class Subproblem:
         )
         model = self.origin, self.slope, self._diagonal(squares), self.ridge
         x, image = self.origin.copy(), np.zeros(matrix.shape[0])
+        numbers = self.penalty.kernel_numbers(x.shape)
         trail: list[tuple[Array, Array]] = []
         for _ in range(MOST_SWEEPS):
-            change = self.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, self.numbers)
+            change = self.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
             if not change > enough or self.run.expired():
                 break
             trail.append((x.copy(), image.copy()))
