@@ -17,9 +17,9 @@ from vsmodel.arrays import Array
 from vsmodel.errors import ModelError, Source, fault, located
 from vsmodel.lowering.lower import lower
 from vsmodel.lowering.start import starting_point
+from vsmodel.problem.problem import Problem
 from vsmodel.solvers.methods import COMMON, METHODS, checked_option, method_named
-from vsmodel.solvers.problem import Problem
-from vsmodel.solvers.run import Plan
+from vsmodel.solvers.protocol import Plan
 from vsmodel.syntax import tree
 from vsmodel.syntax.layout import normalise
 from vsmodel.syntax.parser import parse

@@ -14,10 +14,10 @@ from vsmodel.analysis.model import Snapshot
 from vsmodel.arrays import Array, varies
 from vsmodel.compiler import Compiled
 from vsmodel.result import Result
-from vsmodel.solvers.certificate import Certificate
+from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.driver import Settings, drive
 from vsmodel.solvers.methods import DEFAULT_TOL, METHODS
-from vsmodel.solvers.run import Iterate, Run
+from vsmodel.solvers.protocol import Iterate, Run
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def execute(
     multipliers: Mapping[str, Array],
     warm: bool,
     watchers: Watchers,
-    keepsakes: dict[str, Any],
+    cache: dict[str, Any],
 ) -> Result:
     began = time.perf_counter()
     model, problem = compiled.model, compiled.plan.problem
@@ -59,9 +59,7 @@ def execute(
     pulls = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
     settings = _settings(compiled, watchers, x)
     settings.start_was_given = compiled.start_was_given
-    outcome = drive(
-        compiled.plan, Iterate(x, pulls), settings, Run(settings.tol, warm=warm, keepsakes=keepsakes)
-    )
+    outcome = drive(compiled.plan, Iterate(x, pulls), settings, Run(settings.tol, warm=warm, cache=cache))
     # Adding zero copies the method's buffer and turns -0 into 0.
     parts = problem.split(outcome.point.x + 0.0)
     history = {key: np.array(values, float) for key, values in outcome.history.items()}

@@ -15,9 +15,9 @@ from vsmodel.arrays import Array
 from vsmodel.compiler import Compiled, Compiler, configure
 from vsmodel.errors import fault, suggest
 from vsmodel.execution import Watchers, execute
+from vsmodel.problem.problem import Problem
 from vsmodel.result import Result
 from vsmodel.solvers.methods import COMMON
-from vsmodel.solvers.problem import Problem
 
 Init = Mapping[str, Any] | Result | Path | None
 
@@ -35,7 +35,7 @@ class Instance:
         io.check_row_order(self.data | self.params)
         self.method, self.options = method, options
         # What engines keep from one run to the next.
-        self.keepsakes: dict[str, Any] = {}
+        self.cache: dict[str, Any] = {}
         self.compiled = configure(*compiler.lowered(self.data, self.params), method, options, None)
 
     def run(
@@ -52,7 +52,7 @@ class Instance:
         multipliers = earlier.multipliers if isinstance(earlier, Result) else {}
         warm = earlier is not None and bool(compiled.start.any())
         text = self.compiler.source.text
-        return execute(compiled, text, multipliers, warm, watchers, self.keepsakes)
+        return execute(compiled, text, multipliers, warm, watchers, self.cache)
 
     def configured(
         self, init: Any, params: Mapping[str, Any] | None, options: Mapping[str, Any], from_file: bool = False

@@ -47,6 +47,10 @@ class Result:
     advice: str = ""
     # With `starts` above 1, the objective reached from each; the ordinary start's is first.
     start_objectives: tuple[float, ...] = ()
+    # What was shown: "optimal", "local minimum", "stationary", "infeasible", "unbounded" or "none".
+    evidence: str = "none"
+    # How far the objective is above a lower bound; None without one.
+    gap: float | None = None
 
     def __getitem__(self, name: str) -> Any:
         if name in self.variables:

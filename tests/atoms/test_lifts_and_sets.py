@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from vsmodel.atoms import calculus
-from vsmodel.atoms.cardinality import Cardinality
-from vsmodel.atoms.extremes import L1Ball, Largest
 from vsmodel.atoms.lifts import Grouped, Groups, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
+from vsmodel.atoms.sets.cardinality import Cardinality
+from vsmodel.atoms.sets.extremes import L1Ball, Largest
 from vsmodel.operators.transforms import Cosine
 
 SHAPE = (4, 3)

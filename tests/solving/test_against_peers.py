@@ -8,7 +8,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import Lasso
 
 import vsmodel
-from vsmodel.solvers import auto
+from vsmodel.solvers.auto import schedule as auto
 
 
 @pytest.mark.parametrize(

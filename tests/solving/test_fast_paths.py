@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import vsmodel
-from vsmodel.solvers import stencil_grid
+from vsmodel.solvers.auto.primal_dual import grid as stencil_grid
 
 RNG = np.random.default_rng(3)
 A = RNG.standard_normal((60, 150))

@@ -12,11 +12,11 @@ from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, 
 from vsmodel.analysis.terms import AtomPart, is_smooth, lifted, require_affine
 from vsmodel.arrays import Array, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.cardinality import Cardinality
-from vsmodel.atoms.extremes import L1Ball
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
+from vsmodel.atoms.sets.cardinality import Cardinality
+from vsmodel.atoms.sets.extremes import L1Ball
 from vsmodel.errors import ModelError, Span, fault, located
 from vsmodel.operators.selection import Total
 from vsmodel.syntax import tree

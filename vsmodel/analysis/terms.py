@@ -20,10 +20,10 @@ from vsmodel.analysis.graph import (
 )
 from vsmodel.arrays import Array, collapse, highest, is_present, lowest, spread, varies, weighted_sum
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.extremes import Largest
 from vsmodel.atoms.lifts import Grouped, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.sets.extremes import Largest
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
 from vsmodel.operators.selection import Total
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, collapse, flat, is_number, spread
 from vsmodel.atoms.base import Hessian, Proximable
-from vsmodel.atoms.cardinality import Cardinality
-from vsmodel.atoms.extremes import L1Ball
 from vsmodel.atoms.lifts import Grouped
-from vsmodel.atoms.norm1 import Norm1
+from vsmodel.atoms.scalar.norm1 import Norm1
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.sets.cardinality import Cardinality
+from vsmodel.atoms.sets.extremes import L1Ball
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 from vsmodel.operators.selection import Selection

@@ -1,17 +1,17 @@
 """The built-in scalar atoms. One listed here is a function of the language and inherits the atom tests."""
 
 from vsmodel.atoms.base import ScalarAtom
-from vsmodel.atoms.capped_l1 import CappedL1
-from vsmodel.atoms.hinge import Hinge
-from vsmodel.atoms.huber import Huber
-from vsmodel.atoms.l0 import L0
-from vsmodel.atoms.lhalf import LHalf
-from vsmodel.atoms.logsum import LogSum
-from vsmodel.atoms.mcp import Mcp
-from vsmodel.atoms.norm1 import Norm1
-from vsmodel.atoms.pinball import Pinball
-from vsmodel.atoms.scad import Scad
-from vsmodel.atoms.square import Square
+from vsmodel.atoms.scalar.capped_l1 import CappedL1
+from vsmodel.atoms.scalar.hinge import Hinge
+from vsmodel.atoms.scalar.huber import Huber
+from vsmodel.atoms.scalar.l0 import L0
+from vsmodel.atoms.scalar.lhalf import LHalf
+from vsmodel.atoms.scalar.logsum import LogSum
+from vsmodel.atoms.scalar.mcp import Mcp
+from vsmodel.atoms.scalar.norm1 import Norm1
+from vsmodel.atoms.scalar.pinball import Pinball
+from vsmodel.atoms.scalar.scad import Scad
+from vsmodel.atoms.scalar.square import Square
 
 ATOMS: dict[str, ScalarAtom] = {
     atom.name: atom()

@@ -26,7 +26,7 @@ from vsmodel.arrays import (
 from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
-from vsmodel.atoms.zero import ZERO
+from vsmodel.atoms.scalar.zero import ZERO
 from vsmodel.kernels import entry_loops
 from vsmodel.kernels.cache import Kernel, kernel
 from vsmodel.kernels.codegen import ProxCode

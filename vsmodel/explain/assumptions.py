@@ -12,9 +12,9 @@ from vsmodel.analysis.graph import Constant, Entrywise, Node, Penalty
 from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import dense
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.extremes import Largest
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.sets.extremes import Largest
 from vsmodel.explain.split import Split, innermost
 from vsmodel.operators.algebra import split_number
 from vsmodel.operators.differences import Difference, Gradient

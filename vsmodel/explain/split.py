@@ -19,9 +19,8 @@ from vsmodel.explain.expressions import Expr
 from vsmodel.explain.maps import mapped
 from vsmodel.explain.notation import Notation, joins_terms
 from vsmodel.operators.stacked import Stacked
-from vsmodel.solvers.role_prox import convex_terms_on
-from vsmodel.solvers.tape import SmoothTerm
-from vsmodel.solvers.vsapg import smoothed_blocks
+from vsmodel.problem.roles import convex_terms_on, smoothed_blocks
+from vsmodel.problem.tape import SmoothTerm
 
 ROLES = {"f": "convex", "g": "weakly convex", "H": "smooth"}
 

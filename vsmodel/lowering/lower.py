@@ -16,7 +16,7 @@ from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
 from vsmodel.lowering.smooth import smooth_term
-from vsmodel.solvers.problem import Block, Problem, Term
+from vsmodel.problem.problem import Block, Problem, Term
 
 
 def lower(model: CheckedModel) -> Problem:

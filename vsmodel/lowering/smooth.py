@@ -13,7 +13,7 @@ from vsmodel.analysis.graph import Add, Constant, Linear, Node
 from vsmodel.analysis.roles import least_curvature
 from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import Array
-from vsmodel.solvers.tape import AffineStep, FormulaStep, LinearStep, ProductStep, SmoothTerm, Step, SumStep
+from vsmodel.problem.tape import AffineStep, FormulaStep, LinearStep, ProductStep, SmoothTerm, Step, SumStep
 
 SATURATING = ("exp", "softplus", "sigmoid", "tanh", "atan")
 

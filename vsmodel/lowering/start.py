@@ -10,8 +10,8 @@ import numpy as np
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, rms
 from vsmodel.errors import fault
-from vsmodel.solvers.problem import Problem
-from vsmodel.solvers.tape import ProductStep, SmoothTerm
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import ProductStep, SmoothTerm
 
 
 def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Array], seed: int) -> Array:

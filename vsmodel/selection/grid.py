@@ -15,10 +15,10 @@ from vsmodel.arrays import Array, rms
 from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.execution import Watchers
 from vsmodel.instance import Instance
+from vsmodel.problem.problem import Problem, Term
+from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.selection.recipe import Recipe, whole_number
-from vsmodel.solvers.certificate import certify
-from vsmodel.solvers.problem import Problem, Term
-from vsmodel.solvers.scales import curvature_diagonal
+from vsmodel.solvers.certificate.residual import certify
 
 # The first value lies this far above the threshold, so that rounding leaves its solution at zero.
 MARGIN = 1e-5

@@ -19,10 +19,10 @@ from vsmodel.errors import fault
 from vsmodel.execution import Watchers
 from vsmodel.instance import Init, Instance
 from vsmodel.lowering.start import starting_point
+from vsmodel.problem.scales import Scales
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.jobs import run_jobs
 from vsmodel.selection.recipe import Recipe, whole_number
-from vsmodel.solvers.scales import Scales
 
 
 def best_of(

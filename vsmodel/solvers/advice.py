@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from vsmodel.solvers.certificate import Certificate
-from vsmodel.solvers.problem import Problem
+from vsmodel.problem.problem import Problem
+from vsmodel.solvers.certificate.residual import Certificate
 
 UNBOUNDED = (
     "The objective kept falling while the unknowns grew, so the model looks unbounded, or its minimum lies "

@@ -12,10 +12,10 @@ import numpy as np
 from vsmodel.arrays import Array, inner
 from vsmodel.errors import fault
 from vsmodel.solvers import advice
-from vsmodel.solvers.certificate import Certificate, certify
-from vsmodel.solvers.conditioning import newton_gain
-from vsmodel.solvers.run import Iterate, Iterates, Plan, Run
-from vsmodel.solvers.saddles import escape, nudged
+from vsmodel.solvers.certificate.conditioning import newton_gain
+from vsmodel.solvers.certificate.curvature import escape, nudged
+from vsmodel.solvers.certificate.residual import Certificate, certify
+from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
 
 HISTORY_KEYS = ("iteration", "seconds", "objective", "residual")
 RUNAWAY = 1e40

@@ -12,11 +12,11 @@ import numpy as np
 
 from vsmodel.arrays import Array
 from vsmodel.errors import fault, suggest
-from vsmodel.solvers.auto import plan_auto
-from vsmodel.solvers.palm import plan_palm
-from vsmodel.solvers.problem import Problem
-from vsmodel.solvers.run import Plan
-from vsmodel.solvers.vsapg import plan_vsapg
+from vsmodel.problem.problem import Problem
+from vsmodel.solvers.auto.schedule import plan_auto
+from vsmodel.solvers.paper.palm import plan_palm
+from vsmodel.solvers.paper.vsapg import plan_vsapg
+from vsmodel.solvers.protocol import Plan
 
 
 class Option(NamedTuple):

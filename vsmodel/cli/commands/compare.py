@@ -93,7 +93,7 @@ def _attempt(
         with live_progress(method, options.get("tol", DEFAULT_TOL)) as progress:
             # One untimed iteration pays for imports and compilation, which would burden whoever came first.
             result, warnings = instance.run(init, None, Watchers(), options | {"max_iter": 1})
-            instance.keepsakes.clear()
+            instance.cache.clear()
             if result.status != "interrupted":
                 watchers = Watchers(progress=progress, full_history=bool(arguments.plot))
                 result, warnings = instance.run(init, None, watchers, options)

@@ -1,0 +1,1 @@
+"""Penalties on one number, each a file of formulas."""

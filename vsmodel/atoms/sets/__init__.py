@@ -1,0 +1,1 @@
+"""Sets with a projection, and their support functions."""

@@ -1,0 +1,1 @@
+"""What lowering makes, and solvers and explanations read."""

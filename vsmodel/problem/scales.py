@@ -1,0 +1,114 @@
+"""Guesses the sizes of the unknowns and of the objective from the data, to set smoothing and damping."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from vsmodel.arrays import Array, inner, ratio, rms, spread
+from vsmodel.atoms.base import Proximable
+from vsmodel.operators.affine import Affine
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import Trace
+
+
+def curvature_diagonal(problem: Problem, traces: Sequence[Trace]) -> Array:
+    """The diagonal of the smooth terms' Gauss-Newton Hessian."""
+    diagonal = np.zeros(problem.size)
+    totals = problem.split(diagonal)
+    for trace in traces:
+        affine, curvature = trace.term.affine, np.abs(trace.curvature)
+        if affine is None:
+            trace.pull(curvature, totals, squared=True)
+            continue
+        for i, operator in affine.parts.items():
+            totals[i] += operator.column_squares * (
+                np.mean(curvature) if operator.diagonal is None else curvature
+            )
+    return np.nan_to_num(diagonal, nan=0.0, posinf=1e300)
+
+
+class Scales:
+    """`sizes` is a typical magnitude for each unknown entry, and `energy` one for the objective."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem = problem
+        traces = [term.at(problem.split(x)) for term in problem.smooth]
+        curvature = curvature_diagonal(problem, traces)
+        self.sizes = self._sizes(x, curvature)
+        self.parts = problem.split(self.sizes)
+        self.energy = inner(curvature, self.sizes**2) + sum(abs(t.value) for t in traces if not t.term.outer)
+        if problem.linear is not None:
+            self.energy += inner(np.abs(problem.linear), self.sizes)
+        self.energy += sum(
+            t.function.slope * t.affine.size * t.affine.typical_size(self.parts) for t in problem.composite
+        )
+        self.energy += sum(
+            b.direct.slope * float(np.sum(self.sizes[b.place])) for b in problem.blocks if b.direct
+        )
+        if not 0 < self.energy < math.inf:
+            self.energy = 1.0
+
+    def _sizes(self, x: Array, curvature: Array) -> Array:
+        problem = self.problem
+        maps = [(term.affine, rms(term.affine.offset)) for term in problem.smooth if term.affine]
+        maps += [
+            (t.affine, rms(t.affine.offset) or _distance_to_rest(t.function, t.affine))
+            for t in problem.composite
+        ]
+        sizes = self._implied(maps)
+        for block, part, start in zip(problem.blocks, problem.split(sizes), problem.split(x), strict=True):
+            known = rms(start) or (rms(block.direct.offset) if block.direct else 0.0)
+            part[...] = np.where(part > 0, part, known)
+        if problem.linear is not None:
+            sizes = np.where(sizes > 0, sizes, ratio(np.abs(problem.linear), curvature))
+        # What has a size passes it on through shared terms. Failing all, arguments are taken to be near one.
+        for fallback in (0.0, 0.0, 1.0):
+            if not sizes.all():
+                parts = problem.split(sizes)
+                implied = self._implied(
+                    [(affine, affine.typical_size(parts) or fallback) for affine, _ in maps]
+                )
+                sizes = np.where(sizes > 0, sizes, implied)
+        return np.where(
+            (sizes > 0) & np.isfinite(sizes), sizes, np.max(sizes[np.isfinite(sizes)], initial=0) or 1.0
+        )
+
+    def _implied(self, maps: Sequence[tuple[Affine, float]]) -> Array:
+        """The geometric mean, over the maps, of the entry sizes that would give each its magnitude."""
+        logs, counts = np.zeros(self.problem.size), np.zeros(self.problem.size)
+        logs_of, counts_of = self.problem.split(logs), self.problem.split(counts)
+        for affine, magnitude in maps:
+            entries = sum(operator.in_size for operator in affine.parts.values())
+            for i, operator in affine.parts.items() if magnitude else ():
+                squares = operator.column_squares
+                logs_of[i] += np.log(ratio(magnitude**2 * affine.size / entries, squares, 1.0)) / 2
+                counts_of[i] += squares > 0
+        return np.where(counts > 0, np.exp(ratio(logs, counts)), 0.0)
+
+    @property
+    def metric(self) -> Array:
+        """The curvature at which moving every entry by its size would cost the whole energy."""
+        return self.energy / (self.problem.size * self.sizes**2)
+
+    def smoothing(self, function: Proximable, affine: Affine, by_entry: bool) -> Array:
+        """A first parameter for the function's envelope: one per entry if `by_entry` and it allows that."""
+        size: Array = affine.typical_size(self.parts) or 1.0
+        slopes: Array = function.slope
+        if by_entry and function.separable:
+            rows = spread(affine.row_sizes(self.parts), affine.shape)
+            size = np.where(rows > 0, rows, size)
+            slopes = getattr(function, "slopes", slopes)
+        stiff = self.energy / (affine.size * size**2)
+        holds = function.is_constraint or function.slope == 0 or getattr(function, "bounded", False)
+        stiffness = np.maximum(slopes / size, stiff if holds else 1e-6 * stiff)
+        return np.minimum(1 / stiffness, function.largest_safe_step())
+
+
+def _distance_to_rest(function: Proximable, affine: Affine) -> float:
+    """How far from zero the function's nearest minimiser is: a bound, or the hinge's margin."""
+    step = min(function.largest_safe_step(), 1e30)
+    distance = rms(function.prox(np.zeros(affine.shape), step))
+    return distance if distance < 1e20 else 0.0

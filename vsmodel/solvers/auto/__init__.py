@@ -1,0 +1,1 @@
+"""The default method: its engines, and the schedule that chooses among them."""

@@ -1,0 +1,1 @@
+"""Second-order engines, and their linear systems."""

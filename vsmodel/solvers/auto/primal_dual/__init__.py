@@ -1,0 +1,1 @@
+"""Primal-dual splitting for composite terms at any size."""

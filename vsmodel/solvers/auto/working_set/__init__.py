@@ -1,0 +1,1 @@
+"""Proximal Newton over a growing set of columns."""

@@ -1,0 +1,1 @@
+"""What is shown about a point, and the status that it earns."""

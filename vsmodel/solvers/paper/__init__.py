@@ -1,0 +1,1 @@
+"""VsaPG and the PALM family, iterate for iterate."""

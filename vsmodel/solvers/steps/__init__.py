@@ -1,0 +1,1 @@
+"""The parts that methods share: line search, momentum, multipliers and continuation."""
