@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import math
 import sys
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-# A float, a float64 array or, where a docstring says so, a sparse matrix.
-Array: TypeAlias = Any
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+    from typing_extensions import TypeIs
+
+Array: TypeAlias = NDArray[Any]
+# One number for all entries, or an array that broadcasts to them.
+Numbers: TypeAlias = float | Array
+DenseOrSparse: TypeAlias = "Array | sparray"
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
@@ -20,80 +27,82 @@ def is_sparse(value: object) -> bool:
     return sparse is not None and bool(sparse.issparse(value))
 
 
-def dense(value: Array) -> Array:
-    return value.toarray() if is_sparse(value) else value
+def dense(value: DenseOrSparse) -> Array:
+    return value.toarray() if is_sparse(value) else value  # type: ignore[union-attr]
 
 
-def varies(value: Array) -> bool:
+def varies(value: object) -> TypeIs[Array]:
     """Whether it is an array with axes. Much quicker than asking NumPy, which matters in small solves."""
     return isinstance(value, np.ndarray) and value.ndim > 0
 
 
-def highest(value: Array) -> float:
+def highest(value: Numbers) -> float:
     return float(value.max() if varies(value) else value)
 
 
-def lowest(value: Array) -> float:
+def lowest(value: Numbers) -> float:
     return float(value.min() if varies(value) else value)
 
 
-def is_present(value: Array) -> bool:
+def is_present(value: Numbers) -> bool:
     """Whether any entry is not zero."""
     return bool(value.any() if varies(value) else value)
 
 
-def nonzeros(value: Array) -> int:
+def nonzeros(value: Numbers) -> int:
     # NumPy counts booleans several times faster than floats.
     return int(np.count_nonzero(value != 0 if varies(value) and value.size > 1000 else value))
 
 
-def is_number(value: Array, number: float) -> bool:
+def is_number(value: Numbers | None, number: float) -> bool:
     """Whether `value` is that very scalar, so that arithmetic with it can be skipped."""
     return not varies(value) and bool(value == number)
 
 
-def inner(a: Array, b: Array) -> float:
+def inner(a: Numbers, b: Numbers) -> float:
     # BLAS would wake its threads for a long vector, and they would then compete with the kernels'.
     if not varies(a) or a.size < 10_000:
         return float(np.vdot(a, b))
-    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
+    return float(np.einsum("i,i->", a.ravel(), np.ravel(b)))
 
 
-def norm(a: Array) -> float:
+def norm(a: Numbers) -> float:
     return math.sqrt(inner(a, a))
 
 
-def rms(a: Array) -> float:
-    return norm(a) / math.sqrt(max(getattr(a, "size", 1), 1))
+def rms(a: Numbers) -> float:
+    return norm(a) / math.sqrt(max(a.size, 1)) if varies(a) else abs(float(a))
 
 
-def weighted_sum(weight: Array, values: Array) -> float:
+def weighted_sum(weight: Numbers, values: Numbers) -> float:
     return float(weight * np.sum(values) if not varies(weight) else np.sum(weight * values))
 
 
-def weighted_squares(weight: Array, values: Array) -> float:
+def weighted_squares(weight: Numbers, values: Numbers) -> float:
     return float(np.sum(weight * values**2)) if varies(weight) else weight * inner(values, values)
 
 
-def ratio(a: Array, b: Array, fallback: Array = 0.0) -> Array:
-    """a / b, and `fallback` where b is zero."""
+def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:
+    """a / b, and `fallback` where b is zero. Of plain numbers it is a NumPy scalar."""
     if not (varies(a) or varies(b) or varies(fallback)):
-        return np.float64(float(a) / float(b) if b else fallback)
+        return np.float64(float(a) / float(b) if b else fallback)  # type: ignore[return-value]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         quotient, zero = np.divide(a, b), b == 0
     return np.where(zero, fallback, quotient) if varies(fallback) or is_present(zero) else quotient
 
 
-def spread(value: Array, shape: Shape) -> Array:
+def spread(value: Numbers, shape: Shape) -> Array:
     """`value` broadcast to `shape`, read-only and without a copy."""
-    return value if getattr(value, "shape", ()) == shape else np.broadcast_to(value, shape)
+    if isinstance(value, np.ndarray | np.generic) and value.shape == shape:
+        return value
+    return np.broadcast_to(value, shape)
 
 
-def flat(value: Array, shape: Shape) -> Array:
+def flat(value: Numbers, shape: Shape) -> Array:
     return np.ravel(spread(value, shape))
 
 
-def collapse(value: Array) -> Array:
+def collapse(value: Numbers) -> Numbers:
     """A float if all entries are equal, else the array."""
     if not varies(value):
         return float(value)
