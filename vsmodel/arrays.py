@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -16,7 +19,8 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[Any]
 # One number for all entries, or an array that broadcasts to them.
 Numbers: TypeAlias = float | Array
-DenseOrSparse: TypeAlias = "Array | sparray"
+Sparse: TypeAlias = "sparray"
+DenseOrSparse: TypeAlias = "Array | Sparse"
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
@@ -57,6 +61,11 @@ def nonzeros(value: Numbers) -> int:
 def is_number(value: Numbers | None, number: float) -> bool:
     """Whether `value` is that very scalar, so that arithmetic with it can be skipped."""
     return not varies(value) and bool(value == number)
+
+
+def add_up(arrays: Iterable[Array]) -> Array:
+    """The sum of at least one array."""
+    return reduce(add, arrays)
 
 
 def inner(a: Numbers, b: Numbers) -> float:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, is_number, rms, spread, weighted_squares
+from vsmodel.arrays import (
+    Array,
+    Numbers,
+    Shape,
+    is_number,
+    rms,
+    spread,
+    weighted_squares,
+)
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
+
+# Arrays by their block's number.
+Blocks = Sequence[Array] | Mapping[int, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +30,14 @@ class Affine:
     """The sum of `parts[i](blocks[i])`, plus an offset that broadcasts to `shape`."""
 
     parts: dict[int, Operator]
-    offset: Array
+    offset: Numbers
     shape: Shape
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def __call__(self, blocks: Sequence[Array]) -> Array:
+    def __call__(self, blocks: Blocks) -> Array:
         linear = self.linear(blocks)
         return linear if is_number(self.offset, 0) else linear + self.offset
 
@@ -43,31 +54,30 @@ class Affine:
         ]
         return sorted(signed, key=lambda summand: summand[1])
 
-    def linear(self, blocks: Sequence[Array]) -> Array:
-        total = None
-        for i, subtract, operator in self._summands:
+    def linear(self, blocks: Blocks) -> Array:
+        (i, subtract, operator), *others = self._summands
+        total = -operator.apply(blocks[i]) if subtract else operator.apply(blocks[i])
+        for i, subtract, operator in others:
             image = operator.apply(blocks[i])
-            if total is None:
-                total = -image if subtract else image
-            else:
-                total = total - image if subtract else total + image
+            total = total - image if subtract else total + image
         return total
 
-    def add_adjoint(self, y: Array, totals: Sequence[Array]) -> None:
+    def add_adjoint(self, y: Array, totals: Blocks) -> None:
         for i, operator in self.parts.items():
             np.add(totals[i], operator.adjoint(y), out=totals[i])
 
-    def typical_size(self, blocks: Sequence[Array]) -> float:
+    def typical_size(self, blocks: Blocks) -> float:
         """The root mean square that the output would have if nothing in it cancelled."""
         squares = sum(weighted_squares(op.column_squares, blocks[i]) for i, op in self.parts.items())
         return math.sqrt(squares / self.size + rms(self.offset) ** 2)
 
-    def row_sizes(self, blocks: Sequence[Array]) -> Array:
+    def row_sizes(self, blocks: Blocks) -> Array:
         """The same, entry by entry."""
         squares = sum(op.squared_apply(blocks[i] ** 2) for i, op in self.parts.items())
         return np.sqrt(squares + np.square(self.offset))
 
     def then(self, operator: Operator) -> Affine:
+        offset: Numbers
         if is_number(self.offset, 0):
             offset = 0.0
         elif operator.diagonal is not None:

@@ -5,10 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from operator import mul
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, flat, is_number, is_sparse, spread, varies
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    Shape,
+    add_up,
+    dense,
+    flat,
+    is_number,
+    is_sparse,
+    spread,
+    varies,
+)
 from vsmodel.operators.base import Operator, scale_rows
 
 
@@ -17,8 +30,9 @@ class Scale(Operator):
 
     sparse = True
     has_columns = True
+    diagonal: Numbers
 
-    def __init__(self, factor: Array, shape: Shape, label: str = "") -> None:
+    def __init__(self, factor: Numbers, shape: Shape, label: str = "") -> None:
         self.diagonal = float(factor) if not varies(factor) else factor
         self.in_shape = self.out_shape = shape
         self.label = label
@@ -38,7 +52,7 @@ class Scale(Operator):
     def entries(self) -> float:
         return self.in_size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         import scipy.sparse as sp
 
         return sp.diags_array(flat(self.diagonal, self.in_shape), format="csr")
@@ -50,10 +64,10 @@ class Scale(Operator):
         return self.squared_apply(y)
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         return self.diagonal**2
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         return self.diagonal**2 if not varies(self.diagonal) else None
 
 
@@ -77,7 +91,7 @@ class Adjoint(Operator):
     def entries(self) -> float:
         return self.operator.entries
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         return self.operator.matrix().T
 
     def squared_apply(self, x: Array) -> Array:
@@ -118,12 +132,12 @@ class Chain(Operator):
         per_row = math.prod(max(1.0, f.entries / f.out_size) for f in self.factors)
         return min(per_row * self.out_size, super().entries)
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         if not self.sparse and any(f.entries > 4 * self.entries for f in self.factors):
             return super().matrix()
         return reduce(lambda product, f: f.matrix() @ product, self.factors[1:], self.factors[0].matrix())
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Array) -> DenseOrSparse:
         if len(self.mixing) != 1:
             return super().columns(index)
         block, last = self.mixing[0].columns(index), self.factors[-1]
@@ -140,16 +154,17 @@ class Chain(Operator):
         return reduce(lambda value, f: f.squared_adjoint(value), reversed(self.factors), y)
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         *earlier, last = self.factors
         if last.diagonal is not None and np.ptp(np.abs(last.diagonal)) == 0:
             return last.norm**2 * chain(*earlier).column_squares
         return chain(*earlier).squared_adjoint(spread(last.column_squares, last.in_shape))
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         # With an empty basis, only multiples of orthogonal maps have a spectrum.
         spectra = [self.factors[0].gram_spectrum(basis), *(f.gram_spectrum("") for f in self.factors[1:])]
-        return None if any(s is None for s in spectra) else math.prod(spectra)
+        known = [spectrum for spectrum in spectra if spectrum is not None]
+        return reduce(mul, known) if len(known) == len(spectra) else None
 
 
 class Sum(Operator):
@@ -161,10 +176,10 @@ class Sum(Operator):
         self.has_columns = self.sparse and all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:
-        return sum(part.apply(x) for part in self.parts)
+        return add_up(part.apply(x) for part in self.parts)
 
     def adjoint(self, y: Array) -> Array:
-        return sum(part.adjoint(y) for part in self.parts)
+        return add_up(part.adjoint(y) for part in self.parts)
 
     def bound_norm(self) -> float:
         return super().bound_norm() if self.in_size <= 10_000 else sum(part.norm for part in self.parts)
@@ -173,15 +188,15 @@ class Sum(Operator):
     def entries(self) -> float:
         return min(sum(part.entries for part in self.parts), super().entries)
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         matrices = [part.matrix() for part in self.parts]
-        return sum(matrices[1:], matrices[0]) if all(map(is_sparse, matrices)) else sum(map(dense, matrices))
+        return add_up(matrices if all(map(is_sparse, matrices)) else map(dense, matrices))
 
     def squared_apply(self, x: Array) -> Array:
-        return sum(part.squared_apply(x) for part in self.parts)
+        return add_up(part.squared_apply(x) for part in self.parts)
 
     def squared_adjoint(self, y: Array) -> Array:
-        return sum(part.squared_adjoint(y) for part in self.parts)
+        return add_up(part.squared_adjoint(y) for part in self.parts)
 
 
 def chain(*operators: Operator) -> Operator:
@@ -191,19 +206,22 @@ def chain(*operators: Operator) -> Operator:
     for factor in (f for op in operators for f in (op.factors if isinstance(op, Chain) else (op,))):
         if factor.diagonal is not None and not varies(factor.diagonal):
             number *= factor.diagonal
-        elif factors and isinstance(factor, Scale) and isinstance(factors[-1], Scale):
-            factors[-1] = _merge(factors[-1], factor)
+        elif factors and isinstance(factor, Scale) and isinstance(last := factors[-1], Scale):
+            factors[-1] = _merge(last, factor)
         else:
             factors.append(factor)
     if number != 1 or not factors:
         scale = Scale(number, operators[-1].out_shape)
-        factors.append(_merge(factors.pop(), scale) if factors and isinstance(factors[-1], Scale) else scale)
+        if factors and isinstance(last := factors[-1], Scale):
+            factors[-1] = _merge(last, scale)
+        else:
+            factors.append(scale)
     return factors[0] if len(factors) == 1 else Chain(factors)
 
 
-def _merge(first: Operator, second: Scale) -> Scale:
+def _merge(first: Scale, second: Scale) -> Scale:
     label = (
-        f"{second.label or format(second.diagonal, 'g')} * {getattr(first, 'label', '')}"
+        f"{second.label or format(second.diagonal, 'g')} * {first.label}"
         if not varies(second.diagonal) or second.label
         else ""
     )
@@ -212,9 +230,9 @@ def _merge(first: Operator, second: Scale) -> Scale:
 
 def add(operators: Sequence[Operator]) -> Operator:
     parts = [part for op in operators for part in (op.parts if isinstance(op, Sum) else (op,))]
-    scales = [part for part in parts if part.diagonal is not None]
-    if len(scales) > 1:
-        merged = Scale(sum(scale.diagonal for scale in scales), scales[0].in_shape)
+    diagonals = [part.diagonal for part in parts if part.diagonal is not None]
+    if len(diagonals) > 1:
+        merged = Scale(sum(diagonals), parts[0].in_shape)
         parts = [merged, *(part for part in parts if part.diagonal is None)]
     return parts[0] if len(parts) == 1 else Sum(parts)
 

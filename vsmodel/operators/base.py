@@ -3,11 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, is_sparse, spread, varies
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    Shape,
+    Sparse,
+    add_up,
+    dense,
+    spread,
+    varies,
+)
 
 EXACT_NORM_SIZE = 300
 PROBES = 16
@@ -23,7 +34,9 @@ class Operator:
     in_shape: Shape
     out_shape: Shape
     # The entrywise factor, if that is all the operator does.
-    diagonal: Array = None
+    diagonal: Numbers | None = None
+    # Its data or subscript as typed in the model, if it has any.
+    label = ""
     # Whether it is square and its adjoint is its inverse.
     orthogonal = False
     # Whether `matrix` comes back sparse.
@@ -88,40 +101,41 @@ class Operator:
         """About how many numbers `matrix` holds."""
         return float(self.in_size) * self.out_size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         """The operator on flattened arrays, as a dense or sparse matrix."""
         if self.in_size <= self.out_size:
             return self.columns(np.arange(self.in_size))
         return np.array([np.ravel(self.adjoint(_unit(i, self.out_shape))) for i in range(self.out_size)])
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Array) -> DenseOrSparse:
         """Some columns of `matrix`."""
         if self.sparse:
             return self._by_column[:, index]
         return np.array([np.ravel(self.apply(_unit(i, self.in_shape))) for i in index]).T
 
     @cached_property
-    def _by_column(self) -> Array:
-        return self.matrix().tocsc()
+    def _by_column(self) -> Sparse:
+        matrix: Sparse = self.matrix()
+        return matrix.tocsc()
 
     def squared_apply(self, x: Array) -> Array:
         """The operator with squared entries, applied to x >= 0. It sets scales, so estimates will do."""
         if self.orthogonal:
-            return spread(np.mean(x), self.out_shape)
-        return sum(self.apply(np.sqrt(x) * signs) ** 2 for signs in _signs(self.in_shape)) / PROBES
+            return spread(float(np.mean(x)), self.out_shape)
+        return add_up(self.apply(np.sqrt(x) * signs) ** 2 for signs in _signs(self.in_shape)) / PROBES
 
     def squared_adjoint(self, y: Array) -> Array:
         """The diagonal of AᵀYA for the weights y >= 0, or an estimate."""
         if self.orthogonal:
-            return spread(np.mean(y), self.in_shape)
-        return sum(self.adjoint(np.sqrt(y) * signs) ** 2 for signs in _signs(self.out_shape)) / PROBES
+            return spread(float(np.mean(y)), self.in_shape)
+        return add_up(self.adjoint(np.sqrt(y) * signs) ** 2 for signs in _signs(self.out_shape)) / PROBES
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         """Squared column norms, broadcastable to `in_shape`."""
         return self.squared_adjoint(spread(1.0, self.out_shape))
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not
         diagonalise it.
         """
@@ -134,12 +148,12 @@ def _unit(position: int, shape: Shape) -> Array:
     return unit
 
 
-def _signs(shape: Shape) -> Array:
+def _signs(shape: Shape) -> Iterator[Array]:
     generator = np.random.default_rng(0)
     return (2.0 * generator.integers(2, size=shape) - 1 for _ in range(PROBES))
 
 
-def along_axis(matrix: Array, shape: Shape, axis: int) -> Array:
+def along_axis(matrix: DenseOrSparse, shape: Shape, axis: int) -> Sparse:
     """The sparse matrix that applies `matrix` along one axis of a flattened array."""
     import scipy.sparse as sp
 
@@ -147,11 +161,9 @@ def along_axis(matrix: Array, shape: Shape, axis: int) -> Array:
     return sp.csr_array(sp.kron(sp.kron(before, matrix, "csr"), after, "csr"))
 
 
-def scale_rows(weights: Array, matrix: Array) -> Array:
+def scale_rows(weights: Numbers, matrix: DenseOrSparse) -> DenseOrSparse:
     if not varies(weights):
         return matrix if weights == 1 else weights * matrix
-    return (
-        matrix.multiply(weights[:, None]).asformat(matrix.format)
-        if is_sparse(matrix)
-        else weights[:, None] * matrix
-    )
+    if isinstance(matrix, np.ndarray):
+        return weights[:, None] * matrix
+    return matrix.multiply(weights[:, None]).asformat(matrix.format)

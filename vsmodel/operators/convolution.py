@@ -7,11 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape
+from vsmodel.arrays import Array, Numbers, Shape, Sparse
+from vsmodel.kernels.threads import available_cores
 from vsmodel.operators import taps
 from vsmodel.operators.base import Operator
 
 BOUNDARIES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
+# A smaller transform ends before its threads have started.
+ENTRIES_THAT_REPAY_THREADS = 100_000
 
 
 class Convolution(Operator):
@@ -78,7 +81,7 @@ class Convolution(Operator):
     def _filter(self, x: Array, transfer: Array) -> Array:
         import scipy.fft
 
-        workers = -1 if x.size > 100_000 else 1
+        workers = available_cores() if x.size > ENTRIES_THAT_REPAY_THREADS else 1
         spectrum = scipy.fft.rfftn(x, self._lengths, self.axes, workers=workers)
         spectrum *= transfer
         return scipy.fft.irfftn(spectrum, self._lengths, self.axes, workers=workers, overwrite_x=True)
@@ -95,7 +98,7 @@ class Convolution(Operator):
     def entries(self) -> float:
         return float(self.out_size * np.count_nonzero(self.kernel))
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Sparse:
         import scipy.sparse as sp
 
         origin = self._pad(np.arange(1, self.in_size + 1).reshape(self.in_shape)) - 1
@@ -112,10 +115,10 @@ class Convolution(Operator):
         return self.squared_apply(y)
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         return float(np.sum(self.kernel**2))
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         import scipy.fft
 
         if (basis, self.boundary) == ("fft", "periodic"):

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape
+from vsmodel.arrays import Array, Numbers, Shape, Sparse, add_up
 from vsmodel.operators.base import Operator, along_axis
 
 
@@ -17,7 +17,7 @@ def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*before, slice(None, -1)), (*before, slice(1, None))
 
 
-def _difference_matrix(size: int) -> Array:
+def _difference_matrix(size: int) -> Sparse:
     """Square, with a last row of zeros."""
     import scipy.sparse as sp
 
@@ -61,7 +61,7 @@ class Gradient(Operator):
     def entries(self) -> float:
         return 2 * self.out_size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Sparse:
         import scipy.sparse as sp
 
         shape = self.in_shape
@@ -74,12 +74,12 @@ class Gradient(Operator):
         return self.adjoint(y, np.add)
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         # The interior value, also at the edges: one number in place of an image.
         return 2.0 * sum(self.in_shape[axis] > 1 for axis in self.axes)
 
-    def gram_spectrum(self, basis: str) -> Array:
-        return sum(_laplacian_spectrum(self.in_shape, a) for a in self.axes) if basis == "dct" else None
+    def gram_spectrum(self, basis: str) -> Numbers | None:
+        return add_up(_laplacian_spectrum(self.in_shape, a) for a in self.axes) if basis == "dct" else None
 
 
 class Difference(Operator):
@@ -106,11 +106,11 @@ class Difference(Operator):
     def entries(self) -> float:
         return (self.order + 1) * self.out_size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Sparse:
         return self._matrix
 
     @cached_property
-    def _matrix(self) -> Array:
+    def _matrix(self) -> Sparse:
         import scipy.sparse as sp
 
         size = self.in_shape[self.axis]
@@ -125,5 +125,5 @@ class Difference(Operator):
     def squared_adjoint(self, y: Array) -> Array:
         return (self._matrix.power(2).T @ np.ravel(y)).reshape(self.in_shape)
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         return _laplacian_spectrum(self.in_shape, self.axis) if (basis, self.order) == ("dct", 1) else None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel import io
-from vsmodel.arrays import Array, dense, is_sparse
+from vsmodel.arrays import Array, DenseOrSparse, add_up, dense
 from vsmodel.errors import ModelError, fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators.base import Operator
@@ -22,7 +22,7 @@ from vsmodel.operators.matrix import Matrix
 MOST_KEPT_ENTRIES = 25_000_000
 
 
-def from_dask(array: Any, name: str) -> Array:
+def from_dask(array: Any, name: str) -> DenseOrSparse | RowBlocks:
     """A matrix stays where it is. Anything else, a one-column table included, is computed."""
     with _explained(name):
         if np.isnan(array.shape).any():
@@ -42,6 +42,7 @@ class RowBlocks(Operator):
 
     has_columns = True
     remote = True
+    column_squares: Array
 
     def __init__(self, blocks: Sequence[tuple[Any, int]], width: int, label: str) -> None:
         """Each block is a dask.delayed matrix, with its number of rows."""
@@ -57,7 +58,7 @@ class RowBlocks(Operator):
         if self._client is not None:
             with _explained(label):
                 self.blocks = self._client.persist(self.blocks)
-        self.column_squares = sum(self._each(_column_squares))
+        self.column_squares = add_up(self._each(_column_squares))
         if not np.isfinite(self.column_squares).all():
             self._refuse_gaps()
 
@@ -84,7 +85,7 @@ class RowBlocks(Operator):
         return np.concatenate(self._each(partial(_on_block, method), [x] * len(self.blocks)))
 
     def _up(self, method: str, y: Array) -> Array:
-        return sum(self._each(partial(_on_block, method), [y[place] for place in self.places]))
+        return add_up(self._each(partial(_on_block, method), [y[place] for place in self.places]))
 
     def _remembered(self, product: Callable[[str, Array], Array], method: str, vector: Array) -> Array:
         last = self._last.get(method)
@@ -162,20 +163,20 @@ def _explained(name: str) -> Iterator[None]:
         raise fault(f"Dask could not compute `{name}`: {type(error).__name__}: {error}") from error
 
 
-def _as_floats(name: str, chunk: Any) -> Array:
+def _as_floats(name: str, chunk: Any) -> DenseOrSparse:
     return io.as_dataset(name, chunk).values
 
 
-def _on_block(method: str, block: Array, argument: Array) -> Array:
+def _on_block(method: str, block: DenseOrSparse, argument: Array) -> Array:
     return dense(getattr(Matrix(block), method)(argument))
 
 
-def _column_squares(block: Array) -> Array:
+def _column_squares(block: DenseOrSparse) -> Array:
     return Matrix(block).column_squares
 
 
-def _first_gap(block: Array) -> tuple[int, int, float] | None:
-    if is_sparse(block):
+def _first_gap(block: DenseOrSparse) -> tuple[int, int, float] | None:
+    if not isinstance(block, np.ndarray):
         entries = block.tocoo()
         bad = np.flatnonzero(~np.isfinite(entries.data))
         return (entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]) if bad.size else None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, is_sparse, spread
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, add_up, is_sparse, spread
 from vsmodel.errors import fault
 from vsmodel.kernels import matrix_loops
 from vsmodel.kernels.cache import kernel
@@ -25,7 +26,7 @@ class Matrix(Operator):
 
     has_columns = True
 
-    def __init__(self, values: Array, label: str = "") -> None:
+    def __init__(self, values: DenseOrSparse, label: str = "") -> None:
         self.values, self.label = values, label
         self.out_shape, self.in_shape = (values.shape[0],), (values.shape[1],)
         self.sparse = is_sparse(values)
@@ -39,17 +40,18 @@ class Matrix(Operator):
         return self._transposed @ y
 
     @cached_property
-    def _transposed(self) -> Array:
+    def _transposed(self) -> DenseOrSparse:
         return self.values.T
 
     @property
     def entries(self) -> float:
-        return self.values.nnz if self.sparse else self.values.size
+        # The size of a sparse matrix is its number of stored entries.
+        return self.values.size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         return self.values
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Array) -> DenseOrSparse:
         if self.sparse:
             return super().columns(index)
         return self.values[:, index]
@@ -75,12 +77,12 @@ class Matrix(Operator):
         return out
 
     @cached_property
-    def _squares(self) -> Array:
+    def _squares(self) -> Sparse:
         """A sparse matrix's squared entries, on its own index arrays."""
-        values = self.values
+        values: Sparse = self.values
         return type(values)((values.data**2, values.indices, values.indptr), values.shape)
 
-    def _squared_chunks(self) -> Any:
+    def _squared_chunks(self) -> Iterator[tuple[slice, Array]]:
         rows = max(1, CHUNK_ENTRIES // self.in_size)
         for start in range(0, self.out_size, rows):
             yield slice(start, start + rows), self.values[start : start + rows] ** 2
@@ -95,7 +97,7 @@ class Matrix(Operator):
             return y[0] * self.column_squares
         if self.sparse:
             return self._squares.T @ y
-        return sum(squares.T @ y[rows] for rows, squares in self._squared_chunks())
+        return add_up(squares.T @ y[rows] for rows, squares in self._squared_chunks())
 
 
 class External(Operator):
@@ -160,7 +162,7 @@ class MatrixProduct(Operator):
     def entries(self) -> float:
         return self.factor.entries * self.in_shape[1 - self.axis]
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         return along_axis(self.factor.matrix(), self.in_shape, self.axis)
 
     def squared_apply(self, x: Array) -> Array:
@@ -175,5 +177,5 @@ class MatrixProduct(Operator):
         return np.outer(product(x.mean(axis=1)), np.ones(x.shape[1]))
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         return np.expand_dims(spread(self.factor.column_squares, self.factor.in_shape), 1 - self.axis)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse
 from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.base import Operator
 
@@ -34,7 +34,7 @@ class Selection(Operator):
     def entries(self) -> float:
         return self.out_size
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Sparse:
         import scipy.sparse as sp
 
         rows = self.out_size
@@ -72,11 +72,11 @@ class Broadcast(Selection):
     def adjoint(self, y: Array) -> Array:
         return np.sum(y, axis=self.axes).reshape(self.in_shape)
 
-    def columns(self, index: Array) -> Array:
+    def columns(self, index: Array) -> DenseOrSparse:
         return np.ones((self.out_size, len(index))) if self.in_size == 1 else super().columns(index)
 
     @cached_property
-    def column_squares(self) -> Array:
+    def column_squares(self) -> Numbers:
         return self.out_size / self.in_size
 
 

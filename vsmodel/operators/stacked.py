@@ -8,7 +8,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, flat
+from vsmodel.arrays import Array, DenseOrSparse, Shape, dense, flat
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 
@@ -29,7 +29,7 @@ class Stacked(Operator):
     def offset(self) -> Array:
         return np.concatenate([flat(affine.offset, affine.shape) for affine in self.maps])
 
-    def _blocks(self, x: Array) -> Array:
+    def _blocks(self, x: Array) -> dict[int, Array]:
         pieces = np.split(x, self._in_ends[:-1])
         return {
             i: piece.reshape(shape) for (i, shape), piece in zip(self.shapes.items(), pieces, strict=True)
@@ -55,7 +55,7 @@ class Stacked(Operator):
     def entries(self) -> float:
         return sum(operator.entries for operator in self._parts) if self.sparse else super().entries
 
-    def matrix(self) -> Array:
+    def matrix(self) -> DenseOrSparse:
         if len(self._parts) == len(self.shapes) == 1:
             return self._parts[0].matrix()
         import scipy.sparse as sp

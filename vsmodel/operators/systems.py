@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, dense, flat, ratio, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, flat, ratio, varies
 from vsmodel.operators.base import Operator, scale_rows
 
 Solve = Callable[[Array], Array]
@@ -15,7 +15,7 @@ LARGEST_SPARSE_ENTRIES = 2e6
 WIDEST_BAND = 64
 
 
-def cholesky_factor(matrix: Array, least_pivot: float = 0.0) -> Array:
+def cholesky_factor(matrix: Array, least_pivot: float = 0.0) -> Array | None:
     """None unless the matrix is positive definite, with pivots above that fraction of its diagonal."""
     # NumPy factorises, because SciPy's BLAS has a second pool of threads that would fight NumPy's.
     try:
@@ -34,7 +34,7 @@ def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
     return lambda right: dtrsv(lower.T, dtrsv(lower.T, right, trans=1))
 
 
-def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+def sparse_cholesky(matrix: DenseOrSparse, least_pivot: float = 0.0) -> Solve | None:
     """The same for a sparse matrix, by an LU factorisation that keeps the diagonal pivots."""
     import scipy.sparse as sp
     from scipy.sparse.linalg import splu
@@ -51,7 +51,7 @@ def sparse_cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
     return factors.solve if np.all(pivots > least_pivot * np.abs(matrix.diagonal())) else None
 
 
-def _banded_cholesky(entries: Array, width: int, least_pivot: float) -> Solve | None:
+def _banded_cholesky(entries: Sparse, width: int, least_pivot: float) -> Solve | None:
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
     size, lower = entries.shape[0], entries.row >= entries.col
@@ -67,15 +67,17 @@ def _banded_cholesky(entries: Array, width: int, least_pivot: float) -> Solve | 
 
 
 def gram_solver(
-    terms: Sequence[tuple[Array, Operator]], shape: Shape, largest: int = LARGEST_DENSE
+    terms: Sequence[tuple[Numbers, Operator]], shape: Shape, largest: int = LARGEST_DENSE
 ) -> Solve | None:
     """Solves (sum of Aᵀ weight A) x = b for weights >= 0. None if no cheap factorisation applies."""
-    diagonal: Array = 0.0
-    mixing = []
+    diagonal: Numbers = 0.0
+    mixing: list[tuple[Numbers, Operator]] = []
     for weight, operator in terms:
         gain = operator.gram_spectrum("") if not varies(weight) else None
-        if operator.diagonal is not None or gain is not None:
-            diagonal = diagonal + weight * (operator.diagonal**2 if gain is None else gain)
+        if gain is not None:
+            diagonal = diagonal + weight * gain
+        elif operator.diagonal is not None:
+            diagonal = diagonal + weight * operator.diagonal**2
         else:
             mixing.append((weight, operator))
     if not mixing:
@@ -84,12 +86,12 @@ def gram_solver(
     return solve if solve is None or len(shape) == 1 else lambda right: solve(right).reshape(shape)
 
 
-def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> Solve | None:
+def _in_a_basis(diagonal: Numbers, mixing: Sequence[tuple[Numbers, Operator]]) -> Solve | None:
     if varies(diagonal) or any(varies(weight) for weight, _ in mixing):
         return None
     for basis in ("dct", "fft"):
-        spectra = [operator.gram_spectrum(basis) for _, operator in mixing]
-        if any(spectrum is None for spectrum in spectra):
+        spectra = [found for _, operator in mixing if (found := operator.gram_spectrum(basis)) is not None]
+        if len(spectra) < len(mixing):
             continue
         import scipy.fft
 
@@ -104,7 +106,7 @@ def _in_a_basis(diagonal: Array, mixing: Sequence[tuple[Array, Operator]]) -> So
     return None
 
 
-def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]], largest: int) -> Solve | None:
+def _factorised(diagonal: Array, mixing: Sequence[tuple[Numbers, Operator]], largest: int) -> Solve | None:
     size, rows = diagonal.size, sum(operator.out_size for _, operator in mixing)
     sparse = all(operator.sparse for _, operator in mixing)
     fill = sum(operator.entries**2 / operator.out_size for _, operator in mixing)
@@ -128,7 +130,7 @@ def _factorised(diagonal: Array, mixing: Sequence[tuple[Array, Operator]], large
     return solve and (lambda right: solve(right.ravel()))
 
 
-def _woodbury(diagonal: Array, root: Array) -> Solve | None:
+def _woodbury(diagonal: Array, root: DenseOrSparse) -> Solve | None:
     """Factors the smaller Gram matrix."""
     inverse = ratio(1.0, diagonal)
     uniform = np.ptp(inverse) == 0

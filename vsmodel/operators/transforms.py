@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape
+from vsmodel.arrays import Array, Numbers, Shape
 from vsmodel.errors import fault, import_extra, suggest
 from vsmodel.operators.base import Operator
 
@@ -74,5 +74,5 @@ class Wavelet(Operator):
     def bound_norm(self) -> float:
         return 1.0
 
-    def gram_spectrum(self, basis: str) -> Array:
+    def gram_spectrum(self, basis: str) -> Numbers | None:
         return 1.0
