@@ -12,7 +12,7 @@ def affine_of(node: Node) -> Affine:
     if isinstance(node, Variable):
         return Affine({node.index: Scale(1.0, node.shape)}, 0.0, node.shape)
     if isinstance(node, Constant):
-        return Affine({}, collapse(node.value), node.shape)
+        return Affine({}, collapse(node.array), node.shape)
     if isinstance(node, Linear):
         return affine_of(node.operands[0]).then(node.operator)
     assert isinstance(node, Add)

@@ -8,7 +8,15 @@ import numpy as np
 
 from vsmodel.analysis import folding
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms, Penalty, SingularValues
-from vsmodel.arrays import Array, Shape, collapse, is_number, is_sparse, lowest, show_shape
+from vsmodel.arrays import (
+    Numbers,
+    Shape,
+    collapse,
+    is_number,
+    is_sparse,
+    lowest,
+    show_shape,
+)
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.display import printable
@@ -54,7 +62,7 @@ def fitted(node: Node, shape: Shape) -> Node:
     return dense
 
 
-def scale(factor: Array, node: Node, label: str = "") -> Node:
+def scale(factor: Numbers, node: Node, label: str = "") -> Node:
     if isinstance(node, Constant):
         return multiply(Constant(factor), node)
     if is_number(factor, 1):
@@ -99,7 +107,7 @@ def multiply(left: Node, right: Node) -> Node:
     if isinstance(left, Constant):
         factor = fitted(left, shape)
         assert isinstance(factor, Constant)
-        return scale(collapse(factor.value), fitted(right, shape), left.label)
+        return scale(collapse(factor.array), fitted(right, shape), left.label)
     if left is right:
         return power(left, Constant(2.0))
     return entrywise("multiply", left, right)
@@ -154,7 +162,7 @@ def power(base: Node, exponent: Node) -> Node:
             nonzero = collapse(1.0 * (folding.values(base) != 0))
             return scale(nonzero, entrywise("exp", multiply(logarithm, exponent)), f"({base.label} != 0)")
         return entrywise("power", base, exponent)
-    degree = None if exponent.shape else float(exponent.value)
+    degree = None if exponent.shape else float(exponent.array)
     if isinstance(base, Constant):
         if is_sparse(base.value) and degree is not None and degree > 0:
             return folding.fold(lambda matrix: matrix.power(degree), base, keep_sparse=True)
@@ -203,7 +211,7 @@ def squared_operand(node: Node) -> Node | None:
     """z, if the node is z^2."""
     if isinstance(node, Entrywise) and node.function == "power":
         base, exponent = node.operands
-        if isinstance(exponent, Constant) and is_number(exponent.value, 2):
+        if isinstance(exponent, Constant) and exponent.equals(2):
             return base
     return None
 

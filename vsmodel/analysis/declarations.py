@@ -82,7 +82,7 @@ def variable_shape(statement: tree.Statement, evaluate: Evaluator) -> tuple[Shap
         with located(expr.span):
             shape.append(folding.integer(size, "a size", 1))
     check_array_size(tuple(shape))
-    return tuple(shape), getattr(sizes[0], "entry_names", None) if sizes else None
+    return tuple(shape), sizes[0].entry_names if sizes and isinstance(sizes[0], Constant) else None
 
 
 def start_value(name: str, shape: Shape, node: Node) -> Array:

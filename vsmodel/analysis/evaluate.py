@@ -152,7 +152,7 @@ class Evaluator:
                 raise fault(f"`{name}` is given `{keyword.name}` twice", None, keyword.span)
             if keyword is not None:
                 keywords[keyword.name] = value
-        context = [self.read_file] if function is FUNCTIONS["load"] else []
+        context = [self.read_file] if function.reads_files else []
         return function.call(values[: len(values) - len(keywords)], keywords, *context)
 
     def _function(self, name: tree.Name) -> Function:

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 import numpy as np
 
 from vsmodel.analysis.graph import Constant, Node
-from vsmodel.arrays import Array, Shape, is_sparse, show_shape
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_sparse, show_shape
 from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators.base import Operator
@@ -39,7 +39,7 @@ def values(constant: Constant, beside_unknowns: bool = False) -> Array:
     if isinstance(value, Operator):
         hint = "it can be multiplied (`A @ x`), transposed (`A.T`) and scaled by a number"
         raise fault(f"`{constant.label}` is a matrix-free operator, so its entries are not available", hint)
-    if not is_sparse(value):
+    if isinstance(value, np.ndarray):
         return value
     check_array_size(constant.shape, f"the dense form of `{constant.label}`")
     if constant.size > LARGEST_SPARSE_MADE_DENSE and not beside_unknowns:
@@ -48,7 +48,9 @@ def values(constant: Constant, beside_unknowns: bool = False) -> Array:
     return value.toarray()
 
 
-def fold(compute: Callable[..., Array], *operands: Constant, keep_sparse: bool = False) -> Constant:
+def fold(
+    compute: Callable[..., Numbers | Sparse], *operands: Constant, keep_sparse: bool = False
+) -> Constant:
     """Computes a constant. Making a NaN or an infinity out of finite numbers is an error."""
     for operand in operands:
         require_finite(operand, allow_infinity=True)
@@ -59,7 +61,7 @@ def fold(compute: Callable[..., Array], *operands: Constant, keep_sparse: bool =
     if _lenient.get() or result.finite:
         return result
     result.blame = next((operand for operand in operands if not operand.finite), None)
-    entries = result.value.data if is_sparse(result.value) else result.value
+    entries = result.stored
     if result.blame is None:
         first = int(np.argmax(~np.isfinite(entries)))
         index = ", ".join(map(str, np.unravel_index(first, entries.shape)))
@@ -73,7 +75,7 @@ def fold(compute: Callable[..., Array], *operands: Constant, keep_sparse: bool =
     return result
 
 
-def rearranged(constant: Constant, value: Array) -> Constant:
+def rearranged(constant: Constant, value: DenseOrSparse) -> Constant:
     """Some of the constant's entries. Gaps pass, to be refused where they are used."""
     result = Constant(value, finite=constant.finite)
     result.gap_note = constant.gap_note if result.size == constant.size else None

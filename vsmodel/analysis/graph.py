@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from vsmodel.arrays import Array, Shape, is_sparse
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_sparse
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
@@ -102,26 +103,43 @@ class Constant(Node):
     # The constant that it was computed from, to be named if both hold NaN or infinity.
     blame: Constant | None = None
 
-    def __init__(self, value: Array, finite: bool = False) -> None:
+    def __init__(self, value: ArrayLike | Sparse | Operator, finite: bool = False) -> None:
+        self.value: DenseOrSparse | Operator
         if isinstance(value, Operator):
-            self.shape, finite = (value.out_size, value.in_size), True
+            self.value, self.shape, finite = value, (value.out_size, value.in_size), True
         else:
-            value = value if is_sparse(value) else np.asarray(value, float)
-            self.shape = value.shape
-        self.value = value
+            stored: Sparse = value
+            self.value = stored = stored if is_sparse(stored) else np.asarray(stored, float)
+            self.shape = stored.shape
         if finite:
             self.finite = True
+
+    @property
+    def array(self) -> Array:
+        """The value of a constant that is known to be dense: a scalar, or an operand beside an unknown."""
+        assert isinstance(self.value, np.ndarray)
+        return self.value
+
+    @property
+    def stored(self) -> Array:
+        """All entries of a dense constant, and those that a sparse one holds."""
+        assert not isinstance(self.value, Operator)
+        return self.value if isinstance(self.value, np.ndarray) else self.value.data
+
+    def equals(self, number: float) -> bool:
+        """Whether it is that very scalar."""
+        return not self.shape and bool(self.value == number)
 
     @cached_property
     def finite(self) -> bool:
         if not self.shape:
-            return math.isfinite(self.value)
+            return math.isfinite(self.array)
         if is_sparse(self.value):
-            return bool(np.isfinite(self.value.data).all())
+            return bool(np.isfinite(self.stored).all())
         # One pass over a big matrix serves this check and the solver's scaling.
         if len(self.shape) == 2 and self.size > 10_000 and np.isfinite(self.matrix.column_squares).all():
             return True
-        return bool(np.isfinite(self.value).all())
+        return bool(np.isfinite(self.array).all())
 
     @cached_property
     def matrix(self) -> Operator:
@@ -130,8 +148,8 @@ class Constant(Node):
     def require_finite(self, allow_infinity: bool = False) -> None:
         if self.finite:
             return
-        entries = self.value.tocoo() if is_sparse(self.value) else None
-        values = self.value if entries is None else entries.data
+        entries = None if isinstance(self.value, np.ndarray | Operator) else self.value.tocoo()
+        values = self.array if entries is None else entries.data
         bad = np.isnan(values) if allow_infinity else ~np.isfinite(values)
         if not bad.any():
             return
@@ -199,7 +217,7 @@ class Product(Node):
 class Penalty(Node):
     """A scalar atom of each entry, not yet summed."""
 
-    def __init__(self, atom: ScalarAtom, operand: Node, params: Sequence[Array] = ()) -> None:
+    def __init__(self, atom: ScalarAtom, operand: Node, params: Sequence[Numbers] = ()) -> None:
         super().__init__(operand.shape, [operand])
         self.atom, self.params = atom, tuple(params)
 

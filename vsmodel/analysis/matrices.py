@@ -9,7 +9,7 @@ import numpy as np
 
 from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.graph import Constant, Node, Product
-from vsmodel.arrays import Shape, is_sparse, show_shape
+from vsmodel.arrays import Shape, dense, is_sparse, show_shape
 from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators import algebra
@@ -105,17 +105,23 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
     if not isinstance(node, Constant):
         check_array_size(shape)
         return arithmetic.linear(Index(key, node.shape, shape, label), node)
-    if is_sparse(node.value) and len(shape) == 2 and len(arrays) < 2 and not any(k is None for k in key):
-        picked = folding.rearranged(node, node.value[key])
-    elif is_sparse(node.value) and not any(k is None for k in key):
+    if not isinstance(node.value, np.ndarray | Operator) and _suits_sparse(key):
         part = node.value[key]
-        picked = folding.rearranged(node, part.toarray().reshape(shape) if is_sparse(part) else part)
+        stays_sparse = len(shape) == 2 and len(arrays) < 2
+        picked = folding.rearranged(node, part if stays_sparse else np.reshape(dense(part), shape))
     else:
         check_array_size(shape)
         picked = folding.rearranged(node, folding.values(node)[key])
     if node.columns and len(shape) == len(node.shape) == 2 and len(key) <= 2:
         picked.columns = tuple(np.ravel(np.array(node.columns, object)[key[1:]]))
     return picked
+
+
+def _suits_sparse(key: tuple[Any, ...]) -> bool:
+    """Whether SciPy can index a sparse matrix so: it adds no axes, and a matrix of positions adds one."""
+    arrays = [part for part in key if isinstance(part, np.ndarray)]
+    adds_axes = len(arrays) == 1 and arrays[0].ndim > 1 and arrays[0].dtype != bool
+    return not (adds_axes or any(part is None for part in key) or any(a.ndim not in (1, 2) for a in arrays))
 
 
 def stack(items: Sequence[Node]) -> Node:

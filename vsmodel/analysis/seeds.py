@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from vsmodel.analysis.functions import FUNCTIONS
 from vsmodel.syntax import tree
 
 
 def shared_seed_warnings(statements: Iterable[tree.Statement]) -> Iterator[str]:
     parts = (part for statement in statements for expr in statement.expressions for part in expr.walk())
-    lines: dict[str, list[int]] = {"randn": [], "rand": []}
+    lines: dict[str, list[int]] = {name: [] for name, function in FUNCTIONS.items() if function.is_random}
     for call in parts:
         if not (isinstance(call, tree.Call) and call.function.name in lines):
             continue

@@ -7,8 +7,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from vsmodel.errors import fault, import_extra
-from vsmodel.selection.jobs import Job, unsendable
-from vsmodel.selection.recipe import Recipe
+from vsmodel.selection.recipe import Job, Recipe, unsendable
 
 MOST_SENDS = 4
 CONNECT_SECONDS = 10

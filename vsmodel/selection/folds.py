@@ -18,7 +18,7 @@ from vsmodel.instance import Instance
 from vsmodel.result import Result
 from vsmodel.selection.outline import Key, Outline, key_of
 from vsmodel.selection.recipe import Recipe, dataset_of, whole_number
-from vsmodel.selection.rows import RANDOM, NewRows, Rows, find_rows, take
+from vsmodel.selection.rows import NewRows, Rows, find_rows, take
 from vsmodel.syntax import tree
 
 
@@ -103,18 +103,19 @@ def _sources(model: CheckedModel, source: Source, given: set[str], along: str) -
             message = f"`{name}` has `{along}` on two axes, so its rows cannot be divided"
             raise fault(message, None, outline.declared[name].span)
         axis, formula = dimensions.index(along), outline.formulas.get(name)
-        calls = [part for part in outline.walk(formula) if isinstance(part, tree.Call)] if formula else []
+        parts = outline.walk(formula) if formula else ()
+        calls = [(part, function) for part in parts if (function := outline.function(part))]
         count = model.data[name].shape[axis]
         fresh = [
-            c for c in calls if c.function.name in (*RANDOM, "load") and count in model.evaluator(c).shape
+            f for call, f in calls if (f.is_random or f.reads_files) and count in model.evaluator(call).shape
         ]
         if formula and outline.depends(formula, sources) and not fresh:
             continue
         sources[name] = axis
-        if any(call.function.name in RANDOM for call in fresh):
+        if any(function.is_random for function in fresh):
             continue
-        for call in calls:
-            if call.function.name in ("mean", "std") and _reduces(model, call, count):
+        for call, function in calls:
+            if function.is_statistic and _reduces(model, call, count):
                 raise fault(
                     f"`{call.span.text}` is taken over all rows before `{name}` is divided, so it would leak",
                     f"declare the raw data with `{along}` in its brackets, and compute `{name}` from that",
@@ -123,7 +124,7 @@ def _sources(model: CheckedModel, source: Source, given: set[str], along: str) -
     return sources
 
 
-def _reduces(model: CheckedModel, call: tree.Call, count: int) -> bool:
+def _reduces(model: CheckedModel, call: tree.Expr, count: int) -> bool:
     with folding.lenient():
         return model.evaluator(call.operands[0]).shape.count(count) > model.evaluator(call).shape.count(count)
 

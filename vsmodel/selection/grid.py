@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel import io
-from vsmodel.arrays import Array, rms
+from vsmodel.arrays import Array, Numbers, rms
 from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.execution import Watchers
 from vsmodel.instance import Instance
@@ -84,8 +84,8 @@ def _changed_terms(before: Problem, after: Problem) -> list[Term]:
     def differ(old: Term, new: Term) -> bool:
         probe = _probe(new)
         if new.function.is_constraint:
-            moved = (term.function.prox(1e6 * probe + term.affine.offset, 1.0) for term in (old, new))
-            return not np.array_equal(*moved)
+            first, second = (term.function.prox(1e6 * probe + term.affine.offset, 1.0) for term in (old, new))
+            return not np.array_equal(first, second)
         scaled = new.affine.only_part() is not None and all(
             op.diagonal is not None for term in (old, new) for op in term.affine.parts.values()
         )
@@ -105,10 +105,10 @@ def _changed_terms(before: Problem, after: Problem) -> list[Term]:
 def _threshold(instance: Instance, recipe: Recipe, over: str) -> float:
     """The least value at which the penalties that it scales are zero at a stationary point.
 
-    One solve above the threshold fits what is not penalised. The forces there do not depend on the value,
-    so the threshold follows from them with no further pass over the data.
+    One solve above the threshold fits what is not penalised. The gradient there does not depend on the value,
+    so the threshold follows from it with no further pass over the data.
     """
-    own = float(instance.compiled.model.params[over].value)
+    own = float(instance.compiled.model.params[over].array)
     value = own if 0 < own < math.inf else 1.0
 
     def problem_at(value: float) -> Problem:
@@ -119,8 +119,8 @@ def _threshold(instance: Instance, recipe: Recipe, over: str) -> float:
     if not keys or problem.size != doubled.size:
         raise _no_grid(over, "it is not the weight of a nonsmooth penalty")
     if not problem.composite:
-        forces = _Forces(problem, keys, problem.project(np.zeros(problem.size)), [])
-        if (guess := forces.threshold(problem_at, value)) and forces.is_stationary(problem_at(2 * guess)):
+        point = _Stationarity(problem, keys, problem.project(np.zeros(problem.size)), [])
+        if (guess := point.threshold(problem_at, value)) and point.is_stationary(problem_at(2 * guess)):
             return guess
         value = 2 * guess if guess else value
     for _ in range(MOST_SOLVES):
@@ -130,10 +130,10 @@ def _threshold(instance: Instance, recipe: Recipe, over: str) -> float:
         if result.status == "time_limit":
             raise _no_grid(over, "the time ran out during the search for its largest value")
         problem = problem_at(value)
-        pulls = [result.multipliers.get(t.key, np.zeros(t.affine.shape)) for t in problem.composite]
-        forces = _Forces(problem, keys, problem.join(list(result.variables.values())), pulls)
-        if forces.are_held(problem, 0.9):
-            if found := forces.threshold(problem_at, value):
+        multipliers = [result.multipliers.get(t.key, np.zeros(t.affine.shape)) for t in problem.composite]
+        point = _Stationarity(problem, keys, problem.join(list(result.variables.values())), multipliers)
+        if point.are_held(problem, 0.9):
+            if found := point.threshold(problem_at, value):
                 return found
             raise _no_grid(over, "the penalised part of the solution is zero for every value")
         value *= GROWTH
@@ -144,15 +144,15 @@ def _no_grid(over: str, reason: str) -> ModelError:
     return fault(f"cannot derive a grid for `{over}`: {reason}", "give one with values=[...] or --values")
 
 
-class _Forces:
-    """What pulls on the penalties named by `keys`, at one point."""
+class _Stationarity:
+    """The gradient and multipliers at one point, which the penalties named by `keys` must balance."""
 
     def __init__(self, problem: Problem, keys: list[str], x: Array, multipliers: list[Array]) -> None:
         self.keys, self.x, self.parts = keys, x, problem.split(x)
         self.gradient = (
             certify(problem, x, multipliers).gradient if multipliers else problem.smooth_gradient(x)[1]
         )
-        self.pulls = {
+        self.composite = {
             t.key: (t.affine(self.parts), p) for t, p in zip(problem.composite, multipliers, strict=True)
         }
         # Zero is always stationary for l0 and its like, so they must also resist an exact coordinate step.
@@ -162,8 +162,8 @@ class _Forces:
 
     def _stepped(self, problem: Problem, strength: float) -> tuple[Array, Array]:
         """A gradient step, and its prox."""
-        step: Array = (rms(self.x) or 1.0) / (rms(self.gradient) or 1.0)
-        step = min([step, *(b.direct.largest_safe_step() for b in problem.blocks if b.direct)])
+        natural = (rms(self.x) or 1.0) / (rms(self.gradient) or 1.0)
+        step: Numbers = min([natural, *(b.direct.largest_safe_step() for b in problem.blocks if b.direct)])
         if self.curvature is not None:
             step = 1 / np.maximum(self.curvature, 1e-12 * np.max(self.curvature) or 1.0)
         moved = self.x - step / strength * self.gradient
@@ -173,9 +173,9 @@ class _Forces:
         return np.array_equal(self._stepped(problem, 1.0)[1], self.x)
 
     def are_held(self, problem: Problem, strength: float = 1.0) -> bool:
-        """Whether the penalties, at that multiple of their strength, stay at zero under the forces."""
+        """Whether the penalties, at that multiple of their strength, stay at zero."""
         terms = _terms(problem)
-        direct = [terms[key] for key in self.keys if key in terms and key not in self.pulls]
+        direct = [terms[key] for key in self.keys if key in terms and key not in self.composite]
         if direct:
             moved, nearest = map(problem.split, self._stepped(problem, strength))
             for term in direct:
@@ -183,12 +183,12 @@ class _Forces:
                     term.affine(moved)
                 ):
                     return False
-        for key in self.pulls.keys() & self.keys & terms.keys():
-            function, (argument, pull) = terms[key].function, self.pulls[key]
+        for key in self.composite.keys() & self.keys & terms.keys():
+            function, (argument, multiplier) = terms[key].function, self.composite[key]
             step = function.largest_safe_step()
-            # A convex penalty pulls with full strength wherever it is not zero; a concave one may not.
-            step, argument = (step, argument) if step < math.inf else (1.0, 0.0)
-            if function.value(function.prox(argument + step / strength * pull, step)):
+            # A convex penalty has its full slope wherever it is not zero; a concave one may not.
+            step, argument = (step, argument) if step < math.inf else (1.0, np.zeros(()))
+            if function.value(function.prox(argument + step / strength * multiplier, step)):
                 return False
         return True
 

@@ -5,17 +5,16 @@ from __future__ import annotations
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent import futures
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from vsmodel.errors import ModelError, fault
-from vsmodel.selection.recipe import Recipe
+from vsmodel.errors import fault
+from vsmodel.selection.recipe import Job, Recipe, unsendable
 
-Job = Callable[[Recipe], Any]
 # How long running jobs get to hand in what they have, after Ctrl-C.
 GRACE_SECONDS = 3.0
 
@@ -44,13 +43,6 @@ def run_jobs(recipe: Recipe, jobs: Sequence[Job], executor: Any) -> list[Any]:
     except KeyboardInterrupt:
         recipe.halt.set()
     return answers
-
-
-def unsendable(error: Exception) -> ModelError:
-    return fault(
-        f"the data cannot be sent to other processes: {error}",
-        "use a ThreadPoolExecutor, or build operators from functions at the top level of a module",
-    )
 
 
 def _submit(executor: futures.Executor, *call: Any) -> futures.Future[Any]:

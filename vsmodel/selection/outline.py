@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
+from vsmodel.analysis.functions import FUNCTIONS, Function
 from vsmodel.errors import Source
 from vsmodel.syntax import tree
 from vsmodel.syntax.parser import parse
@@ -22,6 +23,7 @@ class Outline:
     def __init__(self, source: Source, given: Collection[str]) -> None:
         self.statements = parse(source)
         self.declared = {s.name.name: s for s in self.statements if s.name and s.kind != "penalty"}
+        self.penalties = {s.name.name: s for s in self.statements if s.name and s.kind == "penalty"}
         self.unknowns = frozenset(name for name, s in self.declared.items() if s.kind == "var")
         self.formulas: dict[str, tree.Expr] = {}
         self._reach: dict[str, frozenset[str]] = {}
@@ -33,6 +35,12 @@ class Outline:
     @property
     def objective(self) -> tree.Expr:
         return next(s.value for s in self.statements if s.kind == "minimize" and s.value)
+
+    def function(self, expr: tree.Expr) -> Function | None:
+        """The built-in function that it calls, if it is such a call."""
+        if not isinstance(expr, tree.Call) or expr.function.name in self.penalties:
+            return None
+        return FUNCTIONS.get(expr.function.name)
 
     def reach(self, expr: tree.Expr) -> frozenset[str]:
         """The names and functions that it mentions, itself or through other formulas."""

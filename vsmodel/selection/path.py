@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.arrays import Array
 from vsmodel.errors import import_extra
 from vsmodel.result import EXIT_CODES, Result
+from vsmodel.selection.plot import Score, draw_path
 
 
 @dataclass(repr=False, eq=False)
@@ -26,9 +27,9 @@ class ParameterPath:
     score: str | None = None
     highest: bool = False
     # After cross-validation: each row's fold, and for each fold and value its score and whether it converged.
-    folds: Array = None
-    fold_scores: Array = None
-    fold_converged: Array = None
+    folds: Array | None = None
+    fold_scores: Array | None = None
+    fold_converged: Array | None = None
 
     def __len__(self) -> int:
         return len(self.results)
@@ -44,19 +45,19 @@ class ParameterPath:
     def converged(self) -> Array:
         """For each value, whether its solve and those of all folds ended well."""
         own = np.array([EXIT_CODES[result.status] == 0 for result in self.results], bool)
-        return own if self.folds is None else own & self.fold_converged.all(axis=0)
+        return own if self.fold_converged is None else own & self.fold_converged.all(axis=0)
 
     @property
-    def scores(self) -> Array:
+    def scores(self) -> Array | None:
         """For each value, the report or the mean over the folds. None if nothing selects."""
-        if self.folds is not None:
+        if self.fold_scores is not None:
             return self.fold_scores.mean(axis=0)
         return None if self.score is None else np.ravel(self[self.score])
 
     @property
-    def score_errors(self) -> Array:
+    def score_errors(self) -> Array | None:
         """The standard error of each mean over the folds."""
-        if self.folds is None:
+        if self.fold_scores is None:
             return None
         with np.errstate(invalid="ignore"):
             return self.fold_scores.std(axis=0, ddof=1) / np.sqrt(len(self.fold_scores))
@@ -64,9 +65,9 @@ class ParameterPath:
     @property
     def best_index(self) -> int | None:
         """The sparsest of the values with the best score."""
-        if self.score is None or not self.results:
+        if (scores := self.scores) is None or not self.results:
             return None
-        costs = -self.scores if self.highest else self.scores
+        costs = -scores if self.highest else scores
         usable = (costs < np.inf) & [result.status != "diverged" for result in self.results]
         return int(np.argmin(np.where(usable, costs, np.inf))) if usable.any() else None
 
@@ -104,10 +105,11 @@ class ParameterPath:
         for name in results[0].reports if results else ():
             if all(np.ndim(result.reports[name]) == 0 for result in results):
                 columns.append((name, self[name].tolist()))
-        if self.folds is not None:
+        scores, errors = self.scores, self.score_errors
+        if scores is not None and errors is not None and self.fold_converged is not None:
             columns += [
-                (f"cv_{self.score}", self.scores.tolist()),
-                ("cv_std_error", self.score_errors.tolist()),
+                (f"cv_{self.score}", scores.tolist()),
+                ("cv_std_error", errors.tolist()),
             ]
             if not self.fold_converged.all():
                 columns.append(("unconverged_folds", (~self.fold_converged).sum(axis=0).tolist()))
@@ -120,12 +122,13 @@ class ParameterPath:
             table[name] = cells
         return table
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of the coefficients, and of the score if there is one."""
-        figure = import_extra("matplotlib.figure", "plot", "a plot").Figure(layout="constrained")
-        from vsmodel.selection.plot import draw_path
-
-        draw_path(figure, self)
+    def plot(self, figure: Any = None) -> Any:
+        """Draws the coefficients, and the score if there is one, on a new or an empty Matplotlib figure."""
+        if figure is None:
+            figure = import_extra("matplotlib.figure", "plot", "a plot").Figure(layout="constrained")
+        name, scores = f"{'' if self.folds is None else 'held-out '}{self.score}", self.scores
+        score = None if scores is None else Score(name, scores, self.score_errors)
+        draw_path(figure, self.over, self.values, self.results, self.converged, score, self.best_value)
         return figure
 
     def __str__(self) -> str:

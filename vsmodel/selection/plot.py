@@ -1,46 +1,62 @@
-"""The coefficient plot of a path. Importing this module imports Matplotlib."""
+"""The coefficient plot of a path."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from vsmodel.arrays import Array
 from vsmodel.display import plot_label
 from vsmodel.errors import fault
-from vsmodel.selection.path import ParameterPath
+from vsmodel.result import Result
 
 MOST_LINES = 200
 MOST_NAMED = 10
 
 
-def draw_path(figure: Any, path: ParameterPath) -> None:
-    if not path.results:
+class Score(NamedTuple):
+    name: str
+    means: Array
+    errors: Array | None
+
+
+def draw_path(
+    figure: Any,
+    over: str,
+    values: Array,
+    results: Sequence[Result],
+    converged: Array,
+    score: Score | None,
+    selected: float | None,
+) -> None:
+    if not results:
         raise fault("the path has no results to plot")
-    panels = 1 if path.score is None else 2
+    panels = 1 if score is None else 2
     figure.set_size_inches(7.5, 1.5 + 3 * panels)
     axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
-    _coefficients(axes[0], path)
-    if path.score is not None:
-        axes[1].errorbar(path.values, path.scores, path.score_errors, marker=".", elinewidth=0.6)
-        axes[1].set_ylabel(plot_label(path.score if path.folds is None else f"held-out {path.score}"))
+    _coefficients(axes[0], values, results)
+    if score is not None:
+        axes[1].errorbar(values, score.means, score.errors, marker=".", elinewidth=0.6)
+        axes[1].set_ylabel(plot_label(score.name))
     for panel in axes:
-        if path.best_value is not None:
-            panel.axvline(path.best_value, color="black", linestyle="--", linewidth=0.8)
-        for value in path.values[~path.converged]:
+        if selected is not None:
+            panel.axvline(selected, color="black", linestyle="--", linewidth=0.8)
+        for value in values[~converged]:
             panel.axvline(value, color="red", linestyle=":", linewidth=0.8)
-    if path.values.min() > 0 and path.values.max() > 10 * path.values.min():
+    if values.min() > 0 and values.max() > 10 * values.min():
         axes[-1].set_xscale("log")
-    axes[-1].set_xlabel(plot_label(path.over) + ("" if path.converged.all() else " (dotted: no certificate)"))
+    axes[-1].set_xlabel(plot_label(over) + ("" if converged.all() else " (dotted: no certificate)"))
 
 
-def _coefficients(panel: Any, path: ParameterPath) -> None:
+def _coefficients(panel: Any, values: Array, results: Sequence[Result]) -> None:
     """The entries that grow largest. Scalars, such as an intercept, show only if there is nothing else."""
-    first = path.results[0]
-    names = [n for n in first.variables if len({np.shape(result[n]) for result in path.results}) == 1]
+    first = results[0]
+    names = [n for n in first.variables if len({np.shape(result[n]) for result in results}) == 1]
     lines = []
     for name in [n for n in names if np.ndim(first[n])] or names:
-        entries, shape = path[name].reshape(len(path), -1), np.shape(first[name])
+        entries, shape = np.array([np.ravel(result[name]) for result in results]), np.shape(first[name])
         sizes, labels = np.abs(entries).max(axis=0), first.labels.get(name)
         for i in np.argsort(-sizes)[: min(MOST_LINES, np.count_nonzero(sizes))]:
             index = ", ".join(map(str, np.unravel_index(i, shape))) if shape else ""
@@ -48,9 +64,9 @@ def _coefficients(panel: Any, path: ParameterPath) -> None:
             lines.append((sizes[i], label, entries[:, i]))
     lines.sort(key=lambda line: -line[0])
     for _, _, entry in lines[MOST_NAMED:MOST_LINES]:
-        panel.plot(path.values, entry, color="0.7", linewidth=0.6)
+        panel.plot(values, entry, color="0.7", linewidth=0.6)
     if named := lines[:MOST_NAMED]:
-        handles = [panel.plot(path.values, entry)[0] for _, _, entry in named]
+        handles = [panel.plot(values, entry)[0] for _, _, entry in named]
         labels = tuple(plot_label(label) for _, label, _ in named)
         panel.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     panel.set_ylabel("coefficients" if len(lines) < MOST_LINES else f"the {MOST_LINES} largest coefficients")

@@ -8,9 +8,10 @@ from vsmodel.analysis import folding
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.inputs import constant_from
-from vsmodel.arrays import Array, spread
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, spread
 from vsmodel.errors import ModelError, Source, Span, fault
 from vsmodel.instance import Instance
+from vsmodel.operators.base import Operator
 from vsmodel.result import Result
 from vsmodel.selection.outline import Key, Outline, key_of
 from vsmodel.selection.rows import NewRows, Rows, find_rows, take
@@ -32,7 +33,7 @@ class Predictor:
         if key_of(self.expr) not in self.rows.with_rows:
             raise fault(f"a prediction needs one entry per row of `{features}`", None, self.expr.span)
         # The value and whether it is a mask, for each expression that comes from the fit.
-        self.learnt: dict[Key, tuple[Array, bool]] = {}
+        self.learnt: dict[Key, tuple[DenseOrSparse | Operator, bool]] = {}
 
     def learn(self, instance: Instance, result: Result) -> None:
         model = instance.compiled.model
@@ -64,7 +65,7 @@ class Predictor:
         assert isinstance(node, Constant)
         return np.array(folding.values(node))
 
-    def coefficients(self, width: int) -> tuple[Array, Array] | None:
+    def coefficients(self, width: int) -> tuple[Array, Numbers] | None:
         """The slopes and intercept in the units of the raw features, if the prediction is affine in them."""
         try:
             node = self._node(Variable(self.features, 0, (1, width)))
@@ -95,8 +96,8 @@ def _default(outline: Outline, target: str) -> tree.Expr:
     for expr in outline.walk(outline.objective):
         if isinstance(expr, tree.Sum) and outline.depends(expr, outline.unknowns):
             signed = list(zip(expr.operands, expr.signs, strict=True))
-            own = [sign for part, sign in signed if isinstance(part, tree.Name) and part.name == target]
-            rest = [(part, sign) for part, sign in signed if getattr(part, "name", None) != target]
+            rest = [(p, sign) for p, sign in signed if not (isinstance(p, tree.Name) and p.name == target)]
+            own = [sign for part, sign in signed if (part, sign) not in rest]
             if len(own) == 1:
                 span = Span(Source(expr.span.source.text, "<prediction>"), expr.span.start, expr.span.end)
                 parts, signs = tuple(part for part, _ in rest), tuple(-own[0] * sign for _, sign in rest)

@@ -6,7 +6,7 @@ import copy
 import math
 import numbers
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
@@ -16,7 +16,7 @@ import numpy as np
 from vsmodel.analysis.graph import Constant
 from vsmodel.arrays import is_sparse
 from vsmodel.compiler import Compiler
-from vsmodel.errors import fault
+from vsmodel.errors import ModelError, fault
 from vsmodel.instance import Instance
 from vsmodel.io import Dataset
 from vsmodel.operators.distributed import RowBlocks
@@ -83,6 +83,16 @@ class Recipe:
     @property
     def is_over(self) -> bool:
         return self.halt.is_set() or time.time() >= self.deadline
+
+
+Job = Callable[[Recipe], Any]
+
+
+def unsendable(error: Exception) -> ModelError:
+    return fault(
+        f"the data cannot be sent to other processes: {error}",
+        "use a ThreadPoolExecutor, or build operators from functions at the top level of a module",
+    )
 
 
 def dataset_of(constant: Constant) -> Dataset:

@@ -16,7 +16,7 @@ from vsmodel.analysis import folding, matrices
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.arrays import Array, Shape, is_sparse
+from vsmodel.arrays import Array, Shape
 from vsmodel.errors import Diagnostic, ModelError, fault
 from vsmodel.operators.base import Operator
 from vsmodel.operators.distributed import RowBlocks
@@ -25,9 +25,6 @@ from vsmodel.syntax import tree
 
 # An axis runs along the rows if it has these lengths when the data does.
 PROBE_ROWS = (7, 11)
-TAKE_SIZES = ("zeros", "ones", "eye", "reshape")
-RANDOM = ("randn", "rand")
-MIX_NEIGHBOURS = ("grad", "diff", "conv", "dct", "idct", "wavelet", "tv")
 
 
 @dataclass
@@ -53,10 +50,7 @@ def take(name: str, data: Constant, axis: int, index: Array) -> Constant:
         return Constant(value.rows(index))
     if isinstance(value, Operator):
         raise fault(f"`{name}` is a matrix-free operator, so it cannot be divided along axis {axis}")
-    if is_sparse(value):
-        part = Constant(value[:, index] if axis else value[index])
-    else:
-        part = Constant(value[(slice(None),) * axis + (index,)])
+    part = Constant(value[(slice(None),) * axis + (index,)])
     part.name, part.columns = name, data.columns if axis == 0 else None
     return part
 
@@ -140,21 +134,21 @@ def _classify(
     rows.with_rows = {key for key in few if few[key] != more[key]}
     for expr in exprs:
         key = key_of(expr)
-        function = expr.function.name if isinstance(expr, tree.Call) else ""
+        function = outline.function(expr)
         of_rows = bool(expr.operands) and key_of(expr.operands[0]) in rows.with_rows
         changed = [sizes for sizes in zip(few[key], more[key], strict=True) if sizes[0] != sizes[1]]
         picks = isinstance(expr, tree.Index) and of_rows and not changed
-        if changed not in ([], [PROBE_ROWS]) or picks or (of_rows and function in MIX_NEIGHBOURS):
+        if changed not in ([], [PROBE_ROWS]) or picks or (of_rows and function and function.mixes_neighbours):
             message = (
                 f"`{expr.span.text}` ties rows to each other or to their positions, so they cannot be divided"
             )
             raise fault(
                 message, "compute it beforehand and pass it as data, or select by a `report`", expr.span
             )
-        if changed and function in RANDOM:
+        if changed and function and function.is_random:
             message = f"`{expr.span.text}` would draw other numbers for each set of rows"
             raise fault(message, f"make it data: `data noise[{rows.dimension}] = ...`", expr.span)
-        if changed and function not in TAKE_SIZES:
+        if changed and not (function and function.takes_sizes):
             rows.statistics |= {key_of(operand) for operand in expr.operands} - rows.with_rows
         name = expr.name if isinstance(expr, tree.Name) else ""
         is_param = name in outline.declared and outline.declared[name].kind == "param"

@@ -27,17 +27,17 @@ def shape_from(sizes: tuple[Node, ...]) -> Shape:
     return shape
 
 
-@function(GROUP, "zeros(m, n)", "zeros, with any number of sizes", "*sizes")
+@function(GROUP, "zeros(m, n)", "zeros, with any number of sizes", "*sizes", takes_sizes=True)
 def zeros(sizes: tuple[Node, ...]) -> Node:
     return Constant(np.zeros(shape_from(sizes)), finite=True)
 
 
-@function(GROUP, "ones(n)", "ones, likewise", "*sizes")
+@function(GROUP, "ones(n)", "ones, likewise", "*sizes", takes_sizes=True)
 def ones(sizes: tuple[Node, ...]) -> Node:
     return Constant(np.ones(shape_from(sizes)), finite=True)
 
 
-@function(GROUP, "eye(n), eye(m, n)", "the identity matrix", "m n?")
+@function(GROUP, "eye(n), eye(m, n)", "the identity matrix", "m n?", takes_sizes=True)
 def eye(m: Node, n: Node | None) -> Node:
     rows, columns = (folding.integer(size, "a size", 1) for size in (m, n or m))
     check_array_size((rows, columns))
@@ -49,13 +49,19 @@ def _generator(seed: Node | None) -> np.random.Generator:
 
 
 @function(
-    GROUP, "randn(m, n, seed = 0)", "standard normal numbers from NumPy's default_rng(seed)", "*sizes seed?"
+    GROUP,
+    "randn(m, n, seed = 0)",
+    "standard normal numbers from NumPy's default_rng(seed)",
+    "*sizes seed?",
+    is_random=True,
 )
 def randn(sizes: tuple[Node, ...], seed: Node | None) -> Node:
     return Constant(_generator(seed).standard_normal(shape_from(sizes)), finite=True)
 
 
-@function(GROUP, "rand(m, n, seed = 0)", "uniform numbers in [0, 1), likewise", "*sizes seed?")
+@function(
+    GROUP, "rand(m, n, seed = 0)", "uniform numbers in [0, 1), likewise", "*sizes seed?", is_random=True
+)
 def rand(sizes: tuple[Node, ...], seed: Node | None) -> Node:
     return Constant(_generator(seed).random(shape_from(sizes)), finite=True)
 
@@ -107,6 +113,7 @@ def psnr(estimate: Constant, truth: Constant, peak: Node | None) -> Node:
     "a file beside the model: all of it, one column or array, several columns, or the rest",
     "path name? without?",
     texts=("path", "name", "without"),
+    reads_files=True,
 )
 def load(
     read: Callable[..., Node], path: str, name: str | list[str] | None, without: str | list[str] | None

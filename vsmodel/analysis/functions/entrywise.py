@@ -21,7 +21,7 @@ from vsmodel.analysis.graph import (
     Penalty,
     SingularValues,
 )
-from vsmodel.arrays import Array, dense, is_number, sigmoid, softplus
+from vsmodel.arrays import Array, dense, sigmoid, softplus
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
 
@@ -44,7 +44,7 @@ def smooth(name: str, z: Node) -> Node:
         return folding.fold(SMOOTH[name][0], z)
     if name == "log" and isinstance(z, Add) and len(z.operands) == 2:
         for one, rest in (z.operands, z.operands[::-1]):
-            if isinstance(one, Constant) and is_number(one.value, 1):
+            if isinstance(one, Constant) and one.equals(1):
                 return smooth("log1p", rest)
     if name == "log1p" and isinstance(z, Entrywise) and z.function == "exp":
         return smooth("softplus", z.operands[0])
@@ -91,7 +91,7 @@ def maximum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
         return folding.fold(np.maximum, a, b)
     if isinstance(a, Constant):
         a, b = b, a
-    if isinstance(b, Constant) and is_number(b.value, 0):
+    if isinstance(b, Constant) and b.equals(0):
         return Penalty(ATOMS["pinball"], a, (1.0,))
     return arithmetic.add([b, Penalty(ATOMS["pinball"], arithmetic.subtract(a, b), (1.0,))])
 

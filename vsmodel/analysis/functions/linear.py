@@ -32,13 +32,21 @@ def _require_array(name: str, node: Node) -> None:
     "forward differences, zero at the far edge, stacked on a new first axis",
     "u axes?",
     kind="linear",
+    mixes_neighbours=True,
 )
 def grad(u: Node, axes: Node | None) -> Node:
     _require_array("grad", u)
     return arithmetic.linear(Gradient(u.shape, folding.axes(axes, u.shape)), u)
 
 
-@function(GROUP, "diff(z, order = 1, axis = -1)", "differences, as NumPy's", "z order? axis?", kind="linear")
+@function(
+    GROUP,
+    "diff(z, order = 1, axis = -1)",
+    "differences, as NumPy's",
+    "z order? axis?",
+    kind="linear",
+    mixes_neighbours=True,
+)
 def diff(z: Node, order: Node | None, axis: Node | None) -> Node:
     _require_array("diff", z)
     times = folding.integer(order, "`order`", 0) if order else 1
@@ -61,6 +69,7 @@ def diff(z: Node, order: Node | None, axis: Node | None) -> Node:
     "u k boundary?",
     kind="linear",
     texts=("boundary",),
+    mixes_neighbours=True,
 )
 def conv(u: Node, k: Node, boundary: str | None) -> Node:
     _require_array("conv", u)
@@ -74,17 +83,24 @@ def conv(u: Node, k: Node, boundary: str | None) -> Node:
         hint = suggest(str(boundary), BOUNDARIES) or 'use "zero", "periodic" or "reflect"'
         raise fault(f'unknown boundary "{boundary}"', hint)
     kernel = kernel.reshape(kernel.shape + (1,) * (len(u.shape) - kernel.ndim))
-    check_array_size(tuple(n + m for n, m in zip(u.shape, kernel.shape, strict=True)), "the padded array")
+    check_array_size(tuple(np.add(u.shape, kernel.shape).tolist()), "the padded array")
     return arithmetic.linear(Convolution(kernel, u.shape, boundary, k.label), u)
 
 
-@function(GROUP, "dct(u)", "the orthonormal cosine transform over all axes", "u", kind="linear")
+@function(
+    GROUP,
+    "dct(u)",
+    "the orthonormal cosine transform over all axes",
+    "u",
+    kind="linear",
+    mixes_neighbours=True,
+)
 def dct(u: Node) -> Node:
     _require_array("dct", u)
     return arithmetic.linear(Cosine(u.shape), u)
 
 
-@function(GROUP, "idct(u)", "its inverse", "u", kind="linear")
+@function(GROUP, "idct(u)", "its inverse", "u", kind="linear", mixes_neighbours=True)
 def idct(u: Node) -> Node:
     _require_array("idct", u)
     return arithmetic.linear(Adjoint(Cosine(u.shape)), u)
@@ -98,6 +114,7 @@ def idct(u: Node) -> Node:
     "u name levels",
     kind="linear",
     texts=("name",),
+    mixes_neighbours=True,
 )
 def wavelet(u: Node, name: str, levels: Node) -> Node:
     _require_array("wavelet", u)
@@ -110,6 +127,7 @@ def wavelet(u: Node, name: str, levels: Node) -> Node:
     "the same entries in row-major order; one size may be -1",
     "z *sizes",
     kind="linear",
+    takes_sizes=True,
 )
 def reshape(z: Node, sizes: tuple[Node, ...]) -> Node:
     shape = [int(size) for node in sizes for size in np.ravel(folding.integers(node, "a size"))]

@@ -11,7 +11,7 @@ from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Penalty, SingularValues
-from vsmodel.arrays import Array, collapse, is_sparse, show_shape, varies
+from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups, singular_values
 from vsmodel.atoms.registry import ATOMS
@@ -21,7 +21,7 @@ GROUP = "Penalties and losses"
 LIFTS = "Lifts"
 
 
-def parameter_values(owner: str, names: Sequence[str], nodes: Sequence[Node], z: Node) -> list[Array]:
+def parameter_values(owner: str, names: Sequence[str], nodes: Sequence[Node], z: Node) -> list[Numbers]:
     """An atom's parameters: constants that broadcast to z."""
     values = []
     for name, node in zip(names, nodes, strict=True):
@@ -39,7 +39,7 @@ def penalise(atom: ScalarAtom, z: Node, nodes: Sequence[Node]) -> Node:
     return apply_atom(atom, z, params)
 
 
-def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Array]) -> Node:
+def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Numbers]) -> Node:
     if not isinstance(z, Constant):
         return (
             arithmetic.power(z, Constant(2.0)) if atom is ATOMS["sum_squares"] else Penalty(atom, z, params)
@@ -49,7 +49,7 @@ def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Array]) -> Node:
     return folding.fold(lambda t: atom.value(t, *params), z)
 
 
-def _on_stored(matrix: Array, entries: Array) -> Array:
+def _on_stored(matrix: Sparse, entries: Numbers) -> Sparse:
     return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -123,6 +123,7 @@ def svals(matrix: Node) -> Node:
     "isotropic total variation: norm1(norms(grad(u), axis = 0)); takes `axes` too",
     "u axes?",
     kind="convex",
+    mixes_neighbours=True,
 )
 def tv(u: Node, axes: Node | None) -> Node:
     slopes = grad(u, axes)

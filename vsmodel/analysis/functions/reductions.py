@@ -9,7 +9,7 @@ import numpy as np
 from vsmodel.analysis import arithmetic, folding, matrices
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Node, Norms
-from vsmodel.arrays import Array, is_sparse, show_shape
+from vsmodel.arrays import Array, DenseOrSparse, show_shape
 from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import fault
 
@@ -21,7 +21,7 @@ def total(z: Node, axis: Node | None) -> Node:
     return arithmetic.total(z, folding.axes(axis, z.shape))
 
 
-@function(GROUP, "mean(z, axis)", "the mean; `axis` is optional", "z axis?", kind="linear")
+@function(GROUP, "mean(z, axis)", "the mean; `axis` is optional", "z axis?", kind="linear", is_statistic=True)
 def mean(z: Node, axis: Node | None) -> Node:
     summed = total(z, axis)
     count = Constant(z.size // summed.size)
@@ -43,6 +43,7 @@ def dot(a: Node, b: Node) -> Node:
     "the standard deviation, with divisor n; `axis` is optional",
     "z axis?",
     kind="convex",
+    is_statistic=True,
 )
 def std(z: Node, axis: Node | None) -> Node:
     axes = folding.axes(axis, z.shape)
@@ -53,8 +54,8 @@ def std(z: Node, axis: Node | None) -> Node:
     return arithmetic.scale(math.sqrt(math.prod(kept) / z.size), Norms(Groups(z.shape, axes), centred))
 
 
-def _deviation(values: Array, axes: tuple[int, ...]) -> Array:
-    if not is_sparse(values):
+def _deviation(values: DenseOrSparse, axes: tuple[int, ...]) -> Array:
+    if isinstance(values, np.ndarray):
         # The mean of equal numbers may round, which would leave a spread that is only noise.
         return np.std(values, axis=axes) * (np.ptp(values, axis=axes) != 0)
     axis = axes[0] if len(axes) == 1 else None

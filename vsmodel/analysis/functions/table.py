@@ -34,6 +34,17 @@ class Function:
     constant_only: str = ""
     # Whether its arguments may hold NaN.
     takes_gaps: bool = False
+    # The rest tell how it treats rows when they are divided into folds, or replaced by new ones.
+    # Whether its arguments give the shape of its result.
+    takes_sizes: bool = False
+    # Whether it draws random numbers.
+    is_random: bool = False
+    # Whether its first argument is the model's reader of files.
+    reads_files: bool = False
+    # Whether an entry of its result depends on the neighbours or the position of an entry of its argument.
+    mixes_neighbours: bool = False
+    # Whether it estimates something from the entries, which held-out rows must take no part in.
+    is_statistic: bool = False
 
     def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
         arguments = self._bind(positional, keywords)

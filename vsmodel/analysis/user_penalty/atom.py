@@ -14,7 +14,7 @@ from vsmodel.analysis.user_penalty.layout import Layout, lay_out
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.program import program
 from vsmodel.analysis.user_penalty.reading import Written
-from vsmodel.arrays import Array, collapse, flat
+from vsmodel.arrays import Array, Numbers, collapse, flat
 from vsmodel.atoms.base import ScalarAtom
 
 # The weight, ρ and the Lipschitz constant come before the formula's own parameters.
@@ -26,7 +26,9 @@ _BLOCK = 8192
 class UserAtom(ScalarAtom):
     """weight * formula. Its `params` are those that `derive` returns with it."""
 
-    def __init__(self, written: Written, formula: Formula, count: int, layout: Layout, weight: Array) -> None:
+    def __init__(
+        self, written: Written, formula: Formula, count: int, layout: Layout, weight: Numbers
+    ) -> None:
         self.name, self.definition = written.name, written.text
         self.even, self.why_not_weakly_convex = layout.even, layout.why_not_weakly_convex
         self.kind = derivation.kind(layout, weight)
@@ -102,12 +104,14 @@ class UserAtom(ScalarAtom):
             start += count
 
 
-def derive(written: Written, values: Sequence[Array]) -> tuple[UserAtom, tuple[Array, ...]]:
+def derive(written: Written, values: Sequence[Numbers]) -> tuple[UserAtom, tuple[Numbers, ...]]:
     """The atom for these values of the parameters, and its params."""
-    return (_derive if any(map(np.ndim, values)) else _derive_once)(written, tuple(values))
+    if any(map(np.ndim, values)):
+        return _derive(written, tuple(values))
+    return _derive_once(written, tuple(map(float, values)))
 
 
-def _derive(written: Written, values: tuple[Array, ...]) -> tuple[UserAtom, tuple[Array, ...]]:
+def _derive(written: Written, values: tuple[Numbers, ...]) -> tuple[UserAtom, tuple[Numbers, ...]]:
     # A weight only scales the step, so the rest is analysed once whatever the weight's size or value.
     factor, formula = split_weight(written.formula)
     weight = collapse(compute(factor, 0.0, values))
@@ -116,7 +120,9 @@ def _derive(written: Written, values: tuple[Array, ...]) -> tuple[UserAtom, tupl
     used = parameters_in(formula)
     formula = substitute(formula, T, {k: ("parameter", position) for position, k in enumerate(used)})
     own = tuple(values[k] for k in used)
-    layout = (lay_out if any(map(np.ndim, own)) else _lay_out_once)(formula, own)
+    layout = (
+        lay_out(formula, own) if any(map(np.ndim, own)) else _lay_out_once(formula, tuple(map(float, own)))
+    )
     numbers = (number for stop in layout.stops for number in stop.numbers)
     params = (weight, layout.rho, layout.slope, *own, *numbers)
     return UserAtom(written, formula, len(own), layout, weight), params

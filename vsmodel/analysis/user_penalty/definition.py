@@ -15,7 +15,7 @@ from vsmodel.analysis.terms import is_smooth
 from vsmodel.analysis.user_penalty.expansion import smooth_expansion
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.reading import Written, read_penalty
-from vsmodel.arrays import Array
+from vsmodel.arrays import Numbers
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.errors import ModelError, fault
 from vsmodel.syntax import tree
@@ -68,7 +68,7 @@ class _Builder:
         penalty.remedy = "" if atom.has_kinks else WRITE_IT_OUT
         return arithmetic.total(penalty)
 
-    def _subject(self, values: list[Array]) -> str:
+    def _subject(self, values: list[Numbers]) -> str:
         named = zip(self.written.names[1:], values, strict=False)
         settings = "".join(f", {name} = {value:g}" for name, value in named if not np.ndim(value))
         return f"the penalty `{self.written.name}` (line {self.statement.span.line}{settings})"

@@ -7,12 +7,12 @@ import numpy as np
 from vsmodel.analysis.user_penalty.branches import Expression, degree, rational_slope
 from vsmodel.analysis.user_penalty.layout import Layout
 from vsmodel.analysis.user_penalty.newton import FAR
-from vsmodel.arrays import Array
+from vsmodel.arrays import Numbers
 
 _CLOSED_FORMS = ("constant", "linear", "quadratic")
 
 
-def _largest(number: Array, weight: Array) -> float:
+def _largest(number: Numbers, weight: Numbers) -> float:
     return float(np.max(weight * np.where(weight > 0, number, 0.0)))
 
 
@@ -22,18 +22,18 @@ def _show(number: float) -> str:
     return f"{number:.6g}" if abs(number) > 1e-300 else "0"
 
 
-def kind(layout: Layout, weight: Array) -> str:
+def kind(layout: Layout, weight: Numbers) -> str:
     rho = _largest(layout.rho, weight)
     if rho == np.inf:
         return "has a prox, not weakly convex"
     return f"weakly convex, ρ = {rho:.6g}" if rho else "convex"
 
 
-def rho_is_proved(layout: Layout, weight: Array) -> bool:
+def rho_is_proved(layout: Layout, weight: Numbers) -> bool:
     return not layout.searched and _largest(layout.rho, weight) < np.inf
 
 
-def sentences(layout: Layout, weight: Array) -> list[str]:
+def sentences(layout: Layout, weight: Numbers) -> list[str]:
     typical, variable = layout.typical, "|t|" if layout.even else "t"
     lines = [
         "It is even and nondecreasing in |t|, so `norms` and `svals` can take it."
@@ -51,7 +51,7 @@ def sentences(layout: Layout, weight: Array) -> list[str]:
     for branch, numbers in typical.right_half if layout.even else typical.stops:
         if branch is not None:
             lines.append(
-                f"For {variable} from {_show(numbers[0][0])} to {_show(numbers[1][0])} {_method(branch)}."
+                f"For {variable} from {_show(np.ravel(numbers[0])[0])} to {_show(np.ravel(numbers[1])[0])} {_method(branch)}."
             )
     return [*lines, _modulus(layout, weight), _lipschitz(_largest(layout.slope, weight))]
 
@@ -64,7 +64,7 @@ def _method(branch: Expression) -> str:
     return "its curvature is monotone, and the prox is found by safeguarded Newton steps"
 
 
-def _modulus(layout: Layout, weight: Array) -> str:
+def _modulus(layout: Layout, weight: Numbers) -> str:
     rho = _largest(layout.rho, weight)
     if rho == np.inf:
         return f"It is not weakly convex: {layout.why_not_weakly_convex}."

@@ -10,7 +10,7 @@ from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.terms import is_smooth
 from vsmodel.analysis.user_penalty.formula import Formula, T, varies, walk
 from vsmodel.analysis.user_penalty.printing import compute
-from vsmodel.arrays import Array, collapse
+from vsmodel.arrays import Numbers, collapse
 
 _BUILDERS: dict[str, Callable[..., Node]] = {
     "+": lambda left, right: arithmetic.add([left, right]),
@@ -27,7 +27,7 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
 }
 
 
-def smooth_expansion(name: str, formula: Formula, z: Node, values: Sequence[Array]) -> Node | None:
+def smooth_expansion(name: str, formula: Formula, z: Node, values: Sequence[Numbers]) -> Node | None:
     """The formula of each entry of z, if that is smooth in the language."""
     operations = {part[0] for part in walk(formula) if part != T and varies(part)}
     if not varies(formula) or not operations <= {*_BUILDERS, *entrywise.SMOOTH}:

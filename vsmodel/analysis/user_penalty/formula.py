@@ -5,13 +5,16 @@ The leaves are ("t",), ("parameter", k) and ("number", value). All else is (oper
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
+from vsmodel.arrays import Numbers
 from vsmodel.errors import ModelError, fault
 
 Formula = tuple[Any, ...]
+# Values by the k of ("parameter", k).
+Parameters = Sequence[Numbers] | Mapping[int, Numbers]
 T: Formula = ("t",)
 ZERO: Formula = ("number", 0.0)
 ONE: Formula = ("number", 1.0)

@@ -13,7 +13,7 @@ from vsmodel.analysis.user_penalty.formula import Formula
 from vsmodel.analysis.user_penalty.pieces import Budget, RowsDiffer
 from vsmodel.analysis.user_penalty.profile import Profile, Stop, profile
 from vsmodel.analysis.user_penalty.roots import MOST_PIECES, too_many_pieces
-from vsmodel.arrays import Array, collapse, flat
+from vsmodel.arrays import Array, Numbers, collapse, flat
 
 _NO_POINT = (0.0, math.inf)
 _NO_PIECE = (0.0, 0.0, 0.0, 0.0, 1.0)
@@ -24,8 +24,8 @@ class Layout:
     """Its numbers are floats, or arrays shaped like the parameters. A stop that an entry lacks is empty."""
 
     stops: list[Stop]
-    rho: Array
-    slope: Array
+    rho: Numbers
+    slope: Numbers
     even: bool
     searched: bool
     why_not_weakly_convex: str
@@ -33,16 +33,16 @@ class Layout:
     typical: Profile
 
 
-def lay_out(formula: Formula, parameters: Sequence[Array]) -> Layout:
+def lay_out(formula: Formula, parameters: Sequence[Numbers]) -> Layout:
     shape = np.broadcast_shapes(*map(np.shape, parameters))
-    columns = [flat(p, shape) if np.ndim(p) else np.float64(p) for p in parameters]
+    columns = [flat(p, shape) if np.ndim(p) else np.asarray(p, float)[()] for p in parameters]
     with np.errstate(all="ignore"):
         groups = _profiles(formula, columns, math.prod(shape))
     groups.sort(key=lambda group: -len(group[1].stops))
     profiles = [found for _, found in groups]
     even = all(found.even for found in profiles)
 
-    def gathered(parts: dict[int, Array], elsewhere: float = 0.0) -> Array:
+    def gathered(parts: dict[int, Numbers], elsewhere: float = 0.0) -> Numbers:
         whole = np.full(math.prod(shape), elsewhere)
         for group, part in parts.items():
             whole[groups[group][0]] = part
@@ -76,9 +76,9 @@ def _profiles(formula: Formula, columns: list[Array], count: int) -> list[tuple[
     return groups
 
 
-def _aligned(lists: list[list[Stop]]) -> list[tuple[Expression | None, dict[int, tuple[Array, ...]]]]:
+def _aligned(lists: list[list[Stop]]) -> list[tuple[Expression | None, dict[int, tuple[Numbers, ...]]]]:
     """A list of branches that holds each given list in order, with the numbers that each group has there."""
-    merged: list[tuple[Expression | None, dict[int, tuple[Array, ...]]]] = []
+    merged: list[tuple[Expression | None, dict[int, tuple[Numbers, ...]]]] = []
     for group, stops in enumerate(lists):
         position = 0
         for stop in stops:

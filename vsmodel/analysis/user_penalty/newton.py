@@ -7,7 +7,7 @@ root, and "g > 0 and g' > 0" holds exactly to its right, which brackets Newton's
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from vsmodel.atoms.formula import copysign, inf, maximum, minimum, sqrt, where
 # Where the outermost pieces end.
 FAR = 1e150
 MOST_STEPS = 200
+# The point, its bracket, the last move, whether a root is in doubt, and the answer without one.
+State = tuple[Array, ...]
 
 
 def quadratic_root(v: Array, step: Array, inside: Array, slope: tuple[Array, ...]) -> Array:
@@ -27,7 +29,7 @@ def quadratic_root(v: Array, step: Array, inside: Array, slope: tuple[Array, ...
     return where(root * b > 0, -2 * c / (b + root), (root - b) / (2 * a))
 
 
-def enter(v: Array, guess: Array, step: Array, rho: Array, piece: tuple[Array, ...]) -> tuple[Array, ...]:
+def enter(v: Array, guess: Array, step: Array, rho: Array, piece: Sequence[Array]) -> tuple[Array, ...]:
     lo, hi, slope_lo, slope_hi, bend = piece
     at_lo, at_hi = step * slope_lo + (lo - v), step * slope_hi + (hi - v)
     a, b, goal = minimum(bend * lo, bend * hi), maximum(bend * lo, bend * hi), bend * v
@@ -43,9 +45,9 @@ def enter(v: Array, guess: Array, step: Array, rho: Array, piece: tuple[Array, .
     return where(falls, b, where(done, a, start)), a, b, doubtful, done
 
 
-def advance(state: Array, goal: Array, pull: Array, stiffness: Array, count: int) -> Array:
+def advance(state: State, goal: Array, gradient: Array, stiffness: Array, count: int) -> tuple[State, Array]:
     y, a, b, last_move, doubtful, fallback = state
-    g = pull + (y - goal)
+    g = gradient + (y - goal)
     h: Array = where(stiffness == stiffness, 1 + stiffness, inf)
     # NaN comes of overflow or underflow, so the root lies towards ordinary sizes.
     right = where(g == g, (g > 0) & (h > 0), (abs(y) > 1) == (y > 0))
@@ -84,7 +86,7 @@ def array_search(
     guess: Array,
     step: Array,
     rho: Array,
-    piece: Array,
+    piece: Sequence[Array],
     *parameters: Array,
 ) -> Array:
     """The same loop on arrays. Entries leave it as they finish."""
@@ -92,7 +94,7 @@ def array_search(
     shape = np.broadcast_shapes(*map(np.shape, (done, *entered, *parameters)))
     result, active = np.array(flat(entered[0], shape)), np.flatnonzero(~flat(done | np.isnan(v), shape))
     y, a, b, doubtful = (flat(part, shape)[active] for part in entered)
-    state = y, a, b, inf, doubtful, a
+    state: State = y, a, b, np.full(len(y), inf), doubtful, a
     fixed = [flat(x, shape)[active] if np.ndim(x) else x for x in (piece[4] * v, step, piece[4], *parameters)]
     for count in range(MOST_STEPS):
         if not active.size:
@@ -104,5 +106,5 @@ def array_search(
         if done.any():
             kept = np.flatnonzero(~done)
             active, fixed = active[kept], [x[kept] if np.ndim(x) else x for x in fixed]
-            state = tuple(part[kept] for part in state)  # type: ignore[assignment]
+            state = tuple(part[kept] for part in state)
     return piece[4] * result.reshape(shape)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis.user_penalty.formula import Formula, parameters_in
+from vsmodel.analysis.user_penalty.formula import Formula, Parameters, parameters_in
 from vsmodel.analysis.user_penalty.words import WORDS
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms import formula as kernel_words
 
 _TEMPLATES = {
@@ -69,7 +69,7 @@ def _callable(formula: Formula) -> tuple[Any, list[int]]:
     return on_arrays(function_source("formula", ["t", *(f"p{k}" for k in used)], [formula]))["formula"], used
 
 
-def compute(formula: Formula, t: Array, parameters: Sequence[Array]) -> Array:
+def compute(formula: Formula, t: Numbers, parameters: Parameters) -> Array:
     function, used = _callable(formula)
     with np.errstate(all="ignore"):
         return function(t, *(parameters[k] for k in used))

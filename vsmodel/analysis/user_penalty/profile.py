@@ -23,7 +23,7 @@ from vsmodel.analysis.user_penalty.pieces import (
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.roots import bisect
 from vsmodel.analysis.user_penalty.rounding import Rounded, evaluate, limit
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.errors import fault
 
 
@@ -35,7 +35,7 @@ class Stop(NamedTuple):
     """
 
     branch: Expression | None
-    numbers: tuple[Array, ...]
+    numbers: tuple[Numbers, ...]
 
 
 class Corner(NamedTuple):
@@ -108,7 +108,7 @@ class _Survey:
     def _require_defined(self) -> None:
         for piece in self.pieces:
             inside = probes(piece.lo, piece.hi)
-            _refuse_undefined(~np.isfinite(self._value(inside)).any(axis=0), inside[0])
+            _refuse_undefined(np.asarray(~np.isfinite(self._value(inside)).any(axis=0)), inside[0])
         for piece in self.pieces[1:]:
             _refuse_undefined(~np.isfinite(self._value(piece.lo)), piece.lo)
 

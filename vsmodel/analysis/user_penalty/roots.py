@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vsmodel.analysis.user_penalty.branches import Expression, as_formula, degree, derivative
-from vsmodel.analysis.user_penalty.formula import parameters_in
+from vsmodel.analysis.user_penalty.formula import Parameters, parameters_in
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.rounding import Rounded, evaluate
 from vsmodel.arrays import Array
@@ -63,7 +63,9 @@ def searched_roots(expression: Expression, lo: Array, hi: Array, parameters: Seq
     return [column[np.ravel(inverse)] for column in found]
 
 
-def _search(expression: Expression, lo: Array, hi: Array, parameters: Array) -> tuple[Array, Array, Array]:
+def _search(
+    expression: Expression, lo: Array, hi: Array, parameters: dict[int, Array]
+) -> tuple[Array, Array, Array]:
     """Each root's rank within its row, its row and its place."""
     if np.isinf(lo[0]) or np.isinf(hi[0]):
         grid = hi - _OUTWARD[::-1] if np.isinf(lo[0]) else lo + _OUTWARD
@@ -78,16 +80,14 @@ def _search(expression: Expression, lo: Array, hi: Array, parameters: Array) -> 
     if changes.sum(axis=0).max() > MOST_PIECES:
         raise too_many_pieces()
     place, row = np.nonzero(changes)
-    picked: Array = {k: column[row] for k, column in parameters.items()}
+    picked = {k: column[row] for k, column in parameters.items()}
     roots = bisect(
         expression, grid[latest[place, row], row], grid[place + 1, row], signs[place + 1, row], picked
     )
     return np.cumsum(changes, axis=0)[place, row] - 1, row, roots
 
 
-def bisect(
-    expression: Expression, a: Array, b: Array, sign_at_b: Array, parameters: Sequence[Array]
-) -> Array:
+def bisect(expression: Expression, a: Array, b: Array, sign_at_b: Array, parameters: Parameters) -> Array:
     """A root between a and b, which are finite and on one side of zero."""
     formula, side = as_formula(expression), np.sign(a + b)
     # Floats of one sign are ordered like their bits, so halving those takes 63 steps at any scale.

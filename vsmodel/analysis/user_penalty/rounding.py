@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vsmodel.analysis.user_penalty.branches import Expression, as_formula, degree, t
+from vsmodel.analysis.user_penalty.formula import Parameters
 from vsmodel.analysis.user_penalty.words import sigmoid, softplus
-from vsmodel.arrays import EPSILON, Array
+from vsmodel.arrays import EPSILON, Array, Numbers, add_up
 
 _NUMERIC: dict[str, Any] = {
     **{f.__name__: f for f in (np.exp, np.expm1, np.log, np.log1p, np.sin, np.cos, np.tanh)},
@@ -18,6 +18,7 @@ _NUMERIC: dict[str, Any] = {
 }
 SAFETY = 8
 # Numbers this small may have lost digits to underflow.
+_EXACT = np.zeros(())
 _UNDERFLOW = 1e-300
 
 
@@ -36,7 +37,7 @@ class Rounded(NamedTuple):
         return np.where(self.value == other.value, 0.0, gap)
 
 
-def evaluate(expression: Expression, at: Array, parameters: Sequence[Array]) -> Rounded:
+def evaluate(expression: Expression, at: Array, parameters: Parameters) -> Rounded:
     known = {t: Rounded(at, 4 * EPSILON * np.abs(at))}
 
     def visit(node: Expression) -> Rounded:
@@ -45,7 +46,7 @@ def evaluate(expression: Expression, at: Array, parameters: Sequence[Array]) -> 
                 value, error = _combine(node, [visit(operand) for operand in node.args])
             else:
                 kind, leaf = as_formula(node)
-                value, error = parameters[leaf] if kind == "parameter" else np.float64(leaf), 0.0
+                value, error = np.asarray(parameters[leaf] if kind == "parameter" else leaf, float), _EXACT
             known[node] = Rounded(value, error + EPSILON * np.abs(value) + _UNDERFLOW)
         return known[node]
 
@@ -57,7 +58,7 @@ def evaluate(expression: Expression, at: Array, parameters: Sequence[Array]) -> 
 def _combine(node: Expression, parts: list[Rounded]) -> tuple[Array, Array]:
     value, error = parts[0]
     if node.is_Add:
-        return sum(part.value for part in parts), sum(part.error for part in parts)
+        return add_up(part.value for part in parts), add_up(part.error for part in parts)
     if node.is_Mul:
         for factor, doubt in parts[1:]:
             value, error = value * factor, error * (np.abs(factor) + doubt) + np.abs(value) * doubt
@@ -69,7 +70,7 @@ def _combine(node: Expression, parts: list[Rounded]) -> tuple[Array, Array]:
     return result, np.where(np.isinf(value) & (result == 0) & node.is_Pow, np.inf, np.fmax(above, below))
 
 
-def limit(expression: Expression, end: Array, other: Array, parameters: Sequence[Array]) -> Rounded:
+def limit(expression: Expression, end: Array, other: Array, parameters: Parameters) -> Rounded:
     """The limit at one end of a piece, from the side of its other end."""
     if np.isinf(end[0]):
         if degree(expression) == 0:
@@ -93,9 +94,9 @@ def _powers(*exponents: int) -> Array:
 
 def _extrapolate(ladder: Rounded) -> Rounded:
     """The last defined value, or infinity if the values still grow there."""
-    last: Array = np.nan
-    before: Array = np.nan
-    error: Array = 0.0
+    last: Numbers = np.nan
+    before: Numbers = np.nan
+    error: Numbers = 0.0
     for value, doubt in zip(ladder.clean, ladder.error, strict=True):
         defined = np.isinf(value) | np.isfinite(value + doubt)
         before, last = np.where(defined, last, before), np.where(defined, value, last)

@@ -91,15 +91,9 @@ def _outputs(arguments: argparse.Namespace, instance: Instance) -> Outputs:
     if arguments.coefficients:
         outputs.add_table(arguments.coefficients, _write_coefficients)
     if arguments.plot:
-        outputs.add_plot(arguments.plot, _draw)
+        outputs.add_plot(arguments.plot, lambda figure, path: path.plot(figure))
     add_result_outputs(outputs, arguments.best, arguments.save, instance.compiled.model, _write_best)
     return outputs
-
-
-def _draw(figure: Any, path: ParameterPath) -> None:
-    from vsmodel.selection.plot import draw_path
-
-    draw_path(figure, path)
 
 
 def _write_best(write: Writer, file: Path, path: ParameterPath) -> str | None:
