@@ -1,21 +1,18 @@
-"""Runs kernel source, interpreted or compiled, and keeps compiled kernels on disk."""
+"""Runs kernel source, interpreted or compiled."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
-import os
 import sys
-import tempfile
 import threading
-from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, partial
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from vsmodel.kernels import store
 from vsmodel.kernels.codegen import ProxCode, kernel_source
 
 # Importing Numba and compiling take about this many interpreted loop steps.
@@ -34,12 +31,13 @@ class Kernel:
     def __init__(self, source: str) -> None:
         self.source = source
         self.steps = 0.0
-        self._interpreted: ModuleType | None = None
-        self._compiled: ModuleType | None = None
+        self._dispatchers: dict[str, Any] = {}
 
     def is_worth_compiling(self, steps: float) -> bool:
+        if self._dispatchers:
+            return True
         budget = STEPS_THAT_REPAY_LOADING if "numba" in sys.modules else STEPS_THAT_REPAY_COMPILING
-        return self._compiled is not None or self.steps + steps > budget
+        return self.steps + steps > budget and can_compile()
 
     def repays(self, steps: float) -> bool:
         """For callers with a NumPy version: counts its work, and says when compiling has become
@@ -49,37 +47,64 @@ class Kernel:
         return self.is_worth_compiling(0)
 
     def is_ready(self, name: str) -> bool:
-        return self._compiled is not None and bool(getattr(self._compiled, name).overloads)
+        return name in self._dispatchers and bool(self._dispatchers[name].overloads)
 
     def run(self, name: str, steps: float, *arguments: Any) -> Any:
         """Calls the entry point `name`. `steps` is about how many times its inner loop will run."""
-        if self.is_ready(name):
-            return getattr(self._compiled, name)(*arguments)
+        if name in self._dispatchers:
+            return self._dispatchers[name](*arguments)
         if self.is_worth_compiling(steps):
-            return self._run_compiled(name, arguments)
+            return self._dispatchers.setdefault(name, self._dispatcher(name))(*arguments)
         self.steps += steps
-        if self._interpreted is None:
-            self._interpreted = _execute(self.source, "<kernel>", _unchanged, _unchanged)
-            vars(self._interpreted)["add_multiple"] = _add_multiple
         with np.errstate(all="ignore"):
-            return getattr(self._interpreted, name)(*arguments)
+            return self._interpreted[name](*arguments)
 
-    def _run_compiled(self, name: str, arguments: tuple[Any, ...]) -> Any:
-        with _compiling:
-            if self._compiled is None:
-                self._compiled = _compile(self.source, _stored(self.source))
-            function = getattr(self._compiled, name)
-            if not function.overloads:
-                import numba
+    @cached_property
+    def _code(self) -> CodeType:
+        return compile(self.source, "<kernel>", "exec")
 
-                signature = tuple(map(numba.typeof, arguments))
-                try:
-                    function.compile(signature)
-                except Exception:
-                    # A damaged or unwritable cache only costs time; a real fault is raised again.
-                    self._compiled = _compile(self.source, None)
-                    function = getattr(self._compiled, name)
-        return function(*arguments)
+    @cached_property
+    def _interpreted(self) -> dict[str, Any]:
+        names: dict[str, Any] = {"helper": _unchanged, "entry": _unchanged}
+        exec(self._code, names)
+        names["add_multiple"] = _add_multiple
+        return names
+
+    def _dispatcher(self, name: str) -> Any:
+        """Numba's own quick choice by the arguments' types, which gets each new signature from the store."""
+        import numba
+
+        dispatcher: Any = numba.njit(self._interpreted[name])
+
+        def add_signature(signature: tuple[Any, ...]) -> Any:
+            with _compiling:
+                if signature not in dispatcher.overloads:
+                    key = f"{name}{signature}{OPTIONS}{_toolchain()}"
+                    dispatcher.add_overload(
+                        store.built(key, self.source, partial(self._build, name, signature))
+                    )
+            return dispatcher.overloads[signature].entry_point
+
+        dispatcher.compile = add_signature
+        return dispatcher
+
+    def _build(self, name: str, signature: tuple[Any, ...], file: Path | None) -> Any:
+        """Compiles an entry point, unless Numba finds it beside the file."""
+        import numba
+
+        njit: Any = numba.njit
+        # Numba looks for this module by name when it loads the function again.
+        module = ModuleType(f"vsmodel_kernel_{store.digest(self.source)}")
+        sys.modules[module.__name__] = module
+        helper = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+        vars(module).update(helper=helper, entry=njit(nogil=True, **OPTIONS))
+        exec(self._code, vars(module))
+        function = vars(module)[name]
+        if file is not None:
+            function.py_func.__code__ = function.py_func.__code__.replace(co_filename=str(file))
+            _cache_beside(function, file)
+        function.compile(signature)
+        return function.overloads[signature]
 
 
 @cache
@@ -92,50 +117,39 @@ def kernel(loops: ModuleType, **proxes: ProxCode) -> Kernel:
     return _kernel(loops, tuple(proxes.items()))
 
 
-def cache_folder() -> Path:
-    if chosen := os.environ.get("VSMODEL_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vsmodel"
-
-
-def _digest(source: str) -> str:
-    return "kernel_" + hashlib.sha256(f"{OPTIONS}{source}".encode()).hexdigest()[:24]
-
-
-def _stored(source: str) -> Path | None:
-    """The source as a file, beside which Numba caches. None if there is nowhere to write."""
-    try:
-        path = cache_folder() / f"{_digest(source)}.py"
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=path.parent, delete=False) as draft:
-                draft.write(source)
-            # Numba's index depends on the file's time, so racing writers must agree on it.
-            os.utime(draft.name, (1e9, 1e9))
-            os.replace(draft.name, path)
-        return path
-    except (OSError, RuntimeError):
-        return None
-
-
-def _compile(source: str, path: Path | None) -> ModuleType:
+def can_compile() -> bool:
+    """False under NUMBA_DISABLE_JIT."""
     import numba
 
-    njit: Any = numba.njit
-    helper = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-    if path is not None:
-        with contextlib.suppress(RuntimeError, OSError):
-            return _execute(source, str(path), helper, njit(nogil=True, cache=True, **OPTIONS))
-    return _execute(source, "<kernel>", helper, njit(nogil=True, **OPTIONS))
+    config: Any = numba.config
+    return not config.DISABLE_JIT
 
 
-def _execute(source: str, file: str, helper: Callable[..., Any], entry: Callable[..., Any]) -> ModuleType:
-    module = ModuleType(f"vsmodel_{_digest(source)}")
-    vars(module).update(helper=helper, entry=entry)
-    if helper is not _unchanged:
-        sys.modules[module.__name__] = module
-    exec(compile(source, file, "exec"), vars(module))
-    return module
+@cache
+def _toolchain() -> str:
+    """All that Numba's machine code depends on, beside the source and the signature."""
+    import llvmlite.binding as llvm
+    import numba
+
+    config: Any = numba.config
+    processor = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES
+    with contextlib.suppress(RuntimeError):
+        processor = processor[0], processor[1] or llvm.get_host_cpu_features().flatten()
+    return f"{sys.version} {numba.__version__} {np.__version__} {llvm.llvm_version_info} {processor}"
+
+
+def _cache_beside(function: Any, file: Path) -> None:
+    """NUMBA_CACHE_DIR and its like would lead to a folder that nobody has checked."""
+    import numba
+
+    config: Any = numba.config
+    elsewhere, config.CACHE_DIR = config.CACHE_DIR, ""
+    try:
+        function.enable_caching()
+    finally:
+        config.CACHE_DIR = elsewhere
+    if Path(function.stats.cache_path).parent != file.parent:
+        raise OSError(f"Numba would not cache beside {file}")
 
 
 def _add_multiple(target: Any, factor: float, source: Any, size: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, Shape
 from vsmodel.kernels import filter_loops
+from vsmodel.kernels.cache import can_compile
 from vsmodel.kernels.cache import kernel as compiled
 
 SMALLEST_IMAGE = 10_000
@@ -31,7 +32,7 @@ def passes(kernel: Array, shape: Shape) -> list[Taps] | None:
     factors = [plane[:, [column]] / plane[row, column], plane[[row]]]
     separable = min(plane.shape) > 2 and np.allclose(factors[0] * factors[1], plane, rtol=1e-14, atol=0)
     found = [(np.argwhere(part), part[part != 0]) for part in (factors if separable else [plane])]
-    return found if sum(len(weights) for _, weights in found) <= MOST_TAPS else None
+    return found if sum(len(weights) for _, weights in found) <= MOST_TAPS and can_compile() else None
 
 
 def correlate(
