@@ -7,6 +7,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from vsmodel.api import Solver, compile, solve
     from vsmodel.errors import ConvergenceWarning, ModelError
+    from vsmodel.estimator import ModelClassifier as ModelClassifier
     from vsmodel.estimator import ModelRegressor as ModelRegressor
     from vsmodel.io import load_result
     from vsmodel.result import Result
@@ -17,7 +18,8 @@ __all__ = ["ConvergenceWarning", "ModelError", "Result", "Solver", "compile", "l
 _HOMES = {
     "ConvergenceWarning": "errors",
     "ModelError": "errors",
-    # Not in __all__, because it needs scikit-learn.
+    # Not in __all__, because they need scikit-learn.
+    "ModelClassifier": "estimator",
     "ModelRegressor": "estimator",
     "Result": "result",
     "Solver": "api",

@@ -28,9 +28,19 @@ class Solver:
         data: Mapping[str, Any] | None = None,
         params: Mapping[str, Any] | None = None,
         method: str | None = None,
+        *,
+        encode: bool = False,
         **options: Any,
     ) -> None:
-        self._instance = Instance(Compiler(source), data, params, method, options)
+        self._instance = Instance(Compiler(source, encode), data, params, method, options)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """The text, the data and what the files held. The rest is compiled again."""
+        instance = self._instance
+        return instance.compiler, instance.data, instance.params, instance.method, instance.options
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._instance = Instance(*state)
 
     @property
     def _compiled(self) -> Compiled:
@@ -52,8 +62,8 @@ class Solver:
         called with a State after each iteration, and ends the run by returning True. `starts` above 1 adds
         seeded random starts and returns the best result; an `executor` or Dask client shares them out.
         """
-        return _warned(
-            *run_starts(self._instance, starts, executor, init, params, Watchers(callback), options)
+        return solve_instance(
+            self._instance, init, params, callback, starts=starts, executor=executor, **options
         )
 
     def path(
@@ -67,6 +77,8 @@ class Solver:
         along: str | None = None,
         score: str | None = None,
         highest: bool = False,
+        rule: str = "best",
+        stratify: Any = None,
         segments: int = 1,
         executor: Any = None,
         params: Mapping[str, Any] | None = None,
@@ -75,13 +87,15 @@ class Solver:
         """Solves for each value of the param `over`, sparsest first, each from the solution before.
 
         Without `values` there are `count`, from where the penalised part is zero down to `ratio` times that.
-        `folds` (a number, or a label per row) cross-validates `along` a data dimension. `score` names the
-        report whose lowest or `highest` value selects; with folds it defaults to the held-out loss.
+        `folds` (a number, a label per row or a scikit-learn splitter) cross-validates `along` a data
+        dimension, and keeps the class shares of the data named by `stratify`. `score` names the report whose
+        lowest or `highest` value selects; with folds it defaults to the held-out loss. The `rule` "1se"
+        selects the sparsest value within one standard error of the best.
         An `executor` or Dask client shares out the folds, and the `segments` into which the grid is cut.
         """
         from vsmodel.selection.sweep import Request, trace
 
-        request = Request(over, values, count, ratio, folds, along, score, highest, segments)
+        request = Request(over, values, count, ratio, folds, along, score, highest, segments, rule, stratify)
         path, notes = trace(self._instance.variant(params, options), request, executor)
         for note in notes:
             warnings.warn(note, ConvergenceWarning, stacklevel=2)
@@ -115,7 +129,19 @@ def run_starts(
     return best_of(instance.variant(params, options), starts, executor, init, watchers)
 
 
-def _warned(result: Result, notes: list[str]) -> Result:
+def solve_instance(
+    instance: Instance,
+    /,
+    init: Init = None,
+    params: Mapping[str, Any] | None = None,
+    callback: Callable[[State], object] | None = None,
+    *,
+    starts: int = 1,
+    executor: Any = None,
+    **options: Any,
+) -> Result:
+    """Issues the warnings, at the line that called its caller."""
+    result, notes = run_starts(instance, starts, executor, init, params, Watchers(callback), options)
     if result.status not in ("converged", "stopped"):
         summary = f"{result.method} ended with status {result.status} and residual {result.residual:.2g}."
         notes = [*notes, f"{summary} {result.advice}"]
@@ -129,14 +155,17 @@ def compile(
     data: Mapping[str, Any] | None = None,
     params: Mapping[str, Any] | None = None,
     method: str | None = None,
+    *,
+    encode: bool = False,
     **options: Any,
 ) -> Solver:
     """Checks a model (text, or the Path of a .vsm file) against its data, and configures a method.
 
     Without `method`, the model's `solve with` applies, or else "auto". Options are `tol`, `max_iter`,
-    `time_limit` and the method's own. A fault raises ModelError.
+    `time_limit` and the method's own. `encode` turns text and categorical columns into indicators.
+    A fault raises ModelError.
     """
-    return Solver(source, data, params, method, **options)
+    return Solver(source, data, params, method, encode=encode, **options)
 
 
 def solve(
@@ -145,6 +174,7 @@ def solve(
     params: Mapping[str, Any] | None = None,
     method: str | None = None,
     *,
+    encode: bool = False,
     init: Init = None,
     callback: Callable[[State], object] | None = None,
     starts: int = 1,
@@ -152,5 +182,5 @@ def solve(
     **options: Any,
 ) -> Result:
     """`compile`, then `Solver.solve`."""
-    instance = Instance(Compiler(source), data, params, method, options)
-    return _warned(*run_starts(instance, starts, executor, init, None, Watchers(callback), {}))
+    instance = Instance(Compiler(source, encode), data, params, method, options)
+    return solve_instance(instance, init, None, callback, starts=starts, executor=executor)

@@ -43,7 +43,12 @@ class Compiled:
 class Compiler:
     """Compiles one model, again and again: files are read once and unaffected constants are kept."""
 
-    def __init__(self, source: str | Path) -> None:
+    def __init__(self, source: str | Path, encode: bool = False) -> None:
+        if not isinstance(encode, bool | np.bool_):
+            raise fault(
+                f"`encode` must be True or False, not {encode!r:.60}",
+                "a column of numbers is encoded if it is categorical",
+            )
         if isinstance(source, Path):
             self.source, folder = Source(normalise(io.read_model_text(source)), str(source)), source.parent
         elif not isinstance(source, str):
@@ -55,11 +60,11 @@ class Compiler:
             )
         else:
             self.source, folder = Source(normalise(source)), Path()
-        self.files = Files(folder)
-        self.memo: Memo = {}
+        self.files = Files(folder, bool(encode))
+        self.memo = Memo()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "memo": {}}
+        return {**vars(self), "memo": Memo()}
 
     @property
     def statements(self) -> tuple[tree.Statement, ...]:

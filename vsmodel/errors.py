@@ -19,7 +19,7 @@ DISTRIBUTIONS = {
     "wavelets": "PyWavelets",
     "xlsx": "openpyxl",
     "hdf5": "h5py",
-    "tiff": "tifffile",
+    "tiff": '"tifffile[codecs]"',
     "sklearn": "scikit-learn",
     "dask": '"dask[array,distributed]"',
 }
@@ -97,7 +97,7 @@ class ModelError(Exception):
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without a certificate, or its options break the method's conditions."""
+    """A run ended without a certificate, or its model, data or options may not be what was meant."""
 
 
 def fault(message: str, hint: str | None = None, span: Span | None = None) -> ModelError:

@@ -15,6 +15,8 @@ from vsmodel.arrays import Array
 from vsmodel.compiler import Compiled, Compiler, configure
 from vsmodel.errors import fault, suggest
 from vsmodel.execution import Watchers, execute
+from vsmodel.prediction.finding import ANY_PREDICTION, Wanted
+from vsmodel.prediction.learning import Learner
 from vsmodel.problem.problem import Problem
 from vsmodel.result import Result
 from vsmodel.solvers.methods import COMMON
@@ -30,13 +32,30 @@ class Instance:
         params: Mapping[str, Any] | None,
         method: str | None,
         options: dict[str, Any],
+        wanted: Wanted = ANY_PREDICTION,
     ) -> None:
-        self.compiler, self.data, self.params = compiler, _named("data", data), _named("params", params)
-        io.check_row_order(self.data | self.params)
-        self.method, self.options = method, options
+        data, params = _named("data", data), _named("params", params)
+        self.compiler, self.method, self.options, self.wanted = compiler, method, options, wanted
+        self.data = io.admit(data, compiler.files.encode)
+        self.params = io.admit(params, compiler.files.encode, self.data)
+        # None where no result is asked to predict.
+        self.learner: Learner | None = Learner(compiler.source, wanted)
         # What engines keep from one run to the next.
         self.cache: dict[str, Any] = {}
         self.compiled = configure(*compiler.lowered(self.data, self.params), method, options, None)
+        if compiler.files.paths:
+            io.check_row_order(
+                {name: found for name in self.compiled.model.data if (found := self.origin(name))}
+            )
+
+    def origin(self, name: str) -> io.Dataset | None:
+        """A `data` as it was passed or loaded, with its row labels."""
+        given = self.data.get(name)
+        return given if isinstance(given, io.Dataset) else self.compiled.model.data[name].dataset
+
+    def _with(self, params: Mapping[str, Any] | None) -> io.Inputs:
+        given = _named("params", params)
+        return self.params | io.admit(given, self.compiler.files.encode, self.data | self.params)
 
     def run(
         self, init: Init, params: Mapping[str, Any] | None, watchers: Watchers, options: Mapping[str, Any]
@@ -52,21 +71,22 @@ class Instance:
         multipliers = earlier.multipliers if isinstance(earlier, Result) else {}
         warm = earlier is not None and bool(compiled.start.any())
         text = self.compiler.source.text
-        return execute(compiled, text, multipliers, warm, watchers, self.cache)
+        result = execute(compiled, text, multipliers, warm, watchers, self.cache)
+        if self.learner:
+            result.predictor = self.learner(compiled.model, result.variables)
+        return result
 
     def configured(
         self, init: Any, params: Mapping[str, Any] | None, options: Mapping[str, Any], from_file: bool = False
     ) -> Compiled:
         if init is None and not params and not options:
             return self.compiled
-        if params:
-            io.check_row_order(self.data | self.params | _named("params", params))
         model, problem = self.lowered(params) if params else (self.compiled.model, self.compiled.problem)
-        return configure(model, problem, *self.choice(options), _starts(problem, init, from_file))
+        return configure(model, problem, *self.choice(options), _starts(model, init, from_file))
 
     def lowered(self, params: Mapping[str, Any]) -> tuple[CheckedModel, Problem]:
         """The model with other parameters, before a method is planned for it."""
-        return self.compiler.lowered(self.data, self.params | _named("params", params))
+        return self.compiler.lowered(self.data, self._with(params))
 
     def choice(self, options: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
         """The method and options of one call. Another method inherits only those that all methods have."""
@@ -79,7 +99,7 @@ class Instance:
         """An instance on the same constants, with one call's parameters and options as its own."""
         variant = copy.copy(self)
         variant.compiled = self.configured(None, params, options)
-        variant.params = self.params | _named("params", params)
+        variant.params = self._with(params)
         variant.method, variant.options = self.choice(options)
         return variant
 
@@ -90,24 +110,27 @@ def _named(argument: str, values: Any) -> dict[str, Any]:
     return dict(values or {})
 
 
-def _starts(problem: Problem, init: Any, from_file: bool) -> dict[str, Array]:
+def _starts(model: CheckedModel, init: Any, from_file: bool) -> dict[str, Array]:
     if isinstance(init, str):
         hint = f"pass a saved result as pathlib.Path({init[:200]!r}), or pass a Result or a dict of values"
         raise fault("`init` cannot be a string", hint)
-    shapes = {block.name: block.shape for block in problem.blocks}
+    variables = {variable.name: variable for variable in model.variables}
     if from_file and not isinstance(init, Result | Mapping):
-        if len(shapes) > 1:
+        if len(variables) > 1:
             raise fault(
                 "the start is one array, but the model has several variables",
                 "use a saved result, or an .npz with their names",
             )
-        init = dict.fromkeys(shapes, init)
+        init = dict.fromkeys(variables, init)
     given = init.variables if isinstance(init, Result) else _named("init", init)
-    unknown = [name for name in given if name not in shapes]
+    unknown = [name for name in given if name not in variables]
     if unknown and (len(unknown) == len(given) or not (from_file or isinstance(init, Result))):
-        hint = suggest(str(unknown[0]), shapes) or f"its variables are: {', '.join(shapes)}"
+        hint = suggest(str(unknown[0]), variables) or f"its variables are: {', '.join(variables)}"
         raise fault(f"a start is given for `{unknown[0]}`, but the model has no such variable", hint)
-    constants = {name: constant_from(name, value) for name, value in given.items() if name in shapes}
+    constants = {name: constant_from(name, value) for name, value in given.items() if name in variables}
     for name, constant in constants.items():
         constant.name = f"init[{name}]"
-    return {name: start_value(name, shapes[name], constant) for name, constant in constants.items()}
+        labels = init.labels.get(name) if isinstance(init, Result) else None
+        if labels and constant.shape[:1] == (len(labels),):
+            constant.axes = (io.Axis(labels), *[None] * (len(constant.shape) - 1))
+    return {name: start_value(variables[name], constant) for name, constant in constants.items()}

@@ -10,6 +10,7 @@ MAX_EXPANDED_OPERATIONS = 100_000
 MAX_AXES = 8
 MAX_ARRAY_ENTRIES = 250_000_000
 MAX_UNKNOWNS = 50_000_000
+LARGEST_SPARSE_MADE_DENSE = 4_000_000
 
 
 def check_array_size(shape: tuple[int, ...], what: str = "this array") -> None:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vsmodel.errors import suggest
+from vsmodel.errors import ConvergenceWarning, Diagnostic, suggest
+
+if TYPE_CHECKING:
+    from vsmodel.io.predictor import Predictor
 
 EXIT_CODES = {
     "converged": 0,
@@ -40,7 +45,7 @@ class Result:
     # One per constraint or penalty behind an operator, keyed by that term's text.
     multipliers: dict[str, np.ndarray] = field(default_factory=dict)
     params: dict[str, Any] = field(default_factory=dict)
-    # Names for the entries along a variable's first axis, taken from a table's columns.
+    # Names for the entries along the first axis of a variable or a report.
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     model_text: str = ""
     # What to try after a run without a certificate.
@@ -51,6 +56,21 @@ class Result:
     evidence: str = "none"
     # How far the objective is above a lower bound; None without one.
     gap: float | None = None
+    # What `predict` needs, or why the model cannot predict. None in a result saved in format 1.
+    predictor: Predictor | Diagnostic | None = None
+
+    def predict(self, data: Mapping[str, Any]) -> np.ndarray:
+        """The model's prediction for new rows, such as {"X": rows}, with the statistics of the training rows.
+
+        It is the `let` or `report` named `prediction`, or else what the objective compares with the target.
+        """
+        # A result is plain data below the front end, which only a prediction needs.
+        from vsmodel.prediction.predicting import predict, usable
+
+        prediction, notes = predict(usable(self.predictor), data)
+        for note in notes:
+            warnings.warn(note, ConvergenceWarning, stacklevel=2)
+        return prediction.array
 
     def __getitem__(self, name: str) -> Any:
         if name in self.variables:
@@ -78,7 +98,9 @@ class Result:
 
     def __repr__(self) -> str:
         spread = f", spread={self.spread!r}" if self.start_objectives else ""
+        gap = "" if self.gap is None else f", gap={self.gap:.2g}"
         return (
-            f"Result(status={self.status!r}, objective={self.objective:.9g}, residual={self.residual:.2g}, "
+            f"Result(status={self.status!r}, evidence={self.evidence!r}, "
+            f"objective={self.objective:.9g}{gap}, residual={self.residual:.2g}, "
             f"iterations={self.iterations}, variables={list(self.variables)}{spread})"
         )

@@ -73,7 +73,7 @@ def test_printed_json_is_a_start(tmp_path):
 
 @pytest.mark.parametrize(
     ("document", "message"),
-    [({"vsmodel_result": 2}, "newer"), ({"vsmodel_result": 1}, "damaged"), ({"x": [1]}, "not a saved")],
+    [({"vsmodel_result": 3}, "newer"), ({"vsmodel_result": 1}, "damaged"), ({"x": [1]}, "not a saved")],
 )
 def test_unreadable_results(tmp_path, document, message):
     (tmp_path / "r.json").write_text(json.dumps(document))

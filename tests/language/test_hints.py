@@ -64,12 +64,12 @@ def test_standardising_a_constant_column():
     data = {"X": pd.DataFrame({"age": [1, 2, 4, 8, 9, 3], "site": 1}), "y": np.arange(6)}
     (found,) = faults(vsmodel.compile, STANDARDISED, data)
     assert found.message == 'division by zero: `std(X, 0)` is 0 at index [1], column "site"'
-    assert "`max(std(X, 0), 1e-12)`" in found.hint
+    assert "`standardize(X)`" in found.hint
     data["X"].loc[2, "site"] = 0
     folds = [0, 0, 1, 1, 2, 2]
     (found,) = faults(vsmodel.compile(STANDARDISED, data).path, "lam", [1], folds=folds)
     assert re.search('division by zero.*"site".*fold 2', found.message)
-    mended = STANDARDISED.replace("std(X, 0)", "max(std(X, 0), 1e-12)")
+    mended = STANDARDISED.replace("(X - mean(X, 0)) / std(X, 0)", "standardize(X)")
     assert np.isfinite(vsmodel.compile(mended, data).path("lam", [1], folds=folds).scores).all()
 
 
@@ -83,10 +83,12 @@ def test_shuffled_pandas_labels_are_refused():
     model = "data a[n]\nparam b = 0\nvar w[n]\nminimize sum_squares(w - a - b)"
     a, b = pd.Series([1, 2], ["p", "q"]), pd.Series([20, 10], ["q", "p"])
     assert "different order" in faults(vsmodel.solve, model, {"a": a.to_frame()}, {"b": b})[0].message
+    numbered = vsmodel.compile(model, {"a": a.set_axis([3, 4])})
+    assert "b.loc[a.index]" in faults(numbered.solve, params={"b": b.set_axis([4, 3])})[0].hint
     solver = vsmodel.compile(model, {"a": a})
-    assert "b.loc[a.index]" in faults(solver.solve, params={"b": b})[0].hint
     assert solver.solve(params={"b": b.loc[a.index]})["w"] == pytest.approx([11, 22])
-    assert solver.solve(params={"b": b.set_axis(["q", "r"])})["w"] == pytest.approx([21, 12])
+    with pytest.warns(vsmodel.ConvergenceWarning, match="different names"):
+        assert solver.solve(params={"b": b.set_axis(["q", "r"])})["w"] == pytest.approx([21, 12])
 
 
 def test_a_missing_extra_names_its_distribution(monkeypatch):

@@ -87,13 +87,13 @@ def subtract(left: Node, right: Node) -> Node:
 
 def negate(node: Node) -> Node:
     if not isinstance(node, Constant):
-        return scale(-1.0, node)
-    if isinstance(node.value, np.ndarray) and node.finite:
+        negated = scale(-1.0, node)
+    elif isinstance(node.value, np.ndarray) and node.finite:
         negated = Constant(-node.value, finite=True)
-        negated.columns = node.columns
     else:
         negated = _multiply_constants(Constant(-1.0), node)
-    if label := node.label:
+    negated.axes = node.axes
+    if isinstance(node, Constant) and (label := node.label):
         negated.name = f"-{label}" if label.isidentifier() else f"-({label})"
     return negated
 
@@ -101,7 +101,7 @@ def negate(node: Node) -> Node:
 def multiply(left: Node, right: Node) -> Node:
     shape = common_shape(left.shape, right.shape)
     if isinstance(left, Constant) and isinstance(right, Constant):
-        return _multiply_constants(left, right)
+        return folding.masked_like(_multiply_constants(left, right), left, right)
     if isinstance(right, Constant):
         left, right = right, left
     if isinstance(left, Constant):
@@ -143,12 +143,14 @@ def _division_by_zero(left: Node, right: Constant) -> ModelError | None:
         return None
     zero = np.unravel_index(np.argmax(right.value == 0), right.shape)
     where = f" at index [{', '.join(map(str, zero))}]" if right.shape else ""
-    columns = right.columns or (left.columns if isinstance(left, Constant) else None)
+    columns = right.columns or left.columns
     if columns and right.shape[-1:] == (len(columns),):
         where += f', column "{printable(columns[zero[-1]])}"'
-    hint = f"keep the divisor away from zero, as in `max({right.label}, 1e-12)`" if right.shape else None
+    hint = (
+        "leave out the entries whose divisor is zero, or give them one with `where`" if right.shape else None
+    )
     if right.label.startswith("std("):
-        hint = f"a constant column has no spread: leave it out, or divide by `max({right.label}, 1e-12)`"
+        hint = "a constant column has no spread: leave it out, or use `standardize(X)`, which makes it zero"
     return fault(f"division by zero: `{right.label}` is 0{where}", hint)
 
 

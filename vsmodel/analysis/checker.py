@@ -3,33 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import declarations, folding
+from vsmodel.analysis import declarations, folding, notes
 from vsmodel.analysis.constraints import constraint_parts
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Linear, Node, Variable
 from vsmodel.analysis.inputs import Files, constant_from
 from vsmodel.analysis.model import CheckedModel, MethodChoice
+from vsmodel.analysis.naming import Naming, Settled
 from vsmodel.analysis.roles import prove_role
 from vsmodel.analysis.seeds import shared_seed_warnings
+from vsmodel.analysis.suspicions import leak_warnings
 from vsmodel.analysis.terms import AtomPart, split_terms
 from vsmodel.arrays import show_shape
 from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place, suggest
+from vsmodel.io import Dataset
 from vsmodel.limits import MAX_UNKNOWNS
 from vsmodel.operators.algebra import Scale
-from vsmodel.operators.matrix import Matrix, MatrixProduct
 from vsmodel.syntax import tree
 
 ROLES = ("convex", "weakly convex", "smooth")
 DECLARATIONS = ("data", "param", "var", "let", "penalty", *ROLES)
 MOST_DIAGNOSTICS = 20
 
-# For each statement: what its constant was computed from, and the constant.
-Memo = dict[tree.Statement, tuple[tuple[object, ...], Constant]]
+
+@dataclass
+class Memo:
+    # For each statement: what its constant was computed from, the constant, and its warnings.
+    constants: dict[tree.Statement, tuple[tuple[object, ...], Constant, list[str]]] = field(
+        default_factory=dict
+    )
+    names: Settled = field(default_factory=dict)
 
 
 def check(
@@ -41,8 +50,12 @@ def check(
     memo: Memo,
 ) -> CheckedModel:
     """`memo` carries constants between calls, so that only what a change affects is recomputed."""
-    with np.errstate(all="ignore"):
-        return _Checker(source, statements, {"data": data, "param": params}, files, memo).run()
+    while True:
+        with np.errstate(all="ignore"), notes.collected() as found:
+            checker = _Checker(source, statements, {"data": data, "param": params}, files, memo, found)
+            checker.run()
+        if not (checker.naming.has_names and checker.naming.settle(checker.fitted_names())):
+            return checker.outcome()
 
 
 class _Checker:
@@ -53,17 +66,22 @@ class _Checker:
         supplied: dict[str, Mapping[str, Any]],
         files: Files,
         memo: Memo,
+        warnings: list[str],
     ) -> None:
         self.source, self.statements, self.supplied, self.memo = source, statements, supplied, memo
         self.names: dict[str, Node | None] = {}
         self.declared: dict[str, tree.Statement] = {}
         self.evaluate = Evaluator(self.names, files)
         self.evaluate.later = {s.name.name: s for s in reversed(statements) if s.name and s.kind != "penalty"}
-        self.model = CheckedModel(self.evaluate)
+        self.model = CheckedModel(self.evaluate, frozenset([*supplied["data"], *supplied["param"]]))
         self.constraints: list[AtomPart] = []
         self.diagnostics: list[Diagnostic] = []
+        self.warnings = warnings
+        given = (value for values in supplied.values() for value in values.values())
+        has_names = "load" in source.text or any(isinstance(d, Dataset) and d.axes for d in given)
+        self.naming = Naming(memo.names, has_names)
 
-    def run(self) -> CheckedModel:
+    def run(self) -> None:
         self._attempt(self._check_supplied_names, None)
         # Declarations go first, so the other statements may stand anywhere.
         for statement in sorted(
@@ -72,14 +90,31 @@ class _Checker:
             handler = self._role if statement.kind in ROLES else getattr(self, f"_{statement.kind}")
             if not self._attempt(partial(self._statement, handler, statement), statement.span):
                 self._poison(statement)
+            self.naming.close_statement(statement.name.name if statement.name else " " + statement.kind)
             if len(self.diagnostics) >= MOST_DIAGNOSTICS:
                 break
         self._attempt(self._finish, None)
+
+    def fitted_names(self) -> set[str]:
+        """The objective, and the names that it uses, itself or through other statements."""
+        reached = {" minimize"}
+        for name, statement in reversed(self.declared.items()):
+            if name in reached and statement.value is not None:
+                reached |= tree.names_in(statement.value)
+        return reached
+
+    def outcome(self) -> CheckedModel:
         if self.diagnostics:
             unique: dict[object, Diagnostic] = {}
             for found in sorted(self.diagnostics, key=lambda d: (d.line or 0, d.column or 0)):
                 unique.setdefault(found.message if found.in_value else found, found)
             raise ModelError(list(unique.values())[:MOST_DIAGNOSTICS])
+        self.model.warnings += dict.fromkeys(self.warnings)
+        if self.naming.has_names:
+            for name in (*(variable.name for variable in self.model.variables), *self.model.reports):
+                node = self.names[name]
+                if node and node.axes and node.axes[0] and node.axes[0].names:
+                    self.model.labels[name] = node.axes[0].names
         if "rand" in self.source.text:
             self.model.warnings += shared_seed_warnings(
                 s for s in self.statements if not (s.name and s.name.name in self.supplied.get(s.kind, ()))
@@ -149,20 +184,29 @@ class _Checker:
             )
             hint = f'supply it with {way}{{"{name}": ...}} in Python, or write `= ...` after it'
             raise fault(f"`{statement.kind} {name}` has no value", hint)
-        constant = self._remembered(statement, sources)
-        if constant is None:
-            constant = (
-                constant_from(name, supplied[name]) if name in supplied else self._computed(statement, name)
-            )
-            self.memo[statement] = sources, constant
+        compute = (
+            partial(constant_from, name, supplied[name])
+            if name in supplied
+            else partial(self._computed, statement, name)
+        )
+        constant = self._remembered(statement, sources, compute)
+        assert isinstance(constant, Constant)
         return constant
 
     def _sources(self, expr: tree.Expr) -> tuple[object, ...]:
         return tuple(self.names.get(n) or self.evaluate.penalties.get(n) for n in sorted(tree.names_in(expr)))
 
-    def _remembered(self, statement: tree.Statement, sources: tuple[object, ...]) -> Constant | None:
-        before, constant = self.memo.get(statement, ((), None))
-        return constant if list(map(id, before)) == list(map(id, sources)) else None
+    def _remembered(
+        self, statement: tree.Statement, sources: tuple[object, ...], compute: Callable[[], Node]
+    ) -> Node:
+        before, constant, warnings = self.memo.constants.get(statement, ((), None, []))
+        if constant is not None and list(map(id, before)) == list(map(id, sources)):
+            self.warnings += warnings
+            return constant
+        count, node = len(self.warnings), compute()
+        if isinstance(node, Constant):
+            self.memo.constants[statement] = sources, node, self.warnings[count:]
+        return node
 
     def _computed(self, statement: tree.Statement, name: str) -> Constant:
         assert statement.value is not None
@@ -182,7 +226,9 @@ class _Checker:
     def _data(self, statement: tree.Statement, name: str) -> None:
         data = self._constant(statement, name)
         if statement.items:
-            data = declarations.fit_dimensions(name, data, statement.items, self.evaluate, self.names)
+            data = declarations.fit_dimensions(
+                name, data, statement.items, self.evaluate, self.names, self.naming
+            )
             self.model.dimensions[name] = tuple(
                 d.name if isinstance(d, tree.Name) else None for d in statement.items
             )
@@ -198,7 +244,7 @@ class _Checker:
         self.model.params[name] = value
 
     def _var(self, statement: tree.Statement, name: str) -> None:
-        shape, labels = declarations.variable_shape(statement, self.evaluate)
+        shape, axes = declarations.variable_shape(statement, self.evaluate, self.naming)
         variable = Variable(name, len(self.model.variables), shape)
         variable.span = statement.span
         self.model.unknowns += variable.size
@@ -208,21 +254,16 @@ class _Checker:
             )
         self.model.variables.append(variable)
         self.names[name] = variable
-        if labels:
-            self.model.labels[name] = labels
+        self.naming.declare(variable, axes)
         if statement.value is not None:
             with located(statement.value.span):
-                self.model.starts[name] = declarations.start_value(
-                    name, shape, self.evaluate(statement.value)
-                )
+                self.model.starts[name] = declarations.start_value(variable, self.evaluate(statement.value))
 
     def _let(self, statement: tree.Statement, name: str) -> None:
         assert statement.value is not None
-        sources = self._sources(statement.value)
-        node: Node | None = self._remembered(statement, sources)
-        node = node or self.evaluate(statement.value)
-        if isinstance(node, Constant):
-            self.memo[statement] = sources, node
+        node = self._remembered(
+            statement, self._sources(statement.value), partial(self.evaluate, statement.value)
+        )
         self._bind(name, node, statement.span)
         self.model.definitions[name] = statement.value
 
@@ -317,7 +358,7 @@ class _Checker:
                 "declare one with `var`",
                 self.declared[" minimize"].span,
             )
-        self._label_coefficients(roots)
+        self.warnings += leak_warnings(self.model.data, self.declared, self.evaluate, objective)
         roles = set()
         if any(statement.kind in ROLES for statement in self.statements):
             roles = {n.name for root in roots for n in root.walk() if isinstance(n, Linear) and n.role}
@@ -332,21 +373,3 @@ class _Checker:
                 self.model.warnings.append(
                     f"`{name}` (line {statement.span.line}) is not part of the objective or a constraint"
                 )
-
-    def _label_coefficients(self, roots: list[Node]) -> None:
-        """In `A @ w`, the entries of w take the names of A's columns."""
-        tables = {
-            id(c.value): c.columns for c in self.names.values() if isinstance(c, Constant) and c.columns
-        }
-        if not tables:
-            return
-        for node in (node for root in roots for node in root.walk()):
-            if isinstance(node, Linear) and isinstance(node.operands[0], Variable):
-                operator = node.operator
-                operator = (
-                    operator.factor
-                    if isinstance(operator, MatrixProduct) and operator.axis == 0
-                    else operator
-                )
-                if isinstance(operator, Matrix) and id(operator.values) in tables:
-                    self.model.labels[node.operands[0].name] = tables[id(operator.values)]

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis import arithmetic, folding, pairing
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
 from vsmodel.analysis.terms import AtomPart, is_smooth, lifted, require_affine
@@ -32,7 +32,7 @@ def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
     expr = tree.unbracketed(expr)
     if not isinstance(expr, tree.Comparison):
         raise fault("a constraint needs `<=`, `>=` or `==`", "separate constraints with commas", expr.span)
-    sides = evaluate.each(expr.operands)
+    sides = pairing.entrywise(evaluate.each(expr.operands))
     parts: list[AtomPart] = []
     with located(expr.span):
         for relation, left, right in zip(expr.relations, sides, sides[1:], strict=False):

@@ -6,11 +6,14 @@ from collections.abc import MutableMapping
 
 import numpy as np
 
-from vsmodel.analysis import folding, matrices
+from vsmodel.analysis import folding, matrices, pairing
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Constant, Node
+from vsmodel.analysis.graph import Constant, Node, Variable
+from vsmodel.analysis.inputs import constant_of
+from vsmodel.analysis.naming import Naming
 from vsmodel.arrays import Array, Shape, show_shape
 from vsmodel.errors import fault, located
+from vsmodel.io.dataset import Axis
 from vsmodel.limits import check_array_size
 from vsmodel.syntax import tree
 
@@ -21,6 +24,7 @@ def fit_dimensions(
     dimensions: tuple[tree.Expr, ...],
     evaluate: Evaluator,
     names: MutableMapping[str, Node | None],
+    naming: Naming,
 ) -> Constant:
     """The data in its declared shape. Each new dimension name is added to `names`."""
     new = [d.name if isinstance(d, tree.Name) and d.name not in names else None for d in dimensions]
@@ -32,20 +36,35 @@ def fit_dimensions(
             None if n else folding.integer(evaluate(d), "a size")
             for n, d in zip(new, dimensions, strict=True)
         )
-        data = _reshaped(data, (1, data.size) if rows == 1 or (columns or 1) > 1 else (data.size, 1))
+        if (
+            data.dataset
+            and data.dataset.column
+            and (data.dataset.column.levels or (columns or 1) == 1 != rows)
+        ):
+            data = constant_of(name, data.dataset.as_column())
+        else:
+            data = _reshaped(data, (1, data.size) if rows == 1 or (columns or 1) > 1 else (data.size, 1))
     if len(data.shape) != len(dimensions):
         declaration = f"`{name}` is declared with {len(dimensions)} dimension(s)"
-        hint = (
-            'pick one column with load(path, "name")'
-            if data.columns
-            else "correct the brackets, or leave them out"
-        )
+        hint = "correct the brackets, or leave them out"
+        if (schema := data.dataset and data.dataset.schema) and schema.count == 1 and schema.levels:
+            hint = f"it has {len(schema.levels[0])} levels, and only two can become 0 and 1"
+        elif data.columns and len(data.shape) == 2:
+            hint = 'pick one column with load(path, "name")'
         raise fault(f"{declaration}, but its data has {show_shape(data.shape)}", hint)
+    # Columns first: where both axes have one dimension, they give it their names.
+    for axis in reversed(range(len(dimensions)) if data.axes else ()):
+        dimension = dimensions[axis]
+        with located(dimension.span):
+            is_new = new[axis] or not tree.names_in(dimension).isdisjoint(new)
+            length = data.shape[axis] if is_new else folding.integer(evaluate(dimension), "a size")
+            data = naming.fit(
+                data, axis, dimension.name if isinstance(dimension, tree.Name) else None, length
+            )
     for axis, (dimension, size) in enumerate(zip(dimensions, data.shape, strict=True)):
         if isinstance(dimension, tree.Name) and dimension.name not in names:
             bound = names[dimension.name] = Constant(size, finite=True)
             bound.name, bound.span = dimension.name, dimension.span
-            bound.entry_names = data.columns if axis == 1 else None
             continue
         with located(dimension.span):
             declared = folding.integer(evaluate(dimension), "a size")
@@ -66,26 +85,35 @@ def _reshaped(data: Constant, shape: Shape) -> Constant:
     reshaped = matrices.reshape(data, shape)
     assert isinstance(reshaped, Constant)
     reshaped.blame = None
+    if len(shape) == 1 and data.dataset and data.dataset.columns:
+        reshaped.dataset = data.dataset.as_vector()
     return reshaped
 
 
-def variable_shape(statement: tree.Statement, evaluate: Evaluator) -> tuple[Shape, tuple[str, ...] | None]:
-    """The shape of a `var`, and the names of its entries if its first size came from a table's columns."""
+def variable_shape(
+    statement: tree.Statement, evaluate: Evaluator, naming: Naming
+) -> tuple[Shape, list[Axis | None]]:
+    """The shape of a `var`, and the names that its sizes bring along."""
     if statement.like is not None:
         if statement.items:
             raise fault("give a shape in brackets or with `like`, not both")
         with folding.lenient():
-            return evaluate(statement.like).shape, None
+            model = evaluate(statement.like)
+        return model.shape, list(model.axes or (None,) * len(model.shape))
     sizes = evaluate.each(statement.items)
     shape = []
     for size, expr in zip(sizes, statement.items, strict=True):
         with located(expr.span):
             shape.append(folding.integer(size, "a size", 1))
     check_array_size(tuple(shape))
-    return tuple(shape), sizes[0].entry_names if sizes and isinstance(sizes[0], Constant) else None
+    return tuple(shape), [naming.dimensions.get(size.name) for size in sizes]
 
 
-def start_value(name: str, shape: Shape, node: Node) -> Array:
+def start_value(variable: Variable, node: Node) -> Array:
+    name, shape = variable.name, variable.shape
+    if isinstance(node, Constant) and node.axes and node.shape == shape:
+        for position in range(len(shape)):
+            node = pairing.following(node, position, variable, position)
     value = folding.constant_values(node, f"the start of `{name}`")
     if value.size == np.prod(shape) and np.squeeze(value).ndim <= 1 and sum(size > 1 for size in shape) <= 1:
         return value.reshape(shape)

@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices
+from vsmodel.analysis import arithmetic, folding, matrices, pairing, suspicions
 from vsmodel.analysis.functions import FUNCTIONS, Function
 from vsmodel.analysis.graph import Constant, Node, Opaque
 from vsmodel.errors import ModelError, fault, place, suggest
 from vsmodel.syntax import tree
 
-BUILT_IN_VALUES = {"pi": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0}
+BUILT_IN_VALUES = {"pi": math.pi, "inf": math.inf, "true": True, "false": False}
 _BINARY: dict[str, Callable[[Node, Node], Node]] = {
     "*": arithmetic.multiply,
     "/": arithmetic.divide,
     "^": arithmetic.power,
-    "@": matrices.matmul,
 }
 _TESTS: dict[str, Any] = {
     **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
@@ -83,7 +82,8 @@ class Evaluator:
             case tree.Name():
                 return self._look_up(expr.name)
             case tree.Sum():
-                return arithmetic.add(list(map(_signed, self.each(expr.operands), expr.signs, expr.operands)))
+                nodes = list(map(_signed, self.each(expr.operands), expr.signs, expr.operands))
+                return _entrywise(arithmetic.add, nodes)
             case tree.Operation():
                 return _operate(expr.symbol, self.each(expr.operands))
             case tree.Comparison():
@@ -93,11 +93,11 @@ class Evaluator:
             case tree.Array() if expr.operands and all(isinstance(e, tree.Number) for e in expr.operands):
                 return Constant([e.value for e in expr.operands if isinstance(e, tree.Number)], finite=True)
             case tree.Array():
-                return matrices.stack(self.each(expr.operands))
+                return _entrywise(matrices.stack, self.each(expr.operands))
             case tree.Index():
                 node = self(expr.operands[0])
                 label = expr.operands[1].span.through(expr.operands[-1].span).text
-                return matrices.index(node, tuple(self.each(expr.operands[1:], self._subscript)), label)
+                return _index(node, self.each(expr.operands[1:], self._subscript), label)
             case tree.Call():
                 return self._call(expr)
         raise fault("text in quotes cannot be used as a number", 'to read a file, write load("name.csv")')
@@ -109,7 +109,9 @@ class Evaluator:
                 raise ModelError([])
             return node
         if name in BUILT_IN_VALUES:
-            return Constant(BUILT_IN_VALUES[name])
+            constant = Constant(BUILT_IN_VALUES[name])
+            constant.is_mask = isinstance(BUILT_IN_VALUES[name], bool)
+            return constant
         if name in self.later:
             hint = f"move its declaration, now on line {self.later[name].span.line}, above this line"
             raise fault(f"`{name}` is used before it is declared", hint)
@@ -130,9 +132,10 @@ class Evaluator:
             given = iter(folding.integer(self(part), "a slice bound") for part in expr.operands)
             return slice(*(next(given) if present else None for present in expr.present))
         node = self(expr)
+        if isinstance(node, Constant) and node.is_mask:
+            node.require_finite()
+            return node
         positions = folding.integers(node, "an index")
-        if isinstance(node, Constant) and node.is_condition:
-            return positions != 0
         return positions if positions.ndim else int(positions)
 
     def _call(self, call: tree.Call) -> Node:
@@ -153,6 +156,10 @@ class Evaluator:
             if keyword is not None:
                 keywords[keyword.name] = value
         context = [self.read_file] if function.reads_files else []
+        if function.takes_margin:
+            for value in values:
+                if isinstance(value, Node) and value.variables:
+                    suspicions.check_margin(value, call.span.text)
         return function.call(values[: len(values) - len(keywords)], keywords, *context)
 
     def _function(self, name: tree.Name) -> Function:
@@ -186,13 +193,42 @@ def _signed(node: Node, sign: float, expr: tree.Expr) -> Node:
     return negated
 
 
+def _entrywise(build: Callable[[list[Node]], Node], nodes: list[Node]) -> Node:
+    for node in nodes:
+        if node.axes:
+            nodes = pairing.entrywise(nodes)
+            result = build(nodes)
+            return pairing.give(result, pairing.common(nodes, result.shape))
+    return build(nodes)
+
+
+def _index(node: Node, subscripts: list[Any], label: str) -> Node:
+    """The subscripts that are still constants are masks."""
+    key = []
+    for position, part in enumerate(subscripts):
+        if isinstance(part, Constant):
+            # A labelled mask is put in the order of the axis, which is known after ordinary subscripts.
+            if node.axes and all(isinstance(s, int | slice) for s in subscripts[:position]):
+                for offset in range(min(len(part.shape), len(node.shape) - position)):
+                    part = pairing.following(part, offset, node, position + offset)
+            part = folding.values(part, beside_unknowns=True) != 0
+        key.append(part)
+    picked = matrices.index(node, tuple(key), label)
+    suspicions.check_positions(node.shape, tuple(key), label)
+    return pairing.give(picked, pairing.indexed(node.axes, tuple(key)))
+
+
 def _operate(symbol: str, nodes: list[Node]) -> Node:
+    if symbol == "@":
+        left, right = pairing.along(nodes[0], -1, nodes[1], is_product=True)
+        product = matrices.matmul(left, right)
+        return pairing.give(product, pairing.of_product(left, right)) if left.axes or right.axes else product
     if symbol in _BINARY:
-        return _BINARY[symbol](*nodes)
+        return _entrywise(lambda pair: _BINARY[symbol](*pair), nodes)
     if symbol in _TESTS:
-        return _test(symbol, nodes)
+        return _entrywise(lambda paired: _test(symbol, paired), nodes)
     if symbol == ".T":
-        return matrices.transpose(nodes[0])
+        return pairing.give(matrices.transpose(nodes[0]), nodes[0].axes[::-1])
     return arithmetic.negate(nodes[0]) if symbol == "-" else nodes[0]
 
 
@@ -205,5 +241,5 @@ def _test(symbol: str, nodes: list[Node]) -> Node:
     if len(constants) < len(nodes):
         return Opaque(shape, nodes, "a condition on unknowns belongs in `subject to` or `stop when`")
     result = folding.fold(_TESTS[symbol], *constants)
-    result.is_condition = True
+    result.is_mask = True
     return result

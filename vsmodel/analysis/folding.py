@@ -9,12 +9,11 @@ from contextvars import ContextVar
 import numpy as np
 
 from vsmodel.analysis.graph import Constant, Node
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_sparse, show_shape
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, is_sparse, show_shape
 from vsmodel.errors import fault
-from vsmodel.limits import check_array_size
+from vsmodel.limits import LARGEST_SPARSE_MADE_DENSE, check_array_size
 from vsmodel.operators.base import Operator
 
-LARGEST_SPARSE_MADE_DENSE = 4_000_000
 _lenient = ContextVar("lenient", default=False)
 
 
@@ -36,16 +35,16 @@ def require_finite(constant: Constant, allow_infinity: bool = False) -> None:
 def values(constant: Constant, beside_unknowns: bool = False) -> Array:
     """The constant as a dense array. Beside an unknown of its own size, a sparse one may be any size."""
     value = constant.value
-    if isinstance(value, Operator):
+    if isinstance(value, Operator) and not value.has_entries:
         hint = "it can be multiplied (`A @ x`), transposed (`A.T`) and scaled by a number"
         raise fault(f"`{constant.label}` is a matrix-free operator, so its entries are not available", hint)
     if isinstance(value, np.ndarray):
         return value
     check_array_size(constant.shape, f"the dense form of `{constant.label}`")
     if constant.size > LARGEST_SPARSE_MADE_DENSE and not beside_unknowns:
-        hint = "scaling keeps a matrix sparse; in place of centring it, add an intercept"
+        hint = "scaling and `standardize` keep a matrix sparse; in place of centring it, add an intercept"
         raise fault(f"this would make the large sparse matrix `{constant.label}` dense", hint)
-    return value.toarray()
+    return dense(value.matrix() if isinstance(value, Operator) else value)
 
 
 def fold(
@@ -57,7 +56,6 @@ def fold(
     arrays = [c.value if keep_sparse and is_sparse(c.value) else values(c) for c in operands]
     with np.errstate(all="ignore"):
         result = Constant(compute(*arrays))
-    result.columns = next((c.columns for c in operands if c.columns and c.shape == result.shape), None)
     if _lenient.get() or result.finite:
         return result
     result.blame = next((operand for operand in operands if not operand.finite), None)
@@ -75,11 +73,19 @@ def fold(
     return result
 
 
-def rearranged(constant: Constant, value: DenseOrSparse) -> Constant:
+def rearranged(constant: Constant, value: DenseOrSparse | Operator) -> Constant:
     """Some of the constant's entries. Gaps pass, to be refused where they are used."""
     result = Constant(value, finite=constant.finite)
     result.gap_note = constant.gap_note if result.size == constant.size else None
     result.blame = constant if result.size == constant.size else None
+    result.is_mask, result.mask_columns = constant.is_mask, constant.mask_columns
+    return result
+
+
+def masked_like(result: Node, *operands: Node | None) -> Node:
+    """The result of an operation that gives true and false when all these operands are."""
+    if isinstance(result, Constant) and result.span is None:
+        result.is_mask = all(isinstance(node, Constant) and node.is_mask for node in operands if node)
     return result
 
 

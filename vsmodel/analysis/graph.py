@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_spar
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
+from vsmodel.io.dataset import Axes, Dataset
 from vsmodel.limits import MAX_EXPANDED_OPERATIONS, MAX_NESTING
 from vsmodel.operators.base import Operator
 from vsmodel.operators.matrix import Matrix
@@ -23,6 +25,8 @@ class Node:
     # The declared name, for a `let`, a role or a constant.
     name = ""
     affine = False
+    # The names of the entries along each axis.
+    axes: Axes = ()
     variables: frozenset[int] = frozenset()
     operands: tuple[Node, ...] = ()
     depth = 0
@@ -63,6 +67,11 @@ class Node:
     def label(self) -> str:
         return self.name or (self.span.text if self.span else "")
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names along the last axis."""
+        return self.axes[-1].names if self.axes and self.axes[-1] else None
+
     def place(self, span: Span) -> None:
         """Gives the span to this node, and to those below it that have none."""
         if self.span is None:
@@ -92,12 +101,11 @@ class Constant(Node):
     """`value` is a float64 array, a sparse matrix, or an Operator that can only multiply."""
 
     affine = True
-    # Names of the last axis's entries, where a table gave some.
-    columns: tuple[str, ...] | None = None
-    # For a size taken from a table's columns: their names.
-    entry_names: tuple[str, ...] | None = None
-    # Whether a comparison made it, so that as an index it is a mask.
-    is_condition = False
+    # Whether it is true and false, so that as an index it is a mask; or else which of its columns are.
+    is_mask = False
+    mask_columns: frozenset[str] = frozenset()
+    # What it was read as, unless it was computed.
+    dataset: Dataset | None = None
     # Where the file that it came from has its first gap.
     gap_note: str | None = None
     # The constant that it was computed from, to be named if both hold NaN or infinity.
@@ -140,6 +148,11 @@ class Constant(Node):
         if len(self.shape) == 2 and self.size > 10_000 and np.isfinite(self.matrix.column_squares).all():
             return True
         return bool(np.isfinite(self.array).all())
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """Costly things computed from it, kept for when the model is checked again with other parameters."""
+        return {}
 
     @cached_property
     def matrix(self) -> Operator:

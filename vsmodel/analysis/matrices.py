@@ -14,6 +14,7 @@ from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
+from vsmodel.operators.centred import Centred
 from vsmodel.operators.matrix import MatrixProduct
 from vsmodel.operators.selection import Index, Reshape, Transpose
 
@@ -34,9 +35,15 @@ def reshape(node: Node, shape: Shape) -> Node:
     if shape == node.shape:
         return node
     check_array_size(shape)
-    if isinstance(node, Constant):
-        return folding.rearranged(node, folding.values(node).reshape(shape))
-    return arithmetic.linear(Reshape(node.shape, shape), node)
+    reshaped = (
+        folding.rearranged(node, folding.values(node).reshape(shape))
+        if isinstance(node, Constant)
+        else arithmetic.linear(Reshape(node.shape, shape), node)
+    )
+    if node.axes and [n for n in shape if n > 1] == [n for n in node.shape if n > 1]:
+        kept = (axis for axis, n in zip(node.axes, node.shape, strict=True) if n > 1)
+        reshaped.axes = tuple(next(kept) if n > 1 else None for n in shape)
+    return reshaped
 
 
 def matmul(left: Node, right: Node) -> Node:
@@ -109,17 +116,24 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
         part = node.value[key]
         stays_sparse = len(shape) == 2 and len(arrays) < 2
         picked = folding.rearranged(node, part if stays_sparse else np.reshape(dense(part), shape))
+    elif isinstance(node.value, Centred) and len(shape) == 2 and _picks_rows(key):
+        picked = folding.rearranged(node, node.value.rows(key[0]))
     else:
         check_array_size(shape)
         picked = folding.rearranged(node, folding.values(node)[key])
-    if node.columns and len(shape) == len(node.shape) == 2 and len(key) <= 2:
-        picked.columns = tuple(np.ravel(np.array(node.columns, object)[key[1:]]))
+    if node.mask_columns and node.columns and len(key) == len(node.shape) == 2 and key[1] is not None:
+        picked.is_mask |= node.mask_columns.issuperset(np.ravel(np.array(node.columns, object)[key[1]]))
     return picked
+
+
+def _picks_rows(key: tuple[Any, ...]) -> bool:
+    rest_is_whole = all(isinstance(part, slice) and part == slice(None) for part in key[1:])
+    return rest_is_whole and (isinstance(key[0], slice) or np.ndim(key[0]) == 1)
 
 
 def _suits_sparse(key: tuple[Any, ...]) -> bool:
     """Whether SciPy can index a sparse matrix so: it adds no axes, and a matrix of positions adds one."""
-    arrays = [part for part in key if isinstance(part, np.ndarray)]
+    arrays = [part for part in key if isinstance(part, np.ndarray | np.bool_)]
     adds_axes = len(arrays) == 1 and arrays[0].ndim > 1 and arrays[0].dtype != bool
     return not (adds_axes or any(part is None for part in key) or any(a.ndim not in (1, 2) for a in arrays))
 
@@ -134,6 +148,7 @@ def stack(items: Sequence[Node]) -> Node:
     shape = (len(items), *items[0].shape)
     check_array_size(shape)
     if all(isinstance(item, Constant) for item in items):
-        return Constant(np.array([folding.values(item) for item in items if isinstance(item, Constant)]))
+        rows = [folding.values(item) for item in items if isinstance(item, Constant)]
+        return folding.masked_like(Constant(np.array(rows)), *items)
     slots = (algebra.Adjoint(Index((i,), shape, shape[1:], str(i))) for i in range(len(items)))
     return arithmetic.add([arithmetic.linear(slot, item) for slot, item in zip(slots, items, strict=True)])

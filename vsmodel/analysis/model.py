@@ -29,6 +29,8 @@ class MethodChoice:
 @dataclass
 class CheckedModel:
     evaluator: Evaluator
+    # The data and parameters that the caller supplied.
+    given: frozenset[str] = frozenset()
     variables: list[Variable] = field(default_factory=list)
     unknowns: int = 0
     # The `init` values, by variable name.
@@ -57,10 +59,12 @@ class Snapshot:
 
     def __init__(self, model: CheckedModel, blocks: Sequence[Array]) -> None:
         self.model = model
-        self.names = {
+        self.names: dict[str, Node] = {
             name: node for name, node in model.evaluator.names.items() if node and not node.variables
         }
-        self.names.update({v.name: Constant(block) for v, block in zip(model.variables, blocks, strict=True)})
+        for variable, block in zip(model.variables, blocks, strict=True):
+            value = self.names[variable.name] = Constant(block)
+            value.axes = tuple(axis if axis and axis.is_informative else None for axis in variable.axes)
         self.evaluator = Evaluator(self.names, model.evaluator.read_file)
         self.evaluator.penalties = model.evaluator.penalties
 

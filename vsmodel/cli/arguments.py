@@ -10,6 +10,7 @@ import re
 import shlex
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +21,14 @@ from vsmodel.errors import ModelError, fault
 from vsmodel.instance import Instance
 from vsmodel.solvers.methods import COMMON, METHODS, Option
 
-WORDS = {"true": "1", "false": "0", "inf": "Infinity", "+inf": "Infinity", "-inf": "-Infinity"}
+WORDS = {"true": "true", "false": "false", "inf": "Infinity", "+inf": "Infinity", "-inf": "-Infinity"}
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?")
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, method: bool = True) -> None:
     parser.add_argument("model", type=Path, help="the .vsm file")
-    parser.add_argument(
-        "--data",
-        action="append",
-        default=[],
-        metavar="NAME=FILE",
-        help="supply a `data`; FILE:a picks a column or array, FILE:a,b several, FILE:without=a the rest",
-    )
+    add_data_argument(parser)
+    parser.add_argument("--encode", action="store_true", help="turn text columns into indicators")
     parser.add_argument(
         "--set",
         action="append",
@@ -52,6 +48,17 @@ def add_model_arguments(parser: argparse.ArgumentParser, method: bool = True) ->
             meanings.setdefault(option.summary, []).append(owner)
         summary = ". ".join(f"{', '.join(users)}: {meaning}" for meaning, users in meanings.items())
         _add_option(own, name, next(iter(owners.values())), summary)
+
+
+def add_data_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="supply a `data`; FILE:a picks a column or array, FILE:a,b several, FILE:without=a the rest, "
+        "FILE:columns=0,2 by position; FILE:skip=3 passes over lines, and goes before the others",
+    )
 
 
 def add_init_argument(parser: argparse.ArgumentParser) -> None:
@@ -130,20 +137,37 @@ def _data_file(text: str) -> tuple[Path, str]:
     return Path(re.sub(r"(\.\w+):.*", r"\1", text)), ""
 
 
-def _read_data(name: str, text: str) -> io.Dataset:
+def read_flagged(name: str, text: str, selection: io.Selection) -> io.Dataset:
+    """The file in `--data NAME=TEXT`."""
     path, choice = _data_file(text)
-    if not choice:
-        return io.read_data(path, data_flag=name)
-    names = next(csv.reader([" ".join(choice.removeprefix("without=").splitlines())], skipinitialspace=True))
-    chosen = names[0] if len(names) == 1 else list(filter(None, names))
-    pick, without = (None, chosen) if choice.startswith("without=") else (chosen, None)
-    return io.read_data(path, pick, without, data_flag=name)
+    selection = replace(selection, data_flag=name)
+    if skip := re.match(r"skip=(\d{1,18})(:|$)", choice):
+        selection, choice = replace(selection, skip=int(skip[1])), choice[skip.end() :]
+    if re.fullmatch(r"columns=-?\d{1,18}(, ?-?\d{1,18})*,?", choice):
+        positions = [int(cell) for cell in choice.removeprefix("columns=").split(",") if cell]
+        selection = replace(selection, columns=positions if "," in choice else positions[0])
+    elif choice:
+        cells = " ".join(choice.removeprefix("without=").splitlines())
+        names = next(csv.reader([cells], skipinitialspace=True))
+        chosen = names[0] if len(names) == 1 else list(filter(None, names))
+        leaves_out = choice.startswith("without=")
+        selection = replace(selection, without=chosen) if leaves_out else replace(selection, pick=chosen)
+    return io.read_selected(path, selection)
+
+
+def data_texts(arguments: argparse.Namespace) -> dict[str, str]:
+    return _named("--data", arguments.data, "FILE")
+
+
+def data_files(arguments: argparse.Namespace) -> list[Path]:
+    return [_data_file(text)[0] for text in data_texts(arguments).values()]
 
 
 def model_inputs(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
     """The data and the parameters."""
     params = {n: literal(v, f"--set {n}") for n, v in _named("--set", arguments.set, "VALUE").items()}
-    return {n: _read_data(n, v) for n, v in _named("--data", arguments.data, "FILE").items()}, params
+    selection = io.Selection(encode=arguments.encode)
+    return {name: read_flagged(name, text, selection) for name, text in data_texts(arguments).items()}, params
 
 
 def hint_for_input_as_flag(model: Path, strays: list[str]) -> str | None:
@@ -163,11 +187,12 @@ def hint_for_input_as_flag(model: Path, strays: list[str]) -> str | None:
 
 def load_instance(arguments: argparse.Namespace) -> Instance:
     data, params = model_inputs(arguments)
-    return Instance(Compiler(arguments.model), data, params, arguments.method, method_options(arguments))
+    return Instance(
+        Compiler(arguments.model, arguments.encode), data, params, arguments.method, method_options(arguments)
+    )
 
 
 def input_files(arguments: argparse.Namespace, instance: Instance) -> list[Path]:
     """Every file that the run reads."""
-    data = [_data_file(text)[0] for text in _named("--data", arguments.data, "FILE").values()]
-    start = [arguments.init] if getattr(arguments, "init", None) else []
-    return [arguments.model, *instance.compiler.files.paths, *data, *start]
+    start = [arguments.init] if "init" in arguments and arguments.init else []
+    return [arguments.model, *instance.compiler.files.paths, *data_files(arguments), *start]

@@ -19,7 +19,9 @@ LARGEST_SHOWN = 10
 def summary(result: Result) -> str:
     facts = [
         ["status", result.status],
+        ["evidence", result.evidence],
         ["objective", f"{result.objective:.9g}"],
+        *([["gap", f"{result.gap:.2g}"]] if result.gap is not None else []),
         *([["starts", result.spread]] if result.spread else []),
         ["residual", f"{result.residual:.2g}"],
         ["iterations", str(result.iterations)],
@@ -30,6 +32,12 @@ def summary(result: Result) -> str:
     for group in (result.variables, result.reports):
         parts.append("\n".join(_shown(name, v, result.labels.get(name, ())) for name, v in group.items()))
     return "\n\n".join(part for part in parts if part)
+
+
+def listed(values: np.ndarray, labels: Sequence[str] | None) -> str:
+    """Every row on a line of its own, after its name if it has one."""
+    rows = [[f"{entry:.9g}" for entry in row] for row in values.reshape(len(values), -1).tolist()]
+    return table([[label, *row] for label, row in zip(labels, rows, strict=True)] if labels else rows)
 
 
 def duration(seconds: float) -> str:

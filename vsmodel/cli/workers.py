@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import signal
+import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from typing import Any
 from vsmodel.errors import fault
 
 MOST_JOBS = 1024
+# Windows waits on at most 63 handles at once, and the executor needs two of them.
+MOST_JOBS_ON_WINDOWS = 61
 
 
 def add_worker_arguments(parser: argparse.ArgumentParser, work: str) -> None:
@@ -35,8 +38,9 @@ def workers(arguments: argparse.Namespace) -> Iterator[Any]:
         import multiprocessing
         from concurrent.futures import ProcessPoolExecutor
 
+        count = min(arguments.jobs, MOST_JOBS_ON_WINDOWS) if sys.platform == "win32" else arguments.jobs
         # Forking would copy the locks of BLAS's and Numba's threads.
-        pool = ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), _prepare_worker)
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_worker)
         others = set(multiprocessing.active_children())
         try:
             yield pool

@@ -14,8 +14,8 @@ from typing import IO, Any
 import numpy as np
 
 from vsmodel.errors import fault
-from vsmodel.io.dataset import check_real, dense_floats, sparse_floats
-from vsmodel.io.files import reading
+from vsmodel.io.dataset import check_real, dense_numbers, sparse_numbers
+from vsmodel.io.files import opener, reading, size_of
 from vsmodel.io.names import quoted
 from vsmodel.io.text import read_lines
 from vsmodel.limits import check_array_size
@@ -32,11 +32,13 @@ class Archive:
     readers: dict[str, Callable[[], Any]]
     # Set for a saved result.
     manifest: Any = None
+    # Set for a LIBSVM file.
+    first_feature: int | None = None
 
 
 def read_npy(path: Path) -> np.ndarray:
-    with reading(path, "a NumPy .npy file"), open(path, "rb") as stream:
-        return dense_floats(_read_checked(stream, path.stat().st_size, str(path)), str(path))
+    with reading(path, "a NumPy .npy file"), opener(path)() as stream:
+        return dense_numbers(_read_checked(stream, size_of(stream), str(path)), str(path))
 
 
 def _read_checked(stream: IO[bytes], size: int, what: str, text: bool = False) -> np.ndarray:
@@ -66,14 +68,16 @@ def _read_checked(stream: IO[bytes], size: int, what: str, text: bool = False) -
 
 
 def open_npz(path: Path) -> Archive:
+    content = opener(path)
+
     def raw(name: str, text: bool = False) -> np.ndarray:
-        with reading(path, "a NumPy .npz file"), zipfile.ZipFile(path) as bundle:
+        with reading(path, "a NumPy .npz file"), content() as file, zipfile.ZipFile(file) as bundle:
             member = bundle.getinfo(f"{name}.npy")
             with bundle.open(member) as stream:
                 return _read_checked(stream, member.file_size, f"{quoted(name)} in {path}", text)
 
-    def floats(name: str) -> np.ndarray:
-        return dense_floats(raw(name), f"{quoted(name)} in {path}")
+    def numbers(name: str) -> np.ndarray:
+        return dense_numbers(raw(name), f"{quoted(name)} in {path}")
 
     def sparse_matrix() -> Any:
         from scipy import sparse
@@ -81,18 +85,19 @@ def open_npz(path: Path) -> Archive:
         with reading(path, "a SciPy sparse matrix"):
             for name in names:
                 raw(name, text=name == "format")
-            matrix = sparse.load_npz(path)
+            with content() as file:
+                matrix = sparse.load_npz(file)
             if hasattr(matrix, "check_format"):
                 matrix.check_format(full_check=True)
-            return sparse_floats(matrix, str(path))
+            return sparse_numbers(matrix, str(path))
 
     with reading(path, "a NumPy .npz file"):
-        with zipfile.ZipFile(path) as bundle:
+        with content() as file, zipfile.ZipFile(file) as bundle:
             names = [name.removesuffix(".npy") for name in bundle.namelist() if name.endswith(".npy")]
         manifest = json.loads(raw(MANIFEST, text=True).item()) if MANIFEST in names else None
     if manifest is None and {"format", "shape", "data"} <= set(names):
         return Archive({"": sparse_matrix})
-    return Archive({name: partial(floats, name) for name in names if name != MANIFEST}, manifest)
+    return Archive({name: partial(numbers, name) for name in names if name != MANIFEST}, manifest)
 
 
 def open_json(path: Path) -> Archive:
@@ -100,14 +105,14 @@ def open_json(path: Path) -> Archive:
     with reading(path, "JSON"):
         document = json.loads(text, object_pairs_hook=_without_repeats)
     if not isinstance(document, dict):
-        return Archive({"": partial(json_floats, document, str(path))})
+        return Archive({"": partial(json_array, document, str(path))})
     if MANIFEST in document:
         return Archive({}, document)
     if "status" in document and all(isinstance(document.get(k), dict) for k in ("variables", "reports")):
         # What `vsmodel solve --json` prints.
         document = document["variables"] | document["reports"]
     return Archive(
-        {name: partial(json_floats, value, f"{quoted(name)} in {path}") for name, value in document.items()}
+        {name: partial(json_array, value, f"{quoted(name)} in {path}") for name, value in document.items()}
     )
 
 
@@ -120,14 +125,17 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
-def json_floats(value: Any, what: str) -> np.ndarray:
-    """Nested lists of numbers, with null for NaN."""
+def json_array(value: Any, what: str) -> np.ndarray:
+    """Nested lists of numbers, with null for NaN. True and false with gaps become a masked array."""
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(e, int | float | None) for e in array.ravel()):
+            are_truths = {type(entry) for entry in array.ravel()} == {bool, type(None)}
             array = np.array(value, dtype=np.float64)
+            if are_truths:
+                return np.ma.masked_array(array == 1, np.isnan(array))
     except (ValueError, OverflowError):
         raise fault(f"{what} is ragged, or holds a number outside the range of float64") from None
     if array.dtype.kind == "O":
         raise fault(f"{what} must be a number or nested lists of numbers")
-    return dense_floats(array, what)
+    return dense_numbers(array, what)

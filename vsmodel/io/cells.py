@@ -66,3 +66,7 @@ def kind_of(cell: str) -> Kind:
     if point is None:
         return Kind.TEXT if comma is None else Kind.NUMBER
     return Kind.GAP if math.isnan(point) else Kind.NUMBER
+
+
+def is_truth(cell: str) -> bool:
+    return cell.strip().lower() in ("true", "false")

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from vsmodel.arrays import Array, DenseOrSparse, Sparse
 from vsmodel.errors import ModelError, fault
+from vsmodel.io.schema import Schema
 from vsmodel.limits import check_array_size
 
 NOT_NUMBERS = {
@@ -22,12 +25,90 @@ NOT_NUMBERS = {
 
 
 @dataclass(frozen=True, eq=False)
+class Axis:
+    """What is known of the entries along one axis of an array."""
+
+    names: tuple[str, ...] | None
+    # The data that they come from, as a message calls it.
+    owner: str = ""
+    # The table whose columns they are, while none is left out or moved.
+    schema: Schema | None = None
+    is_columns: bool = False
+    # Whether the model has picked them by position, and whether in another order. It then means what
+    # it wrote: other names draw no warning, and pairing does not undo the order.
+    is_part: bool = False
+    is_moved: bool = False
+
+    @property
+    def is_informative(self) -> bool:
+        return bool(self.names) or (self.schema is not None and self.schema.first_feature is not None)
+
+
+# One for each axis, or none at all if no axis has names.
+Axes = tuple[Axis | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
     # A float64 array, a canonical float64 CSR or CSC array, a linear operator or a dask array.
     values: Any
-    columns: tuple[str, ...] | None = None
+    axes: Axes = ()
     # Where the first empty cell of a file's table is. Such cells are NaN in `values`.
     gap_note: str | None = None
+    # Whether it was true and false; or else which of its columns were.
+    is_mask: bool = False
+    mask_columns: frozenset[str] = frozenset()
+    # Row labels, from pandas or from a file's index column.
+    index: Array | None = None
+    # The table before its text became indicators, with each level as its position in the schema.
+    coded: Array | None = None
+    # For a vector, which has no axis of columns: the one column that it was.
+    column: Schema | None = None
+    # Warnings for whoever uses it.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self.axes[1].names if len(self.axes) == 2 and self.axes[1] else None
+
+    @property
+    def schema(self) -> Schema | None:
+        return self.axes[1].schema if len(self.axes) == 2 and self.axes[1] else self.column
+
+    def as_vector(self) -> Dataset:
+        """A table of one column, or of one row of numbers. Any other stays as it is."""
+        rows, columns = self.axes
+        if self.values.shape[1] == 1 and self.schema and self.schema.count == 1:
+            return replace(self, values=self.values[:, 0], axes=(rows,) if rows else (), column=self.schema)
+        if len(self.values) == 1 and self.coded is None:
+            entries = (Axis(columns.names, columns.owner),) if columns and columns.names else ()
+            return replace(self, values=self.values[0], axes=entries, index=None)
+        return self
+
+    def as_column(self) -> Dataset:
+        """The table that `as_vector` made a vector."""
+        assert self.column is not None
+        columns = Axis(self.column.encoded_names, "the data", self.column, is_columns=True)
+        return replace(self, values=self.values[:, None], axes=(*(self.axes or (None,)), columns))
+
+
+def dataset_from(values: DenseOrSparse, axes: Axes = ()) -> Dataset:
+    """From what `dense_numbers` or `sparse_numbers` returns."""
+    is_mask = values.dtype == bool
+    floats = values.astype(np.float64) if is_mask else values
+    return Dataset(
+        floats.filled(np.nan) if is_mask and isinstance(floats, np.ma.MaskedArray) else floats,
+        axes,
+        is_mask=is_mask,
+    )
+
+
+def with_masks(dataset: Dataset, positions: Sequence[int], schema: Schema) -> Dataset:
+    """Marks the table's columns that were true and false."""
+    if not positions:
+        return dataset
+    names = frozenset(map(schema.name, positions))
+    return replace(dataset, is_mask=len(positions) == schema.count, mask_columns=names)
 
 
 def complex_fault(what: str) -> ModelError:
@@ -56,7 +137,18 @@ def dense_floats(array: np.ndarray, what: str) -> np.ndarray:
         return np.asarray(array, dtype=np.float64)
 
 
-def sparse_floats(matrix: Any, what: str) -> Any:
+def dense_numbers(array: np.ndarray, what: str) -> np.ndarray:
+    """Floats, unless they are true and false."""
+    check_array_size(array.shape, what)
+    return array if array.dtype == bool else dense_floats(array, what)
+
+
+def sparse_numbers(matrix: Sparse, what: str) -> Sparse:
+    floats = sparse_floats(matrix, what)
+    return floats.astype(bool) if matrix.dtype == bool else floats
+
+
+def sparse_floats(matrix: Sparse, what: str) -> Sparse:
     """CSR or CSC with sorted, distinct indices. The argument is never modified."""
     from scipy import sparse
 

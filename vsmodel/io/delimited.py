@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -14,8 +14,10 @@ from vsmodel.errors import fault
 from vsmodel.io.cells import Kind, kind_of, readings
 from vsmodel.io.dataset import Dataset
 from vsmodel.io.layout import HEAD_ROWS, Row, find_layout
-from vsmodel.io.names import Selection, quoted
-from vsmodel.io.table import check_no_total, choose_columns, finish, read_table
+from vsmodel.io.names import quoted
+from vsmodel.io.selection import Selection
+from vsmodel.io.table import Cells, check_no_total, choose_columns, finish, read_table
+from vsmodel.io.text import without_first
 from vsmodel.limits import check_array_size
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -30,9 +32,9 @@ ONLY_AS_DECIMAL = re.compile(r"[-−]0,\d+|[-+−]?\d+,0\d+")
 
 
 def read_delimited(lines: list[str], path: Path, selection: Selection) -> Dataset:
-    declared = re.fullmatch(r'"?sep=([^"\w])"?\s*', lines[0], re.IGNORECASE)
+    declared = re.fullmatch(r'"?sep=([^"\w])"?\s*', lines[selection.skip], re.IGNORECASE)
     if declared:
-        lines = ["", *lines[1:]]
+        lines = without_first(lines, selection.skip + 1)
     separator = declared[1] if declared else _find_separator(lines)
     comment = _leading_comment(lines, separator)
     return _read_clean(lines, separator, comment, path, selection) or read_table(
@@ -132,6 +134,8 @@ def _read_clean(
     lines: list[str], separator: str, comment: Row | None, path: Path, selection: Selection
 ) -> Dataset | None:
     """Plain numbers go through NumPy's C reader. None leaves the file to the careful reader."""
+    if isinstance(selection.encode, list) or (selection.like and selection.like.levels):
+        return None
     head = list(islice(_rows(lines, separator, path), 5))
     if not head or len(lines) * max(len(row.cells) for row in head) < 5000:
         return None
@@ -139,7 +143,7 @@ def _read_clean(
         islice(_rows(lines, separator, path), max(20, min(HEAD_ROWS, 100_000 // len(head[-1].cells))))
     )
     layout = find_layout(head, comment, path, selection)
-    chosen = choose_columns(layout, selection, path)
+    chosen, like = choose_columns(layout, selection, path)
     used = [layout.columns[j] for j in chosen]
     first = head[layout.start]
     # A column that was dropped for being empty in the head may fill later.
@@ -159,13 +163,22 @@ def _read_clean(
         return None  # Here 1.234 could be a thousand.
     check_array_size((len(body) - body.count(""), len(chosen)), str(path))
     unused = set(range(layout.width)) - set(used)
+    labels: list[str] = []
+
+    def keep_label(cell: str) -> float:
+        labels.append(cell)
+        return 0.0
+
+    converters: dict[int | str, Callable[[str], float]] = {
+        j: keep_label if j == layout.index else _ignore for j in unused
+    }
     try:
         values = np.loadtxt(
             body,
             delimiter=None if separator == " " else "," if separator == ONE_COLUMN else separator,
             comments=None,
             quotechar='"',
-            converters=dict.fromkeys(unused, _ignore),
+            converters=converters,
             ndmin=2,
         )
     except ValueError:
@@ -177,7 +190,8 @@ def _read_clean(
             return None
         last = next(i for i in reversed(range(len(lines))) if lines[i])
         check_no_total(Row(last + 1, _split(lines[last], separator)), path)
-    return finish(values if used == list(range(layout.width)) else values[:, used], layout, chosen, selection)
+    values = values if used == list(range(layout.width)) else values[:, used]
+    return finish(Cells(values, labels or None), layout, chosen, like, path, selection)
 
 
 def _ignore(cell: str) -> float:

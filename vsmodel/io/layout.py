@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from vsmodel.errors import fault
 from vsmodel.io.cells import Kind, kind_of
-from vsmodel.io.names import Selection, folded, quoted
+from vsmodel.io.names import folded, quoted
+from vsmodel.io.selection import Selection
 
 HEAD_ROWS = 100
 HEAD_CELLS = 20_000
@@ -33,6 +34,8 @@ class Layout:
     names: list[str] | None
     # Cells from here on must be empty.
     width: int
+    # The position of the column of row labels, which is not among the data.
+    index: int | None = None
 
 
 def filled_width(cells: list[str]) -> int:
@@ -75,9 +78,8 @@ def find_layout(rows: list[Row], comment: Row | None, path: Path, selection: Sel
     assert header is not None
     names += [""] * (min(width, len(header.cells)) - len(names))
     columns = [column for column in range(len(names)) if is_used(column)]
-    if len(columns) > 1 and names[columns[0]] in INDEX_NAMES:
-        columns.pop(0)
-    return Layout(start, columns, [names[j] or f"column {j + 1}" for j in columns], len(names))
+    index = columns.pop(0) if len(columns) > 1 and names[columns[0]] in INDEX_NAMES else None
+    return Layout(start, columns, [names[j] or f"column {j + 1}" for j in columns], len(names), index)
 
 
 def _find_header(rows: list[Row], selection: Selection) -> tuple[Row | None, int]:
@@ -97,7 +99,7 @@ def _find_header(rows: list[Row], selection: Selection) -> tuple[Row | None, int
 
     # Titles and notes may hold numbers too, but do not fill the numeric columns with them.
     first_full = max(range(len(kinds)), key=lambda i: count(i, Kind.NUMBER)) if numeric else 1
-    wanted = {folded(name) for name in selection.names}
+    wanted = {folded(name) for name in selection.expected_names}
     for i in range(min(first_full + 1, len(kinds)) if wanted else 0):
         if wanted <= {folded(cell) for cell in rows[i].cells} and Kind.TEXT in kinds[i]:
             return rows[i], _after_units(rows, i + 1)

@@ -19,8 +19,8 @@ from scipy.io import matlab
 from vsmodel.display import printable
 from vsmodel.errors import ModelError, fault, import_extra
 from vsmodel.io.archives import MANIFEST, MAX_MANIFEST_BYTES, Archive
-from vsmodel.io.dataset import complex_fault, dense_floats, sparse_floats, squeeze_vector
-from vsmodel.io.files import reading
+from vsmodel.io.dataset import complex_fault, dense_numbers, sparse_numbers, squeeze_vector
+from vsmodel.io.files import Opener, opener, reading, size_of
 from vsmodel.io.names import quoted
 from vsmodel.limits import check_array_size
 
@@ -31,7 +31,7 @@ HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
 DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 CHAR_CLASS, SPARSE_CLASS, NUMERIC_CLASSES, OPAQUE_CLASS = 4, 5, range(6, 16), 17
-COMPLEX_FLAG = 0x800
+COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 NUMERIC_NAMES = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 
 
@@ -47,21 +47,24 @@ class Variable(NamedTuple):
 
 
 def open_mat(path: Path) -> Archive:
+    content = opener(path)
     with reading(path, KIND):
-        with open(path, "rb") as stream:
+        with content() as stream:
             head = stream.read(520)
             if HDF5_SIGNATURE in (head[:8], head[512:]):
-                return _open_hdf5(path)
+                return _open_hdf5(path, content)
             major, _ = matlab.matfile_version(stream)
-        return _open_version_5(path, head[:HEADER_BYTES]) if major else _open_version_4(path)
+        return (
+            _open_version_5(path, content, head[:HEADER_BYTES]) if major else _open_version_4(path, content)
+        )
 
 
-def _floats(values: Any, what: str) -> Any:
+def _numbers(values: Any, what: str, is_logical: bool = False) -> Any:
     if sparse.issparse(values):
         if values.format == "csc":
             values.check_format(full_check=True)
-        return sparse_floats(values, what)
-    values = squeeze_vector(dense_floats(np.asarray(values), what))
+        return sparse_numbers(values.astype(bool) if is_logical else values, what)
+    values = squeeze_vector(dense_numbers(np.asarray(values, bool if is_logical else None), what))
     return values.reshape(()) if values.shape == (1,) else values
 
 
@@ -72,23 +75,23 @@ def _not_numeric(what: str) -> ModelError:
     )
 
 
-def _open_version_4(path: Path) -> Archive:
+def _open_version_4(path: Path, content: Opener) -> Archive:
     def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
         what = f"{quoted(name)} in {path}"
         check_array_size((max(shape),) if kind == "sparse" else shape, what)
-        with reading(path, KIND), open(path, "rb") as stream:
-            return _floats(matlab.loadmat(stream, variable_names=[name])[name], what)
+        with reading(path, KIND), content() as stream:
+            return _numbers(matlab.loadmat(stream, variable_names=[name])[name], what)
 
-    with open(path, "rb") as stream:
+    with content() as stream:
         return Archive({entry[0]: partial(read, *entry) for entry in matlab.whosmat(stream)})
 
 
-def _open_version_5(path: Path, header: bytes) -> Archive:
+def _open_version_5(path: Path, content: Opener, header: bytes) -> Archive:
     """SciPy trusts the sizes and type codes in a file, so each array is checked before SciPy sees it."""
     order = "<" if header[126:] == b"IM" else ">"
 
     def load(variable: Variable, most_bytes: int) -> Any:
-        element = _unpack(path, order, variable.offset, most_bytes + 4096)
+        element = _unpack(content, order, variable.offset, most_bytes + 4096)
         parts = list(_parts(element, order))
         expected = 6 if variable.flags & 0xFF == SPARSE_CLASS else 4
         if len(parts) != expected or any(kind not in DATA_TYPES or not whole for kind, _, whole in parts):
@@ -109,9 +112,9 @@ def _open_version_5(path: Path, header: bytes) -> Archive:
         else:
             raise _not_numeric(what)
         with reading(path, KIND):
-            return _floats(load(variable, size), what)
+            return _numbers(load(variable, size), what, bool(variable.flags & LOGICAL_FLAG))
 
-    variables = {variable.name: variable for variable in _variables(path, order) if variable.name}
+    variables = {variable.name: variable for variable in _variables(content, order) if variable.name}
     saved = variables.pop(MANIFEST, None)
     manifest = None
     if saved and saved.flags & (0xFF | COMPLEX_FLAG) == CHAR_CLASS:
@@ -121,15 +124,15 @@ def _open_version_5(path: Path, header: bytes) -> Archive:
     return Archive({name: partial(read, variable) for name, variable in variables.items()}, manifest)
 
 
-def _variables(path: Path, order: str) -> Iterator[Variable]:
-    offset, end = HEADER_BYTES, path.stat().st_size
-    with open(path, "rb") as stream:
+def _variables(content: Opener, order: str) -> Iterator[Variable]:
+    with content() as stream:
+        offset, end = HEADER_BYTES, size_of(stream)
         while offset < end:
             stream.seek(offset)
             _, size = struct.unpack(order + "II", stream.read(8))
             if offset + 8 + size > end:
                 raise ValueError("it ends in the middle of an array")
-            parts = (content for _, content, _ in _parts(_unpack(path, order, offset, 4096), order))
+            parts = (part for _, part, _ in _parts(_unpack(content, order, offset, 4096), order))
             flags, nonzeros = struct.unpack(order + "II", next(parts, b""))
             # Objects, such as tables and strings, declare no shape.
             sides = b"" if flags & 0xFF == OPAQUE_CLASS else next(parts, b"")
@@ -138,14 +141,14 @@ def _variables(path: Path, order: str) -> Iterator[Variable]:
             offset += 8 + size
 
 
-def _unpack(path: Path, order: str, offset: int, most_bytes: int) -> bytes:
+def _unpack(content: Opener, order: str, offset: int, most_bytes: int) -> bytes:
     """The start of the array at `offset`, uncompressed."""
-    with open(path, "rb") as stream:
+    with content() as stream:
         stream.seek(offset)
         tag = stream.read(8)
         kind, size = struct.unpack(order + "II", tag)
-        content = stream.read(min(size, 2 * most_bytes))
-    element = zlib.decompressobj().decompress(content, most_bytes) if kind == COMPRESSED else tag + content
+        stored = stream.read(min(size, 2 * most_bytes))
+    element = zlib.decompressobj().decompress(stored, most_bytes) if kind == COMPRESSED else tag + stored
     if struct.unpack_from(order + "I", element)[0] != MATRIX:
         raise ValueError("it holds something other than arrays")
     return element
@@ -164,7 +167,7 @@ def _parts(element: bytes, order: str) -> Iterator[tuple[int, memoryview, bool]]
             offset += 8 + size + -size % 8
 
 
-def _open_hdf5(path: Path) -> Archive:
+def _open_hdf5(path: Path, content: Opener) -> Archive:
     h5py = import_extra("h5py", "hdf5", f"reading {path}, a version 7.3 MATLAB file,")
 
     def member(group: Any, name: str) -> Any:
@@ -187,21 +190,25 @@ def _open_hdf5(path: Path) -> Archive:
 
     def read(name: str) -> Any:
         what = f"{quoted(name)} in {path}"
-        with reading(path, KIND), h5py.File(path, "r") as file:
+        with reading(path, KIND), content() as stream, h5py.File(stream, "r") as file:
             node = member(file, name)
             kind = node.attrs.get("MATLAB_class", "double")
-            if (kind.decode() if isinstance(kind, bytes) else kind) not in NUMERIC_NAMES:
+            kind = kind.decode() if isinstance(kind, bytes) else kind
+            if kind not in NUMERIC_NAMES:
                 raise _not_numeric(what)
             if "MATLAB_sparse" in node.attrs:
-                return _floats(
-                    _hdf5_sparse(node, lambda part: contents(member(node, part), what), what), what
-                )
+                matrix = _hdf5_sparse(node, lambda part: contents(member(node, part), what), what)
+                return _numbers(matrix, what, kind == "logical")
             if not isinstance(node, h5py.Dataset):
                 raise _not_numeric(what)
             # MATLAB stores columns first, and stores only the shape of an empty array.
-            return np.zeros(0) if node.attrs.get("MATLAB_empty", 0) else _floats(contents(node, what).T, what)
+            return (
+                np.zeros(0)
+                if node.attrs.get("MATLAB_empty", 0)
+                else _numbers(contents(node, what).T, what, kind == "logical")
+            )
 
-    with h5py.File(path, "r") as file:
+    with content() as stream, h5py.File(stream, "r") as file:
         return Archive({name: partial(read, name) for name in file if not name.startswith("#")})
 
 

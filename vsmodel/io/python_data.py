@@ -1,149 +1,118 @@
-"""Data passed from Python."""
+"""The one door for data from Python: whatever a caller passes, to whichever function, comes through here."""
 
 from __future__ import annotations
 
-import numbers
-import sys
-from collections import Counter
 from collections.abc import Mapping
-from decimal import Decimal
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vsmodel.arrays import is_sparse
-from vsmodel.display import printable
-from vsmodel.errors import fault
+from vsmodel.errors import ModelError, fault
 from vsmodel.io.dataset import (
     Dataset,
     check_not_empty,
     check_real,
-    complex_fault,
-    dense_floats,
-    sparse_floats,
+    dataset_from,
+    sparse_numbers,
+    squeeze_vector,
 )
-from vsmodel.io.names import quoted
-from vsmodel.io.read import read_data
-from vsmodel.limits import check_array_size
+from vsmodel.io.frames import (
+    comes_from,
+    entries_of,
+    index_of,
+    is_frame,
+    is_gap,
+    read_frame,
+    read_series,
+    read_text_array,
+)
+from vsmodel.io.objects import as_array, real_array
+from vsmodel.io.read import read_selected
+from vsmodel.io.row_order import check_row_order, name_by_columns
+from vsmodel.io.selection import EVERYTHING, Selection
+
+# A fault waits in its value's place, to be reported with the statement that declares it.
+Inputs = dict[str, Dataset | ModelError]
 
 
-def as_dataset(name: str, value: object) -> Dataset:
+def admit(values: Mapping[str, object], encode: bool = False, beside: Inputs | None = None) -> Inputs:
+    """Converts values that are used together, and `beside` earlier ones. Shuffled rows are refused."""
+    selection = Selection(encode=True) if encode else EVERYTHING
+    inputs: Inputs = {}
+    has_index = False
+    for name, value in values.items():
+        try:
+            inputs[name] = dataset = as_dataset(name, value, selection)
+            has_index = has_index or dataset.index is not None
+        except ModelError as error:
+            inputs[name] = error
+    if has_index:
+        datasets = {n: d for n, d in ((beside or {}) | inputs).items() if isinstance(d, Dataset)}
+        named = {n: name_by_columns(d, datasets, f"`{n}`") for n, d in datasets.items() if n in inputs}
+        check_row_order(datasets | named)
+        inputs |= named
+    return inputs
+
+
+def as_dataset(name: str, value: object, selection: Selection = EVERYTHING) -> Dataset:
     """`value` is never modified, and float64 arrays are not copied."""
     if isinstance(value, Dataset):
         return value
+    if isinstance(value, ModelError):
+        raise value
     if isinstance(value, Path):
-        return read_data(value)
+        return read_selected(value, selection)
     what = f"`{name}`"
-    dataset = _convert(value, what)
+    dataset = _convert(value, what, selection)
     check_not_empty(dataset.values.shape, what)
     return dataset
 
 
-def check_row_order(values: Mapping[str, object]) -> None:
-    """Rows are paired by position, which is a mistake if pandas labels say that they are shuffled."""
-    pandas = sys.modules.get("pandas")
-    if pandas is None:
-        return
-    labelled = (pandas.DataFrame, pandas.Series)
-    indexes = [(name, value.index) for name, value in values.items() if isinstance(value, labelled)]
-    for (first, rows), (second, others) in combinations(indexes, 2):
-        if len(rows) != len(others) or rows.equals(others):
-            continue
-        if list(rows) != list(others) and Counter(rows) == Counter(others):
-            raise fault(
-                f"`{first}` and `{second}` have the same index labels in a different order, "
-                "but rows are paired by position",
-                f"align them with `{second}.loc[{first}.index]`, "
-                f"or pass `{second}.to_numpy()` to keep the order as it is",
-            )
-
-
-def _comes_from(value: object, package: str) -> bool:
-    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
-
-
-def _convert(value: Any, what: str) -> Dataset:
+def _convert(value: Any, what: str, selection: Selection) -> Dataset:
     if type(value) in (np.ndarray, float, int):
-        return Dataset(_array(value, what))
+        return _plain(value, what, selection)
     if is_sparse(value):
-        return Dataset(sparse_floats(value, what))
-    if _comes_from(value, "pandas") or _comes_from(value, "polars"):
+        return dataset_from(sparse_numbers(value, what))
+    if comes_from(value, "pandas") or comes_from(value, "polars"):
         if hasattr(type(value), "collect"):
             raise fault(f"{what} is a lazy frame", "call its collect() first")
-        if hasattr(type(value), "columns"):
-            return _frame(value, what)
-        if hasattr(value, "to_numpy"):
-            return Dataset(_series(value, what))
-    is_dask_array = _comes_from(value, "dask") and hasattr(value, "chunks")
+        if is_frame(value):
+            return read_frame(value, what, selection)
+        if hasattr(value, "to_numpy") and hasattr(value, "dtype"):
+            return read_series(value, what, selection)
+    is_dask_array = comes_from(value, "dask") and hasattr(value, "chunks")
     if is_dask_array or (hasattr(value, "matvec") and hasattr(value, "shape")):
         if getattr(value, "dtype", None) is not None:
             check_real(np.dtype(value.dtype), what)
-        return Dataset(value)
-    return Dataset(_array(value, what))
+        return Dataset(value, is_mask=is_dask_array and value.dtype == bool)
+    return _plain(value, what, selection)
 
 
-def _frame(frame: Any, what: str) -> Dataset:
-    check_array_size(frame.shape, what)
-    check_not_empty(frame.shape, what)
-    names = tuple(str(name) for name in frame.columns)
-    is_pandas = _comes_from(frame, "pandas")
-    if is_pandas and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
-        return Dataset(frame.to_numpy(dtype=np.float64), names)
-    values = np.empty(frame.shape, order="F")
-    for position, name in enumerate(names):
-        column = frame.iloc[:, position] if is_pandas else frame.to_series(position)
-        values[:, position] = _series(column, f"column {quoted(name)} of {what}")
-    return Dataset(values, names)
+def _plain(value: Any, what: str, selection: Selection) -> Dataset:
+    if selection.encode or (selection.like and selection.like.levels):
+        array = as_array(value, what)
+        if array.dtype.kind in "OUST" and array.ndim in (1, 2):
+            return read_text_array(entries_of(value, what), what, selection)
+    values, is_mask = real_array(value, what)
+    return Dataset(values, is_mask=is_mask)
 
 
-def _series(series: Any, what: str) -> np.ndarray:
-    entries = np.asarray(series.to_numpy())
-    if entries.dtype.kind == "O":
-        missing = series.isna() if hasattr(series, "isna") else series.is_null()
-        entries = np.where(np.asarray(missing), np.nan, entries)
-    values = _array(entries, what)
-    if values.ndim != 1:
-        raise fault(f"{what} holds lists, not numbers")
-    return values
-
-
-def _array(value: Any, what: str) -> np.ndarray:
-    if isinstance(value, str | bytes):
-        raise fault(f"{what} is text, not numbers", "to read a file, pass a pathlib.Path")
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, _array(value.data, what))
-    if isinstance(value, range):
-        check_array_size((max(0, (value.stop - value.start) // value.step),), what)
-    if isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value)):
-        value = [_array(row, what) for row in value]
+def as_labels(name: str, value: Any) -> Dataset | None:
+    """Labels of any kind, as their positions in sorted order, with NaN at a gap. None if it is no vector."""
+    if isinstance(value, Path):
+        table = read_selected(value, Selection(encode=True))
+        entries, index = (table.values if table.coded is None else table.coded), table.index
+    else:
+        entries, index = entries_of(value, f"`{name}`"), index_of(value)
+    entries = squeeze_vector(entries)
+    if entries.ndim != 1:
+        return None
+    gaps = np.array([is_gap(entry) for entry in entries.tolist()], bool)
+    codes = np.full(len(entries), np.nan)
     try:
-        array = np.asarray(value)
-    except ValueError:
-        raise fault(f"{what} is ragged: its rows differ in length") from None
-    except (TypeError, RuntimeError) as error:
-        raise fault(f"{what} cannot be read as an array: {printable(str(error), 160)}") from None
-    return _from_objects(array, what) if array.dtype.kind == "O" else dense_floats(array, what)
-
-
-def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
-    values = np.empty(array.shape)
-    for index, entry in np.ndenumerate(array):
-        if isinstance(entry, numbers.Real | Decimal | np.bool_) and not isinstance(entry, np.timedelta64):
-            try:
-                values[index] = float(entry)
-                continue
-            except (OverflowError, ValueError):
-                found = "a number outside the range of float64"
-        elif isinstance(entry, numbers.Complex) and not isinstance(entry, np.timedelta64):
-            raise complex_fault(what)
-        elif isinstance(entry, str):
-            found = f"the text {quoted(entry)}"
-        else:
-            found = "None" if entry is None else f"a {type(entry).__name__}"
-        if not index:
-            raise fault(f"{what} is {found}", "pass a number, list, array, sparse matrix or data frame")
-        hint = "write a missing value as NaN" if entry is None else None
-        raise fault(f"{what} holds {found} at index {list(index)}, where a number is needed", hint)
-    return values
+        codes[~gaps] = np.unique(entries[~gaps], return_inverse=True)[1]
+    except TypeError:
+        raise fault(f"`{name}` mixes labels of several kinds", "make them all text, or all numbers") from None
+    return Dataset(codes, index=index)

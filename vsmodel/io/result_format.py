@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import is_sparse
+from vsmodel.display import printable
 from vsmodel.errors import fault
-from vsmodel.io.archives import MANIFEST, Archive, json_floats
+from vsmodel.io import predictor
+from vsmodel.io.archives import MANIFEST, Archive, json_array
+from vsmodel.io.dataset import dataset_from
 from vsmodel.limits import check_array_size
 from vsmodel.result import EXIT_CODES, Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FLOAT_FIELDS = ("objective", "residual", "seconds")
 # The groups of arrays, each with the prefix of its entries' names in .npz and .mat files.
 GROUPS = {
@@ -26,6 +29,13 @@ GROUPS = {
     "params": "param_",
     "history": "history_",
     "multipliers": "multiplier_",
+    "predictor_arrays": "predictor_",
+}
+ABSENT_FROM_FORMAT_1: dict[str, Any] = {
+    "evidence": "none",
+    "gap": None,
+    "predictor": None,
+    "predictor_arrays": {},
 }
 
 
@@ -46,20 +56,35 @@ def json_numbers(value: Any) -> Any:
 
 def result_to_json(result: Result, full: bool = False) -> dict[str, Any]:
     """Strictly valid JSON data. `full` adds what `load_result` needs."""
+    groups, extras = (
+        _contents(result) if full else ({"variables": result.variables, "reports": result.reports}, {})
+    )
     document = _summary(result)
-    groups = list(GROUPS) if full else ["variables", "reports"]
-    for group in groups:
-        document[group] = {name: json_numbers(value) for name, value in getattr(result, group).items()}
-    return {MANIFEST: FORMAT_VERSION} | document | _saved_extras(result, groups) if full else document
+    for group, members in groups.items():
+        document[group] = {name: json_numbers(value) for name, value in members.items()}
+    return {MANIFEST: FORMAT_VERSION} | document | extras | _non_finite(result, groups) if full else document
+
+
+def _contents(result: Result) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
+    """The groups of arrays, and what a saved result holds beside them and the summary."""
+    described, arrays = predictor.to_json(result.predictor) if result.predictor else (None, {})
+    members = result.variables, result.reports, result.params, result.history, result.multipliers, arrays
+    return dict(zip(GROUPS, members, strict=True)), {"model_text": result.model_text, "predictor": described}
 
 
 def result_to_arrays(result: Result, legal_name: Callable[[str], str]) -> dict[str, np.ndarray]:
     """The entries of an .npz or .mat file, whose rules for names `legal_name` applies."""
-    manifest: dict[str, Any] = {MANIFEST: FORMAT_VERSION, **_summary(result), **_saved_extras(result, [])}
+    groups, extras = _contents(result)
+    manifest: dict[str, Any] = {
+        MANIFEST: FORMAT_VERSION,
+        **_summary(result),
+        **extras,
+        **_non_finite(result, {}),
+    }
     entries = []
     for group, prefix in GROUPS.items():
-        manifest[group] = dict.fromkeys(getattr(result, group))
-        for number, (name, value) in enumerate(getattr(result, group).items(), 1):
+        manifest[group] = dict.fromkeys(groups[group])
+        for number, (name, value) in enumerate(groups[group].items(), 1):
             entries.append((group, name, prefix + (str(number) if group == "multipliers" else name), value))
     arrays: dict[str, np.ndarray] = {}
     # Names that are legal as they stand go first, so that a respelt one cannot take theirs.
@@ -76,7 +101,9 @@ def result_to_arrays(result: Result, legal_name: Callable[[str], str]) -> dict[s
 def _summary(result: Result) -> dict[str, Any]:
     summary = {
         "status": str(result.status),
+        "evidence": result.evidence,
         "objective": json_numbers(result.objective),
+        "gap": None if result.gap is None else json_numbers(result.gap),
         "iterations": int(result.iterations),
         "residual": json_numbers(result.residual),
         "method": result.method,
@@ -91,16 +118,17 @@ def _summary(result: Result) -> dict[str, Any]:
     return summary
 
 
-def _saved_extras(result: Result, inline_groups: list[str]) -> dict[str, Any]:
-    values = {field: getattr(result, field) for field in FLOAT_FIELDS}
-    for group in inline_groups:
-        values |= {f"{group}/{name}": value for name, value in getattr(result, group).items()}
+def _non_finite(result: Result, inline_groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    values = dict(zip(FLOAT_FIELDS, (result.objective, result.residual, result.seconds), strict=True))
+    values["gap"] = result.gap or 0.0
+    for group, members in inline_groups.items():
+        values |= {f"{group}/{name}": value for name, value in members.items()}
     nulls = {}
     for place, value in values.items():
         array = as_array(value)
         if not (finite := np.isfinite(array)).all():
             nulls[place] = [str(entry) for entry in array[~finite].tolist()]
-    return {"model_text": result.model_text, "non_finite": nulls}
+    return {"non_finite": nulls}
 
 
 def restore(archive: Archive, path: Path) -> Result:
@@ -112,8 +140,8 @@ def restore(archive: Archive, path: Path) -> Result:
                 f"(format {FORMAT_VERSION})",
                 "upgrade vsmodel",
             )
-        return _restore(archive, path)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        return _restore(archive, path, version)
+    except (LookupError, OverflowError, TypeError, ValueError, AttributeError) as error:
         cause = "lacks an entry" if isinstance(error, KeyError) else "has an entry of the wrong form"
         raise fault(f"{path} is a damaged result: it {cause}") from None
 
@@ -124,17 +152,22 @@ def _typed(value: Any, kind: type) -> Any:
     return value
 
 
-def _restore(archive: Archive, path: Path) -> Result:
-    manifest = archive.manifest
+def _restore(archive: Archive, path: Path, version: int) -> Result:
+    manifest = archive.manifest if version > 1 else archive.manifest | ABSENT_FROM_FORMAT_1
 
     def numbers(place: str, entry: Any) -> Any:
+        if isinstance(entry, dict) and entry.get("type", "real") != "real":
+            kind = printable(str(entry["type"]))
+            raise fault(
+                f"{path} holds an array of type `{kind}`, which this vsmodel cannot read", "upgrade vsmodel"
+            )
         if isinstance(entry, dict):
-            array = archive.readers[entry["array"]]()
+            array = dataset_from(archive.readers[entry["array"]]()).values
             if math.prod(_typed(side, int) for side in entry["shape"]) != array.size:
                 raise ValueError(place)
             array = array.reshape(entry["shape"])
         else:
-            array = json_floats(entry, f"an entry of the result {path}")
+            array = dataset_from(json_array(entry, f"an entry of the result {path}")).values
             array[np.isnan(array)] = [float(text) for text in manifest["non_finite"].get(place, ["nan"])]
         return array if array.ndim else float(array)
 
@@ -148,6 +181,7 @@ def _restore(archive: Archive, path: Path) -> Result:
     if manifest["status"] not in EXIT_CODES:
         raise ValueError("status")
     objective, residual, seconds = (_typed(numbers(field, manifest[field]), float) for field in FLOAT_FIELDS)
+    has_gap = manifest["gap"] is not None or "gap" in manifest.get("non_finite", ())
     return Result(
         status=manifest["status"],
         objective=objective,
@@ -166,6 +200,10 @@ def _restore(archive: Archive, path: Path) -> Result:
         start_objectives=tuple(
             math.nan if value is None else float(value) for value in manifest.get("start_objectives", ())
         ),
+        evidence=_typed(manifest["evidence"], str),
+        gap=_typed(numbers("gap", manifest["gap"]), float) if has_gap else None,
+        predictor=manifest["predictor"]
+        and predictor.from_json(manifest["predictor"], groups["predictor_arrays"]),
     )
 
 

@@ -96,10 +96,11 @@ def open_libsvm(lines: list[str], path: Path) -> Archive:
     if not features:
         raise fault(f"{path} holds no features", "a LIBSVM row looks like: -1 3:0.5 7:2")
     columns = np.array(features)
-    columns -= min(1, columns.min())
+    first_feature = min(1, int(columns.min()))
+    columns -= first_feature
     shape = (len(labels), int(columns.max()) + 1)
     check_array_size((max(shape),), f"one side of {path}")
     index_type = np.int32 if len(values) < 2**31 else np.int64
     indices = (columns.astype(index_type), np.array(row_ends, dtype=index_type))
     matrix = sparse_floats(sparse.csr_array((np.array(values), *indices), shape=shape), str(path))
-    return Archive({"X": lambda: matrix, "y": lambda: np.array(labels)})
+    return Archive({"X": lambda: matrix, "y": lambda: np.array(labels)}, first_feature=first_feature)

@@ -3,57 +3,95 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from vsmodel.errors import fault
-from vsmodel.io.cells import Kind, kind_of, readings
-from vsmodel.io.dataset import Dataset, squeeze_vector
+from vsmodel.io.cells import Kind, is_truth, kind_of, readings
+from vsmodel.io.dataset import Dataset, with_masks
+from vsmodel.io.encoding import level_codes, tabulate
 from vsmodel.io.layout import Layout, Row, filled_width, find_layout
-from vsmodel.io.names import Selection, listing, quoted
+from vsmodel.io.names import find_names, listing, quoted
+from vsmodel.io.row_order import with_index
+from vsmodel.io.schema import Schema
+from vsmodel.io.selection import Selection
 from vsmodel.limits import check_array_size
 
 TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|means?|averages?|avg\.?)\s*:?", re.IGNORECASE
 )
+# What is written before a label so that a spreadsheet does not run it.
+GUARD = re.compile(r"^'(?=[-=+@])")
+
+
+@dataclass
+class Cells:
+    """The chosen columns as numbers."""
+
+    values: np.ndarray
+    # The cells of the index column.
+    labels: list[str] | None = None
+    # By position: the levels of each text column, and the columns of true and false.
+    levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    masks: list[int] = field(default_factory=list)
+    gap_note: str | None = None
 
 
 def read_table(
     rows: list[Row], comment: Row | None, path: Path, selection: Selection, separator: str = ""
 ) -> Dataset:
     layout = find_layout(rows, comment, path, selection)
-    chosen = choose_columns(layout, selection, path)
+    chosen, like = choose_columns(layout, selection, path)
     body = rows[layout.start :]
     check_array_size((len(body), len(chosen)), str(path))
     _check_widths(body, layout, path)
     check_no_total(body[-1], path)
-    table = _Table(body, layout, path, separator, selection)
-    values = table.numbers(chosen)
-    return finish(values, layout, chosen, selection, table.gap_note(values, chosen))
+    cells = _Table(body, layout, path, separator, selection).numbers(chosen, like)
+    return finish(cells, layout, chosen, like, path, selection)
 
 
-def choose_columns(layout: Layout, selection: Selection, path: Path) -> list[int]:
-    """Positions within `layout.columns`."""
-    if not selection.names:
-        return list(range(len(layout.columns)))
+def choose_columns(layout: Layout, selection: Selection, path: Path) -> tuple[list[int], Schema | None]:
+    """Positions within `layout.columns`, and for new rows the schema that they are to follow."""
+    if selection.columns is not None and selection.names:
+        raise fault(f"choose the columns of {path} either by name or by position, not both")
+    if selection.columns is not None:
+        chosen = selection.numbered(len(layout.columns), path)
+    elif selection.names:
+        chosen = selection.positions(_header(layout, selection.names, path), path, "column")
+    else:
+        chosen = list(range(len(layout.columns)))
+    return selection.narrowed(layout.names, chosen, str(path))
+
+
+def _header(layout: Layout, wanted: list[str], path: Path) -> list[str]:
     if layout.names is None:
         raise fault(
-            f"{path} has no header, so it has no column {listing(selection.names)}",
-            "add a row of names, or load the whole table and take a column as in T[:, 0]",
+            f"{path} has no header, so it has no column {listing(wanted)}",
+            "add a row of names, or choose by position, as in load(..., columns = [0, 2])",
         )
-    return selection.positions(layout.names, path, "column")
+    return layout.names
 
 
 def finish(
-    values: np.ndarray, layout: Layout, chosen: list[int], selection: Selection, gap_note: str | None = None
+    cells: Cells, layout: Layout, chosen: list[int], like: Schema | None, path: Path, selection: Selection
 ) -> Dataset:
-    # A list of names, or `without`, asks for a matrix whatever its size.
-    if isinstance(selection.pick, str) or (selection.pick is None and selection.without is None):
-        values = squeeze_vector(values)
-    names = tuple(layout.names[j] for j in chosen) if layout.names and values.ndim == 2 else None
-    return Dataset(values, names, gap_note)
+    names = tuple(layout.names[j] for j in chosen) if layout.names else None
+    schema = Schema(len(chosen), names, cells.levels)
+    dataset = with_masks(tabulate(cells.values, schema, str(path), like), cells.masks, schema)
+    dataset = with_index(replace(dataset, gap_note=cells.gap_note), _index(cells.labels), str(path))
+    return dataset if selection.asks_for_matrix or selection.like else dataset.as_vector()
+
+
+def _index(labels: list[str] | None) -> np.ndarray | None:
+    if labels is None:
+        return None
+    try:
+        return np.array(list(map(int, labels)), np.int64)
+    except (ValueError, OverflowError):
+        return np.array([GUARD.sub("", label.strip()) for label in labels], object)
 
 
 def check_no_total(last: Row, path: Path) -> None:
@@ -103,12 +141,23 @@ class _Table:
         cell = self.cell(row, chosen[position])
         return f"{self.path}, {self.place(row, chosen[position])} is {quoted(cell) if cell else 'empty'}"
 
-    def numbers(self, chosen: list[int]) -> np.ndarray:
+    def numbers(self, chosen: list[int], like: Schema | None) -> Cells:
         values = np.empty((len(self.body), len(chosen)))
+        index = self.layout.index
+        found = Cells(values, None if index is None else [row.cells[index] for row in self.body])
         any_comma = self.separator == ";" or any("," in "".join(row.cells) for row in self.body)
+        declared = self.declared_text(chosen, like)
         undecided = []
         for position, column in enumerate(chosen):
             cells = [row.cells[self.layout.columns[column]] for row in self.body]
+            if position in declared or (self.selection.encode and not like and _is_mostly_text(cells)):
+                gaps = {cell for cell in set(cells) if kind_of(cell) is Kind.GAP}
+                values[:, position], found.levels[position] = level_codes(
+                    [None if cell in gaps else cell for cell in cells]
+                )
+                continue
+            if _is_true_and_false(cells):
+                found.masks.append(position)
             if not any_comma and (plain := _plain_floats(cells)) is not None:
                 values[:, position] = plain
                 continue
@@ -127,7 +176,8 @@ class _Table:
         if self.decimal_mark([(row, chosen[position]) for row, position, _ in undecided]) == ",":
             for row, position, comma in undecided:
                 values[row, position] = comma
-        return values
+        found.gap_note = self.gap_note(values, chosen)
+        return found
 
     def read(self, cell: str, row: int, column: int) -> tuple[float | None, float | None]:
         point, comma = readings(cell)
@@ -165,10 +215,36 @@ class _Table:
                 )
         return usual
 
+    def declared_text(self, chosen: list[int], like: Schema | None) -> set[int]:
+        """The positions among the chosen columns that hold levels, whatever they look like."""
+        wanted = self.selection.encode
+        if like is not None or not isinstance(wanted, list):
+            return set(like.levels if like else ())
+        named = find_names(wanted, _header(self.layout, wanted, self.path), self.path, "column")
+        return {position for position, column in enumerate(chosen) if column in named}
+
     def text_hint(self, cells: list[str], column: int) -> str:
-        if self.layout.names and all(kind_of(cell) is not Kind.NUMBER for cell in cells[:100]):
-            return self.selection.hint_to_leave_out(self.layout.names[column], self.path)
+        name = self.layout.names[column] if self.layout.names else None
+        if _is_mostly_text(cells):
+            return self.selection.hint_for_text(name, self.path)
+        if self.selection.encode:
+            return self.selection.hint_for_mixture(name)
         return "a cell must be a plain number, without units, or empty for a gap"
+
+
+def _is_mostly_text(cells: list[str]) -> bool:
+    """A few words among numbers are slips of the pen, and not levels."""
+    if _plain_floats(cells) is not None:
+        return False
+    counts: Counter[Kind] = Counter()
+    for cell, count in Counter(cells).items():
+        counts[kind_of(cell)] += count
+    return counts[Kind.TEXT] > counts[Kind.NUMBER]
+
+
+def _is_true_and_false(cells: list[str]) -> bool:
+    filled = (cell for cell in cells if is_truth(cell) or kind_of(cell) is not Kind.GAP)
+    return is_truth(next(filled, "")) and all(map(is_truth, filled))
 
 
 def _plain_floats(cells: list[str]) -> list[float] | None:

@@ -82,3 +82,8 @@ def _decode_legacy(raw: bytes, expected_names: Sequence[str]) -> str:
         if all(name in head for name in missing):
             return raw.decode(code_page, "replace")
     return western
+
+
+def without_first(lines: list[str], count: int) -> list[str]:
+    """They are left blank, so that the others keep their numbers."""
+    return [""] * count + lines[count:] if count else lines

@@ -30,6 +30,7 @@ class Scale(Operator):
 
     sparse = True
     has_columns = True
+    has_entries = True
     diagonal: Numbers
 
     def __init__(self, factor: Numbers, shape: Shape, label: str = "") -> None:
@@ -77,6 +78,7 @@ class Adjoint(Operator):
         self.in_shape, self.out_shape = operator.out_shape, operator.in_shape
         self.orthogonal, self.sparse = operator.orthogonal, operator.sparse
         self.has_columns, self.remote = operator.sparse, operator.remote
+        self.has_entries = operator.has_entries
 
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint(x)
@@ -110,6 +112,7 @@ class Chain(Operator):
         self.orthogonal = all(f.orthogonal for f in factors)
         self.sparse = all(f.sparse for f in factors)
         self.remote = any(f.remote for f in factors)
+        self.has_entries = all(f.has_entries for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
         self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
 

@@ -43,7 +43,9 @@ class Operator:
     sparse = False
     # Whether `columns` costs much less than applying the operator once per column.
     has_columns = False
-    # Whether it holds a matrix on Dask workers, so that `matrix` must not be called.
+    # Whether it stands for data at hand, whose entries a model may ask for.
+    has_entries = False
+    # Whether `matrix` must not be called: the entries are on Dask workers, or too many to fill in.
     remote = False
 
     def apply(self, x: Array) -> Array:

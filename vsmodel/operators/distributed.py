@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +15,7 @@ from vsmodel import io
 from vsmodel.arrays import Array, DenseOrSparse, add_up, dense
 from vsmodel.errors import ModelError, fault
 from vsmodel.limits import check_array_size
+from vsmodel.muting import muted
 from vsmodel.operators.base import Operator
 from vsmodel.operators.matrix import Matrix
 
@@ -153,9 +153,8 @@ def _current_client() -> Any:
 def _explained(name: str) -> Iterator[None]:
     """The chunks come from the user's code and machines, so anything may go wrong."""
     try:
-        with warnings.catch_warnings():
-            # A long vector is part of the graph by design.
-            warnings.filterwarnings("ignore", "Sending large graph")
+        # A long vector is part of the graph by design.
+        with muted(message="Sending large graph"):
             yield
     except ModelError:
         raise

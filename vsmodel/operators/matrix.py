@@ -13,7 +13,7 @@ import numpy as np
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, add_up, is_sparse, spread
 from vsmodel.errors import fault
 from vsmodel.kernels import matrix_loops
-from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, along_axis
 
@@ -25,6 +25,7 @@ class Matrix(Operator):
     """A dense or sparse matrix acting on vectors. It never copies a dense matrix whole."""
 
     has_columns = True
+    has_entries = True
 
     def __init__(self, values: DenseOrSparse, label: str = "") -> None:
         self.values, self.label = values, label
@@ -67,6 +68,7 @@ class Matrix(Operator):
             or not values.flags.c_contiguous
             or not values.flags.writeable
             or "numba" not in sys.modules
+            or not can_compile()
         ):
             return np.einsum("ij,ij->j", values, values)
         out, loops = np.zeros(self.in_shape), kernel(matrix_loops)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,20 +12,19 @@ from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.inputs import constant_from
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array
-from vsmodel.errors import Source, fault, suggest
+from vsmodel.errors import fault, suggest
 from vsmodel.instance import Instance
+from vsmodel.prediction.outline import Key, Outline, key_of
+from vsmodel.prediction.rows import NewRows, Rows, divided_data, find_rows, take
 from vsmodel.result import Result
-from vsmodel.selection.outline import Key, Outline, key_of
-from vsmodel.selection.recipe import Recipe, dataset_of, whole_number
-from vsmodel.selection.rows import NewRows, Rows, find_rows, take
+from vsmodel.selection.recipe import Recipe, sendable
+from vsmodel.selection.splits import Dealer, Split, membership_of
 from vsmodel.syntax import tree
 
 
 @dataclass
 class Validation:
     rows: Rows
-    # Each row's fold, counted from 0.
-    membership: Array
     over: str
     # The report to score by. None is the objective, with the numbers in `replaced` for all but its losses.
     report: str | None
@@ -34,13 +32,19 @@ class Validation:
 
 
 def plan_validation(
-    instance: Instance, recipe: Recipe, over: str, folds: Any, along: str | None, report: str | None
-) -> Validation:
-    """Also puts the data that is to be divided into the recipe."""
+    instance: Instance,
+    recipe: Recipe,
+    over: str,
+    folds: Any,
+    stratify: Any,
+    along: str | None,
+    report: str | None,
+) -> tuple[Validation, list[Split], Array]:
+    """With each fold's rows and each row's fold. Also puts the data that is to be divided into the recipe."""
     model, source = instance.compiled.model, instance.compiler.source
     given = {*instance.data, *instance.params}
     along = _dimension(model, Outline(source, given), along)
-    rows = Rows(along, _sources(model, source, given, along))
+    rows = Rows(along, divided_data(model, Outline(source, given), along, model.data))
     outline = Outline(source, given | {*rows.names})
     count = next(model.data[name].shape[axis] for name, axis in rows.sources.items())
     _refuse_unknowns_along(model, outline, rows, count)
@@ -50,16 +54,18 @@ def plan_validation(
     constraints = [side for s in outline.statements if s.kind == "subject_to" for side in _sides(s.items)]
     hint = f"all data with one entry per row must say so, as in `data weights[{along}]`"
     find_rows(model, outline, rows, [score, outline.objective, *constraints], hint)
-    membership = _membership(folds, count, instance.compiled.options.get("seed", 0))
-    validation = Validation(rows, membership, over, report)
+    axes = {name: names.index(along) for name, names in model.dimensions.items() if along in names}
+    labelled = {name: dataset for name in axes if (dataset := instance.origin(name))}
+    splits = Dealer(model.data, axes, labelled)(folds, stratify, instance.compiled.options.get("seed", 0))
+    validation = Validation(rows, over, report)
     if report is None:
         _keep_losses(outline, validation)
     elif not any(key_of(part) in rows.with_rows for part in outline.walk(score)):
         raise fault(
             f"the report `{report}` does not use the rows along `{along}`", "select by it without folds"
         )
-    recipe.data |= {name: dataset_of(model.data[name]) for name in rows.sources}
-    return validation
+    recipe.data |= {name: sendable(model.data[name]) for name in rows.sources}
+    return validation, splits, membership_of(splits, count)
 
 
 def _sides(constraints: tuple[tree.Expr, ...]) -> list[tree.Expr]:
@@ -71,11 +77,8 @@ def _dimension(model: CheckedModel, outline: Outline, along: str | None) -> str:
     if not named:
         raise fault("folds need a named data dimension", "name it in brackets: `data X[m, n]`, `data y[m]`")
     if along is None:
-        sizes = {
-            n for name in outline.unknowns for e in outline.declared[name].items for n in outline.reach(e)
-        }
         first = {names[0] for names in model.dimensions.values() if names[0]}
-        candidates = first - sizes or first
+        candidates = first - outline.sizes_of_unknowns or first
         if len(candidates) != 1:
             raise fault(
                 "say along which dimension to divide the data", f"`along` is one of: {', '.join(named)}"
@@ -92,43 +95,6 @@ def _dimension(model: CheckedModel, outline: Outline, along: str | None) -> str:
     return along
 
 
-def _sources(model: CheckedModel, source: Source, given: set[str], along: str) -> dict[str, int]:
-    """The data with that dimension, less what can be computed from the rest, and so is computed per fold."""
-    sources: dict[str, int] = {}
-    for name, dimensions in model.dimensions.items():
-        if along not in dimensions:
-            continue
-        outline = Outline(source, given | {*sources, along})
-        if dimensions.count(along) > 1:
-            message = f"`{name}` has `{along}` on two axes, so its rows cannot be divided"
-            raise fault(message, None, outline.declared[name].span)
-        axis, formula = dimensions.index(along), outline.formulas.get(name)
-        parts = outline.walk(formula) if formula else ()
-        calls = [(part, function) for part in parts if (function := outline.function(part))]
-        count = model.data[name].shape[axis]
-        fresh = [
-            f for call, f in calls if (f.is_random or f.reads_files) and count in model.evaluator(call).shape
-        ]
-        if formula and outline.depends(formula, sources) and not fresh:
-            continue
-        sources[name] = axis
-        if any(function.is_random for function in fresh):
-            continue
-        for call, function in calls:
-            if function.is_statistic and _reduces(model, call, count):
-                raise fault(
-                    f"`{call.span.text}` is taken over all rows before `{name}` is divided, so it would leak",
-                    f"declare the raw data with `{along}` in its brackets, and compute `{name}` from that",
-                    call.span,
-                )
-    return sources
-
-
-def _reduces(model: CheckedModel, call: tree.Expr, count: int) -> bool:
-    with folding.lenient():
-        return model.evaluator(call.operands[0]).shape.count(count) > model.evaluator(call).shape.count(count)
-
-
 def _refuse_unknowns_along(model: CheckedModel, outline: Outline, rows: Rows, count: int) -> None:
     for variable in model.variables:
         name, statement = variable.name, outline.declared[variable.name]
@@ -139,18 +105,6 @@ def _refuse_unknowns_along(model: CheckedModel, outline: Outline, rows: Rows, co
                 "hold entries out with a 0/1 mask, and select by a `report` of their error, without folds",
                 statement.span,
             )
-
-
-def _membership(folds: Any, count: int, seed: int) -> Array:
-    if isinstance(folds, numbers.Number | str):
-        return np.random.default_rng(seed).permutation(count) % whole_number("folds", folds, 2, max(count, 2))
-    try:
-        labels, membership = np.unique(np.asarray(folds), return_inverse=True)
-    except (TypeError, ValueError):
-        raise fault("`folds` must be a number, or one label per row") from None
-    if np.shape(folds) != (count,) or len(labels) < 2:
-        raise fault(f"`folds` must be a number, or {count} labels, one per row, that are not all the same")
-    return membership
 
 
 def _keep_losses(outline: Outline, validation: Validation) -> None:
@@ -191,19 +145,18 @@ def _keep_losses(outline: Outline, validation: Validation) -> None:
 class Fold:
     """An instance for the training rows, and the score of its results on the others."""
 
-    def __init__(self, recipe: Recipe, validation: Validation, number: int) -> None:
+    def __init__(self, recipe: Recipe, validation: Validation, split: Split) -> None:
         rows, self.validation = validation.rows, validation
         whole = {name: constant_from(name, recipe.data[name]) for name in rows.sources}
-        kept, left_out = (
-            np.flatnonzero(test(validation.membership, number)) for test in (np.not_equal, np.equal)
-        )
+        kept, left_out = split
         training = {
-            name: dataset_of(take(name, whole[name], axis, kept)) for name, axis in rows.sources.items()
+            name: sendable(take(name, whole[name], axis, kept)) for name, axis in rows.sources.items()
         }
         self.held_out = {name: take(name, whole[name], axis, left_out) for name, axis in rows.sources.items()}
         self.outline = outline = Outline(recipe.compiler.source, {*recipe.data, *recipe.params, *rows.names})
         size = {str(rows.dimension): len(kept)} if rows.dimension in outline.declared else {}
         self.instance = recipe.instance(training, size)
+        self.instance.learner = None
         self.expr = outline.formulas[validation.report] if validation.report else outline.objective
         moving = outline.unknowns | {validation.over}
         self.fixed = {key_of(part) for part in outline.walk(self.expr) if not outline.depends(part, moving)}

@@ -12,6 +12,8 @@ from vsmodel.errors import import_extra
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.plot import Score, draw_path
 
+RULES = ("best", "1se")
+
 
 @dataclass(repr=False, eq=False)
 class ParameterPath:
@@ -26,7 +28,9 @@ class ParameterPath:
     # What selects: a report's name, "loss" for the held-out loss, or None.
     score: str | None = None
     highest: bool = False
-    # After cross-validation: each row's fold, and for each fold and value its score and whether it converged.
+    rule: str = "best"
+    # After cross-validation: each row's fold, and for each fold and value its score and whether it was
+    # solved and converged.
     folds: Array | None = None
     fold_scores: Array | None = None
     fold_converged: Array | None = None
@@ -59,17 +63,24 @@ class ParameterPath:
         """The standard error of each mean over the folds."""
         if self.fold_scores is None:
             return None
+        if len(self.fold_scores) < 2:
+            return np.full(len(self), np.nan)
         with np.errstate(invalid="ignore"):
             return self.fold_scores.std(axis=0, ddof=1) / np.sqrt(len(self.fold_scores))
 
     @property
     def best_index(self) -> int | None:
-        """The sparsest of the values with the best score."""
+        """The sparsest of the values with the best score, or under "1se" within a standard error of it."""
         if (scores := self.scores) is None or not self.results:
             return None
         costs = -scores if self.highest else scores
         usable = (costs < np.inf) & [result.status != "diverged" for result in self.results]
-        return int(np.argmin(np.where(usable, costs, np.inf))) if usable.any() else None
+        if not usable.any():
+            return None
+        best = int(np.argmin(np.where(usable, costs, np.inf)))
+        errors = self.score_errors if self.rule == "1se" else None
+        slack = 0.0 if errors is None else np.nan_to_num(errors[best])
+        return int(np.argmax(usable & (costs <= costs[best] + slack)))
 
     @property
     def best(self) -> Result | None:

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis.graph import Constant
+from vsmodel.analysis.inputs import dataset_of
 from vsmodel.arrays import is_sparse
 from vsmodel.compiler import Compiler
 from vsmodel.errors import ModelError, fault
 from vsmodel.instance import Instance
 from vsmodel.io import Dataset
 from vsmodel.operators.distributed import RowBlocks
+from vsmodel.prediction.finding import Wanted
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Recipe:
     options: dict[str, Any]
     # By the wall clock, which other processes share.
     deadline: float
+    wanted: Wanted
     # Reaches only the jobs in this process.
     halt: Event = field(default_factory=Event)
 
@@ -52,11 +55,12 @@ class Recipe:
         model = instance.compiled.model
         return cls(
             instance.compiler,
-            {name: dataset_of(model.data[name]) for name in instance.data},
-            {name: dataset_of(model.params[name]) for name in instance.params},
+            {name: sendable(model.data[name]) for name in instance.data},
+            {name: sendable(model.params[name]) for name in instance.params},
             instance.method,
             instance.options,
             time.time() + instance.compiled.options.get("time_limit", math.inf),
+            instance.wanted,
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,7 +78,7 @@ class Recipe:
         self, data: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
     ) -> Instance:
         data, params = {**self.data, **(data or {})}, {**self.params, **(params or {})}
-        return Instance(copy.copy(self.compiler), data, params, self.method, self.options)
+        return Instance(copy.copy(self.compiler), data, params, self.method, self.options, self.wanted)
 
     def time_left(self) -> dict[str, float]:
         """As options for the next solve."""
@@ -95,8 +99,8 @@ def unsendable(error: Exception) -> ModelError:
     )
 
 
-def dataset_of(constant: Constant) -> Dataset:
-    return _laid_out(Dataset(constant.value, constant.columns, constant.gap_note))
+def sendable(constant: Constant) -> Dataset:
+    return _laid_out(dataset_of(constant))
 
 
 def _laid_out(dataset: Dataset) -> Dataset:

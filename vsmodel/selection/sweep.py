@@ -20,8 +20,9 @@ from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.folds import Fold, Validation, plan_validation
 from vsmodel.selection.grid import grid
 from vsmodel.selection.jobs import run_jobs
-from vsmodel.selection.path import ParameterPath
+from vsmodel.selection.path import RULES, ParameterPath
 from vsmodel.selection.recipe import Recipe, whole_number
+from vsmodel.selection.splits import Split
 
 
 @dataclass
@@ -37,6 +38,8 @@ class Request:
     score: str | None
     highest: bool
     segments: int
+    rule: str
+    stratify: Any
 
 
 @dataclass
@@ -56,21 +59,31 @@ def trace(
     """The path and its warnings, not yet issued. After each solve, `progress` gets the number planned."""
     began, recipe = time.perf_counter(), Recipe.of(instance)
     _check(instance, request)
-    validation = None
+    validation, membership = None, None
+    splits: list[Split] = []
     if request.folds is not None:
-        validation = plan_validation(
-            instance, recipe, request.over, request.folds, request.along, request.score
+        validation, splits, membership = plan_validation(
+            instance, recipe, request.over, request.folds, request.stratify, request.along, request.score
+        )
+    if request.rule == "1se" and len(splits) < 2:
+        raise fault(
+            "the rule `1se` needs two folds or more, for a standard error", "add folds=5 or --folds 5"
         )
     values = grid(instance, recipe, request.over, request.values, request.count, request.ratio)
     stretches = np.array_split(np.arange(len(values)), min(request.segments, len(values)))
-    folds = range(validation.membership.max() + 1 if validation else 0)
+    folds = range(len(splits))
     tick = partial(progress, len(values) * (1 + len(folds))) if progress and executor is None else None
     places = [(fold, stretch) for fold in (None, *folds) for stretch in stretches]
-    jobs = [partial(_sweep, request.over, values[part], validation, fold, tick) for fold, part in places]
+    jobs = [
+        partial(
+            _sweep, request.over, values[part], validation, fold, None if fold is None else splits[fold], tick
+        )
+        for fold, part in places
+    ]
     sweeps = [sweep or Sweep() for sweep in run_jobs(recipe, jobs, executor)]
 
     results: dict[int, Result] = {}
-    scores, converged = np.full((len(folds), len(values)), np.nan), np.ones((len(folds), len(values)), bool)
+    scores, converged = np.full((len(folds), len(values)), np.nan), np.zeros((len(folds), len(values)), bool)
     for (fold, stretch), sweep in zip(places, sweeps, strict=True):
         done = stretch[: len(sweep.statuses)]
         if fold is None:
@@ -79,9 +92,10 @@ def trace(
             scores[fold, done] = sweep.scores[: len(done)]
             converged[fold, done] = [EXIT_CODES[status] == 0 for status in sweep.statuses]
     reached = list(results)
-    path = ParameterPath(request.over, values[reached], list(results.values()), highest=bool(request.highest))
+    path = ParameterPath(request.over, values[reached], list(results.values()))
+    path.highest, path.rule = bool(request.highest), request.rule
     if validation:
-        path.score, path.folds = request.score or "loss", validation.membership
+        path.score, path.folds = request.score or "loss", membership
         path.fold_scores, path.fold_converged = scores[:, reached], converged[:, reached]
     else:
         path.score = request.score
@@ -99,10 +113,12 @@ def trace(
 def _check(instance: Instance, request: Request) -> None:
     whole_number("segments", request.segments, 1)
     model, score = instance.compiled.model, request.score
-    if request.along is not None and request.folds is None:
-        raise fault(
-            "`along` says how to divide the data into folds", "also give their number: folds=5 or --folds 5"
-        )
+    for name, given in (("along", request.along), ("stratify", request.stratify)):
+        if given is not None and request.folds is None:
+            hint = "also give their number: folds=5 or --folds 5"
+            raise fault(f"`{name}` says how to divide the data into folds", hint)
+    if not isinstance(request.rule, str) or request.rule not in RULES:
+        raise fault(f"unknown rule {request.rule!r:.60}", f"the rules are {' and '.join(RULES)}")
     if score is None:
         if request.highest:
             raise fault("`highest` needs a report to select by", "name it with score= or --score")
@@ -122,6 +138,7 @@ def _sweep(
     values: Array,
     validation: Validation | None,
     number: int | None,
+    split: Split | None,
     tick: Callable[[], None] | None,
     recipe: Recipe,
 ) -> Sweep:
@@ -132,7 +149,7 @@ def _sweep(
                 break
             try:
                 if instance is None:
-                    fold = Fold(recipe, validation, number) if validation and number is not None else None
+                    fold = Fold(recipe, validation, split) if validation and split else None
                     instance = fold.instance if fold else recipe.instance()
                 compiled, previous = _warm_started(instance, {over: value}, previous, recipe)
                 previous = instance.execute(compiled, previous, Watchers())

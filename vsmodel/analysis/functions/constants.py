@@ -11,6 +11,7 @@ from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.arrays import Array, Shape, rms, show_shape
 from vsmodel.errors import fault
+from vsmodel.io.selection import Selection
 from vsmodel.limits import check_array_size
 
 GROUP = "Constants"
@@ -109,31 +110,47 @@ def psnr(estimate: Constant, truth: Constant, peak: Node | None) -> Node:
 
 @function(
     FILES,
-    'load(path), load(path, "name"), load(path, ["a", "b"]), load(path, without = "y")',
-    "a file beside the model: all of it, one column or array, several columns, or the rest",
-    "path name? without?",
+    'load(path), load(path, "name"), load(path, ["a", "b"]), load(path, without = "y"), '
+    "load(path, columns = [0, 2], skip = 60, encode = true)",
+    "a file beside the model: all of it, one column or array, several columns, the rest, or columns by "
+    "position. `skip` passes over lines, and `encode` turns text into indicators",
+    "path name? without? columns? skip? encode?",
     texts=("path", "name", "without"),
+    maybe_texts=("encode",),
     reads_files=True,
 )
 def load(
-    read: Callable[..., Node], path: str, name: str | list[str] | None, without: str | list[str] | None
+    read: Callable[..., Node],
+    path: str,
+    name: str | list[str] | None,
+    without: str | list[str] | None,
+    columns: Node | None,
+    skip: Node | None,
+    encode: Node | str | list[str] | None,
 ) -> Node:
     if not isinstance(path, str):
         raise fault("`load` reads one file")
-    return read(path, name, without)
+    if columns and (len(columns.shape) > 1 or (isinstance(columns, Constant) and columns.is_mask)):
+        raise fault("`columns` must be a position or a list of positions")
+    positions = folding.integers(columns, "a column's position").tolist() if columns else None
+    lines = folding.integer(skip, "`skip`", 0) if skip else 0
+    selection = Selection(name, without, columns=positions, skip=lines)
+    if isinstance(encode, Node):
+        return read(path, selection, bool(folding.number(encode, "`encode`")))
+    return read(path, selection, [encode] if isinstance(encode, str) else encode)
 
 
 @function(
     FILES,
     "known(X)",
-    "1 where X has a value, 0 at a gap (NaN or an empty cell)",
+    "true where X has a value, false at a gap (NaN or an empty cell)",
     "X",
     constant_only=OF_DATA,
     takes_gaps=True,
 )
 def known(data: Constant) -> Node:
     mask = Constant(~np.isnan(folding.values(data)), finite=True)
-    mask.is_condition = True
+    mask.is_mask = True
     return mask
 
 
@@ -147,5 +164,7 @@ def fill(data: Constant, value: Constant) -> Node:
         return data
     entries = folding.values(data)
     filled = Constant(np.where(np.isnan(entries), folding.values(value), entries))
-    filled.columns = data.columns
+    # A gap in a mask is as often filled with 0 as with `false`.
+    filled.is_mask = data.is_mask and bool(np.isin(folding.values(value), (0, 1)).all())
+    filled.mask_columns = data.mask_columns if value.equals(0) or value.equals(1) else frozenset()
     return filled

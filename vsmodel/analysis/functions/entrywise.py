@@ -54,7 +54,10 @@ def smooth(name: str, z: Node) -> Node:
 
 
 for _name, (_, _summary) in SMOOTH.items():
-    function(GROUP, f"{_name}(z)", _summary, "z", kind="smooth")(partial(smooth, _name))
+    _is_loss = _name in ("exp", "sigmoid", "softplus")
+    function(GROUP, f"{_name}(z)", _summary, "z", kind="smooth", takes_margin=_is_loss)(
+        partial(smooth, _name)
+    )
 
 
 @function(GROUP, "sqrt(z)", "the square root", "z", kind="smooth")
@@ -80,15 +83,16 @@ def sign(z: Constant) -> Node:
     "the larger of two, entry by entry; or the largest entry (along an axis, of constants only)",
     "a b? axis?",
     kind="convex",
+    takes_margin=True,
 )
 def maximum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
     if axis is not None and b is not None:
         raise fault("give either two arrays, or one array and an axis")
     if b is None:
-        return _largest(a, axis)
+        return folding.masked_like(_largest(a, axis), a)
     arithmetic.common_shape(a.shape, b.shape)
     if isinstance(a, Constant) and isinstance(b, Constant):
-        return folding.fold(np.maximum, a, b)
+        return folding.masked_like(folding.fold(np.maximum, a, b), a, b)
     if isinstance(a, Constant):
         a, b = b, a
     if isinstance(b, Constant) and b.equals(0):
@@ -127,7 +131,8 @@ def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
         magnitude = isinstance(size, Penalty) and size.atom is ATOMS["norm1"]
         if size is not None and magnitude and isinstance(cap, Constant) and cap.finite and axis is None:
             return penalise(ATOMS["capped_l1"], size.operands[0], [cap])
-    return arithmetic.negate(maximum(arithmetic.negate(a), b and arithmetic.negate(b), axis))
+    smallest = arithmetic.negate(maximum(arithmetic.negate(a), b and arithmetic.negate(b), axis))
+    return folding.masked_like(smallest, a, b)
 
 
 @function(
@@ -141,4 +146,5 @@ def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
 def where(cond: Constant, a: Constant, b: Constant) -> Node:
     arithmetic.common_shape(arithmetic.common_shape(a.shape, b.shape), cond.shape)
     with folding.lenient():
-        return folding.fold(lambda c, x, y: np.where(np.isnan(c), np.nan, np.where(c, x, y)), cond, a, b)
+        chosen = folding.fold(lambda c, x, y: np.where(np.isnan(c), np.nan, np.where(c, x, y)), cond, a, b)
+    return folding.masked_like(chosen, a, b)

@@ -60,7 +60,9 @@ def _summed(atom: ScalarAtom, z: Node, *nodes: Node) -> Node:
 for _atom in ATOMS.values():
     _names = ["z", *_atom.parameters]
     _usage, _summary = f"{_atom.name}({', '.join(_names)})", f"sum over entries t of: {_atom.definition}"
-    function(GROUP, _usage, _summary, " ".join(_names), kind=_atom.kind)(partial(_summed, _atom))
+    function(GROUP, _usage, _summary, " ".join(_names), kind=_atom.kind, takes_margin=_atom.name == "hinge")(
+        partial(_summed, _atom)
+    )
 
 
 @function(GROUP, "norm2(z)", "the Euclidean norm of all entries", "z", kind="convex")
@@ -81,6 +83,7 @@ def norminf(z: Node) -> Node:
     "Euclidean norms along one or more axes, or of the entries that share a label "
     "(in ascending order of label)",
     "Z axis? groups?",
+    leading="groups",
     kind="convex",
 )
 def norms(z: Node, axis: Node | None, labels: Node | None, everything: bool = False) -> Node:

@@ -6,12 +6,13 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices
+from vsmodel.analysis import arithmetic, folding, matrices, moments
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Node, Norms
-from vsmodel.arrays import Array, DenseOrSparse, show_shape
+from vsmodel.arrays import Array, DenseOrSparse, Sparse, is_sparse, rms, show_shape, spread
 from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import fault
+from vsmodel.operators.base import Operator
 
 GROUP = "Reductions"
 
@@ -26,7 +27,12 @@ def mean(z: Node, axis: Node | None) -> Node:
     summed = total(z, axis)
     count = Constant(z.size // summed.size)
     count.name = str(z.size // summed.size)
-    return arithmetic.divide(summed, count)
+    average = arithmetic.divide(summed, count)
+    if isinstance(z, Constant) and isinstance(z.value, np.ndarray) and isinstance(average, Constant) and axis:
+        # The sum of equal numbers rounds, and centring them would leave noise for a divisor to magnify.
+        axes = folding.axes(axis, z.shape)
+        average.value = np.asarray(np.clip(average.array, z.value.min(axes), z.value.max(axes)))
+    return average
 
 
 @function(GROUP, "dot(a, b)", "the sum of a * b, for arrays of one shape", "a b", kind="linear in each")
@@ -58,5 +64,59 @@ def _deviation(values: DenseOrSparse, axes: tuple[int, ...]) -> Array:
     if isinstance(values, np.ndarray):
         # The mean of equal numbers may round, which would leave a spread that is only noise.
         return np.std(values, axis=axes) * (np.ptp(values, axis=axes) != 0)
-    axis = axes[0] if len(axes) == 1 else None
-    return np.sqrt(np.maximum(values.power(2).mean(axis=axis) - values.mean(axis=axis) ** 2, 0.0))
+    if len(axes) == 1:
+        return moments.column_moments(values.T if axes[0] else values)[1]
+    centres, spreads = moments.column_moments(values)
+    return np.hypot(rms(spreads), _deviation(centres, (0,)))
+
+
+def _column_statistics(data: Constant) -> tuple[Constant, ...]:
+    if "statistics" not in data.derived:
+        is_ready = not isinstance(data.value, Operator) and data.finite
+        values: Sparse = data.value if is_ready else folding.values(data)
+        if not data.finite and np.isinf(data.stored).any():
+            data.require_finite()
+        with np.errstate(all="ignore"):
+            data.derived["statistics"] = tuple(map(Constant, moments.column_moments(values)))
+    return data.derived["statistics"]
+
+
+@function(
+    "Entrywise",
+    "standardize(X), standardize(new, centre, scale)",
+    "each column less its mean, over its `std`; or with that centre and scale. A column that is constant up "
+    "to rounding becomes zero, gaps stay gaps, and a sparse matrix is not filled in",
+    "X centre? scale?",
+    kind="of data",
+    takes_gaps=True,
+    estimate=_column_statistics,
+)
+def standardize(z: Node, centre: Node | None, scale: Node | None) -> Node:
+    if not z.shape:
+        raise fault("`standardize` needs a vector or a matrix, not a scalar")
+    if centre and scale:
+        return _standardized(z, centre, scale)
+    if centre or scale:
+        raise fault("give `standardize` both `centre` and `scale`, or neither")
+    if not isinstance(z, Constant):
+        raise fault("`standardize` estimates from data, and this depends on an unknown")
+    if "standardized" not in z.derived:
+        z.derived["standardized"] = _standardized(z, *_column_statistics(z))
+    return z.derived["standardized"]
+
+
+def _standardized(z: Node, *statistics: Node) -> Node:
+    if any(arithmetic.common_shape(z.shape[1:], node.shape) != z.shape[1:] for node in statistics):
+        raise fault(
+            f"`centre` and `scale` must be one number, or one for each column of {show_shape(z.shape)}"
+        )
+    centre, scale = (spread(folding.constant_values(node, "a statistic"), z.shape[1:]) for node in statistics)
+    factor = moments.inverse_scale(centre, scale)
+    if not isinstance(z, Constant):
+        return arithmetic.scale(factor, arithmetic.subtract(z, Constant(centre)))
+    if is_sparse(z.value) and z.finite:
+        return Constant(moments.standardized_sparse(z.value, centre, factor, f"standardize({z.label})"))
+    centred = np.subtract(folding.values(z), centre)
+    result = Constant(np.multiply(centred, factor, out=centred))
+    result.blame = None if z.finite else z
+    return result

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import folding
+from vsmodel.analysis import folding, pairing
 from vsmodel.analysis.graph import Constant, Node, Opaque
 from vsmodel.errors import fault, suggest
+from vsmodel.io.dataset import Axes
 
 Builder = Callable[..., Node]
 
@@ -30,10 +31,16 @@ class Function:
     # What a term made with it is: "convex", "smooth", "linear" and so on.
     kind: str = ""
     texts: tuple[str, ...] = ()
+    # The parameters that take text as well as numbers.
+    maybe_texts: tuple[str, ...] = ()
     # For a function of constants alone: the hint given if it is optimised over.
     constant_only: str = ""
     # Whether its arguments may hold NaN.
     takes_gaps: bool = False
+    # Whether it serves as a classifier's loss of `y * score`.
+    takes_margin: bool = False
+    # The parameter, if any, that runs along the first axis of the first argument and not along its last.
+    leading: str = ""
     # The rest tell how it treats rows when they are divided into folds, or replaced by new ones.
     # Whether its arguments give the shape of its result.
     takes_sizes: bool = False
@@ -45,15 +52,31 @@ class Function:
     mixes_neighbours: bool = False
     # Whether it estimates something from the entries, which held-out rows must take no part in.
     is_statistic: bool = False
+    # Gives the arguments after the first, if it estimates them from the first when they are left out.
+    estimate: Callable[[Constant], Sequence[Constant]] | None = None
 
     def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
         arguments = self._bind(positional, keywords)
-        given = (*positional, *keywords.values())
-        if not (self.constant_only and any(isinstance(value, Node) and value.variables for value in given)):
+        given = [value for value in (*positional, *keywords.values()) if isinstance(value, Node)]
+        if self.takes_sizes or self.mixes_neighbours or not any(node.axes for node in given):
+            return self._built(context, arguments, given)
+        named = self._paired(dict(zip(self._signature[0], arguments, strict=True)))
+        result = self._built(context, list(named.values()), given)
+        return result if named.get(self.leading) else pairing.give(result, _axes_left(named, result))
+
+    def _built(self, context: Sequence[Any], arguments: list[Any], given: list[Node]) -> Node:
+        if not (self.constant_only and any(node.variables for node in given)):
             return self.build(*context, *arguments)
         with folding.lenient():
             sample = self.build(*context, *map(_stand_in, arguments))
-        return Opaque(sample.shape, [value for value in given if isinstance(value, Node)], self.constant_only)
+        return Opaque(sample.shape, given, self.constant_only)
+
+    def _paired(self, named: dict[str, Any]) -> dict[str, Any]:
+        names = [name for name, value in named.items() if isinstance(value, Node)]
+        if self.leading in names:
+            first, second = pairing.along(named[names[0]], 0, named[self.leading])
+            return named | {names[0]: first, self.leading: second}
+        return named | dict(zip(names, pairing.entrywise([named[name] for name in names]), strict=True))
 
     @cached_property
     def _signature(self) -> tuple[list[str], int | None]:
@@ -81,10 +104,21 @@ class Function:
                 raise fault(f"`{self.name}` is missing its argument `{name}`", usage)
         for name, values in given.items():
             for value in values if isinstance(values, tuple) else (values,):
-                if isinstance(value, Node) == (name in self.texts):
+                if isinstance(value, Node) == (name in self.texts) and name not in self.maybe_texts:
                     wanted = "text in quotes" if name in self.texts else "a number or an array, not text"
                     raise fault(f"`{name}` of `{self.name}` must be {wanted}", usage)
         return [given.get(name) for name in names]
+
+
+def _axes_left(named: dict[str, Any], result: Node) -> Axes:
+    """All of an entrywise result's, and those that a reduction along an `axis` leaves."""
+    nodes = [value for value in named.values() if isinstance(value, Node)]
+    if not named.get("axis") and any(node.shape == result.shape for node in nodes):
+        return pairing.common(nodes, result.shape)
+    if "axis" not in named or not result.shape:
+        return ()
+    gone = folding.axes(named["axis"], nodes[0].shape) if named["axis"] else (0,)
+    return tuple(axis for position, axis in enumerate(nodes[0].axes) if position not in gone)
 
 
 def _stand_in(value: Any) -> Any:

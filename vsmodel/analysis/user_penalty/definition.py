@@ -29,7 +29,9 @@ WRITE_IT_OUT = (
 def define_penalty(statement: tree.Statement, evaluator: Evaluator) -> Function:
     written = read_penalty(statement, evaluator)
     usage, summary = f"{written.name}({', '.join(written.names)})", f"sum over entries of: {written.text}"
-    return Function(written.name, GROUP, usage, summary, _Builder(written, statement), written.names)
+    return Function(
+        written.name, GROUP, usage, summary, _Builder(written, statement), written.names, takes_margin=True
+    )
 
 
 class _ValueOnly(ScalarAtom):

@@ -50,9 +50,8 @@ def sentences(layout: Layout, weight: Numbers) -> list[str]:
     lines.append(f"It has {', '.join(corners) or 'no kinks'}.")
     for branch, numbers in typical.right_half if layout.even else typical.stops:
         if branch is not None:
-            lines.append(
-                f"For {variable} from {_show(np.ravel(numbers[0])[0])} to {_show(np.ravel(numbers[1])[0])} {_method(branch)}."
-            )
+            lo, hi = (_show(np.ravel(end)[0]) for end in numbers[:2])
+            lines.append(f"For {variable} from {lo} to {hi} {_method(branch)}.")
     return [*lines, _modulus(layout, weight), _lipschitz(_largest(layout.slope, weight))]
 
 

@@ -1,6 +1,6 @@
 """One module per subcommand: its docstring is the help, `configure` adds the flags and `run` acts."""
 
-from vsmodel.cli.commands import check, compare, explain, functions, path, solve
+from vsmodel.cli.commands import check, compare, explain, functions, path, predict, solve
 
 COMMANDS = {
     "solve": solve,
@@ -8,5 +8,6 @@ COMMANDS = {
     "explain": explain,
     "compare": compare,
     "path": path,
+    "predict": predict,
     "functions": functions,
 }

@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     options = _options_by_method(arguments)
     data, params = model_inputs(arguments)
-    instance = Instance(Compiler(arguments.model), data, params, "auto", {})
+    instance = Instance(Compiler(arguments.model, arguments.encode), data, params, "auto", {})
     outputs = Outputs(input_files(arguments, instance))
     if arguments.plot:
         outputs.add_plot(arguments.plot, partial(_draw, arguments.model.name))

@@ -39,6 +39,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--along", metavar="DIM", help="the data dimension that the folds divide")
     add("--score", metavar="REPORT", help="select the lowest of this report; with --folds, on held-out rows")
     add("--highest", action="store_true", help="select the highest score")
+    add("--rule", default="best", help="best, or 1se: the sparsest value within a standard error of the best")
+    add("--stratify", metavar="DATA", help="give every fold the class shares of this data")
     add("--segments", type=int, default=1, metavar="N", help="cut the grid into N jobs")
     add_worker_arguments(parser, "the folds and segments")
     add("--out", type=Path, metavar="FILE", help="save the table")
@@ -75,7 +77,7 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
 def _instance(arguments: argparse.Namespace, values: list[Any] | None) -> Instance:
     """The path's parameter needs no value of its own."""
     data, params = model_inputs(arguments)
-    compiler = Compiler(arguments.model)
+    compiler = Compiler(arguments.model, arguments.encode)
     unset = (s.name.name for s in compiler.statements if s.kind == "param" and s.name and not s.value)
     if arguments.over in unset:
         params.setdefault(arguments.over, values[0] if values else 1.0)

@@ -6,7 +6,7 @@ having rows itself, such as `mean(X, 0)` in `X - mean(X, 0)`, is a statistic and
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,13 +14,14 @@ import numpy as np
 
 from vsmodel.analysis import folding, matrices
 from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.functions import Function
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, Shape
 from vsmodel.errors import Diagnostic, ModelError, fault
 from vsmodel.operators.base import Operator
 from vsmodel.operators.distributed import RowBlocks
-from vsmodel.selection.outline import Key, Outline, key_of
+from vsmodel.prediction.outline import Key, Outline, key_of
 from vsmodel.syntax import tree
 
 # An axis runs along the rows if it has these lengths when the data does.
@@ -36,6 +37,8 @@ class Rows:
     sources: dict[str, int]
     with_rows: set[Key] = field(default_factory=set)
     statistics: set[Key] = field(default_factory=set)
+    # Calls such as `standardize(X)`, which take from the training rows what they would estimate.
+    estimating: set[Key] = field(default_factory=set)
     # The shapes of computed `data` whose brackets reshape it, with -1 for the rows.
     reshaped: dict[str, Shape] = field(default_factory=dict)
 
@@ -44,15 +47,68 @@ class Rows:
         return {*self.sources, self.dimension or ""}
 
 
+def divided_data(model: CheckedModel, whole: Outline, along: str, among: Container[str]) -> dict[str, int]:
+    """The data with that dimension, less what can be computed from the rest, and so is computed per fold."""
+    sources: dict[str, int] = {}
+    for name, dimensions in model.dimensions.items():
+        if along not in dimensions or name not in among:
+            continue
+        outline = Outline(whole.source, whole.given | {*sources, along})
+        if dimensions.count(along) > 1:
+            message = f"`{name}` has `{along}` on two axes, so its rows cannot be divided"
+            raise fault(message, None, outline.declared[name].span)
+        axis, formula = dimensions.index(along), outline.formulas.get(name)
+        parts = outline.walk(formula) if formula else ()
+        calls = [(part, function) for part in parts if (function := outline.function(part))]
+        count = model.data[name].shape[axis]
+        fresh = [
+            f for call, f in calls if (f.is_random or f.reads_files) and count in model.evaluator(call).shape
+        ]
+        if formula and outline.depends(formula, sources) and not fresh:
+            continue
+        sources[name] = axis
+        if any(function.is_random for function in fresh):
+            continue
+        for call, function in calls:
+            if (function.is_statistic or function.estimate) and _reduces(model, call, count, function):
+                raise fault(
+                    f"`{call.span.text}` is taken over all rows before `{name}` is divided, so it would leak",
+                    f"declare the raw data with `{along}` in its brackets, and compute `{name}` from that",
+                    call.span,
+                )
+    return sources
+
+
+def _reduces(model: CheckedModel, call: tree.Expr, count: int, function: Function) -> bool:
+    with folding.lenient():
+        shape = model.evaluator(call.operands[0]).shape
+        if function.estimate:
+            return len(call.operands) == 1 and shape[0] == count
+        return shape.count(count) > model.evaluator(call).shape.count(count)
+
+
 def take(name: str, data: Constant, axis: int, index: Array) -> Constant:
-    value = data.value
+    value, key = data.value, (slice(None),) * axis + (index,)
     if isinstance(value, RowBlocks) and axis == 0:
         return Constant(value.rows(index))
     if isinstance(value, Operator):
         raise fault(f"`{name}` is a matrix-free operator, so it cannot be divided along axis {axis}")
-    part = Constant(value[(slice(None),) * axis + (index,)])
-    part.name, part.columns = name, data.columns if axis == 0 else None
+    part = Constant(value[key])
+    part.name, part.is_mask, part.mask_columns = name, data.is_mask, data.mask_columns
+    # All data is divided alike, so the names of the rows have nothing left to pair.
+    part.axes = tuple(None if position == axis else names for position, names in enumerate(data.axes))
     return part
+
+
+def _sample(name: str, data: Constant, axis: int, count: int) -> Constant:
+    """That many rows. Where they would be costly or impossible to fetch, zeros have the same shape."""
+    if isinstance(data.value, np.ndarray):
+        return take(name, data, axis, np.sort(np.arange(count) % data.shape[axis]))
+    from scipy import sparse
+
+    sample = Constant(sparse.csr_array((data.shape[0], count) if axis else (count, data.shape[1])))
+    sample.name, sample.is_mask = name, data.is_mask
+    return sample
 
 
 class NewRows(Evaluator):
@@ -61,7 +117,7 @@ class NewRows(Evaluator):
     def __init__(
         self, outline: Outline, rows: Rows, data: Mapping[str, Node], trained: Callable[[tree.Expr], Node]
     ) -> None:
-        super().__init__({}, _no_files)
+        super().__init__({}, no_files)
         self.outline, self.rows, self.data, self.trained = outline, rows, data, trained
         # Values by expression: computed already, or put here to replace it.
         self.known: dict[Key, Node] = {}
@@ -76,14 +132,20 @@ class NewRows(Evaluator):
     def _is_trained(self, expr: tree.Expr) -> bool:
         return key_of(expr) in self.rows.statistics or not self.outline.depends(expr, self.rows.names)
 
+    def _call(self, call: tree.Call) -> Node:
+        function = self.outline.function(call)
+        if not (function and function.estimate and key_of(call) in self.rows.estimating):
+            return super()._call(call)
+        training = self.trained(call.operands[0])
+        assert isinstance(training, Constant)
+        return function.call([self(call.operands[0]), *function.estimate(training)], {})
+
     def _look_up(self, name: str) -> Node:
         if name in self.data:
             return self.data[name]
         if name == self.rows.dimension:
             source, node = next(iter(self.data.items()))
             return Constant(node.shape[self.rows.sources[source]])
-        if name in self.rows.sources:
-            raise fault(f"this needs `{name}` for the new rows, where it is not known")
         node = self(self.outline.formulas[name])
         if shape := self.rows.reshaped.get(name):
             return matrices.reshape(
@@ -92,7 +154,7 @@ class NewRows(Evaluator):
         return node
 
 
-def _no_files(*arguments: Any) -> Node:
+def no_files(*arguments: Any) -> Node:
     raise fault("the file to load cannot depend on the rows")
 
 
@@ -107,10 +169,7 @@ def find_rows(
     snapshot = model.at([np.ones(variable.shape) for variable in model.variables])
     shapes = []
     for count in PROBE_ROWS:
-        data = {
-            name: take(name, model.data[name], axis, np.sort(np.arange(count) % model.data[name].shape[axis]))
-            for name, axis in rows.sources.items()
-        }
+        data = {name: _sample(name, model.data[name], axis, count) for name, axis in rows.sources.items()}
         probe = NewRows(outline, rows, data, snapshot.node)
         probe.penalties = model.evaluator.penalties
         try:
@@ -150,6 +209,14 @@ def _classify(
             raise fault(message, f"make it data: `data noise[{rows.dimension}] = ...`", expr.span)
         if changed and not (function and function.takes_sizes):
             rows.statistics |= {key_of(operand) for operand in expr.operands} - rows.with_rows
+        if (
+            changed
+            and function
+            and function.estimate
+            and len(expr.operands) == 1
+            and few[key][0] != more[key][0]
+        ):
+            rows.estimating.add(key)
         name = expr.name if isinstance(expr, tree.Name) else ""
         is_param = name in outline.declared and outline.declared[name].kind == "param"
         if is_param and not changed and name != rows.dimension:

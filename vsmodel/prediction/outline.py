@@ -21,6 +21,7 @@ class Outline:
     """A model's statements by name. What is `given` has a value from outside, so its formula is ignored."""
 
     def __init__(self, source: Source, given: Collection[str]) -> None:
+        self.source, self.given = source, frozenset(given)
         self.statements = parse(source)
         self.declared = {s.name.name: s for s in self.statements if s.name and s.kind != "penalty"}
         self.penalties = {s.name.name: s for s in self.statements if s.name and s.kind == "penalty"}
@@ -35,6 +36,10 @@ class Outline:
     @property
     def objective(self) -> tree.Expr:
         return next(s.value for s in self.statements if s.kind == "minimize" and s.value)
+
+    @property
+    def sizes_of_unknowns(self) -> set[str]:
+        return {n for name in self.unknowns for e in self.declared[name].items for n in self.reach(e)}
 
     def function(self, expr: tree.Expr) -> Function | None:
         """The built-in function that it calls, if it is such a call."""

@@ -1,0 +1,1 @@
+"""A fitted model on rows that it was not fitted to."""
