@@ -48,6 +48,10 @@ def lowest(value: Numbers) -> float:
     return float(value.min() if varies(value) else value)
 
 
+def magnitude(value: Numbers) -> Numbers:
+    return np.abs(value) if varies(value) else math.fabs(value)
+
+
 def is_present(value: Numbers) -> bool:
     """Whether any entry is not zero."""
     return bool(value.any() if varies(value) else value)

@@ -53,21 +53,26 @@ def execute(
 ) -> Result:
     began = time.perf_counter()
     model, problem = compiled.model, compiled.plan.problem
-    automatic = compiled.method == "auto"
+    plan = compiled.plan
     with np.errstate(all="ignore"):
-        x = problem.project(compiled.start) if automatic and compiled.start_was_given else compiled.start
-    pulls = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
+        x = (
+            problem.project(compiled.start)
+            if compiled.start_was_given and not plan.literal
+            else compiled.start
+        )
+    first = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
     settings = _settings(compiled, watchers, x)
-    settings.start_was_given = compiled.start_was_given
-    outcome = drive(compiled.plan, Iterate(x, pulls), settings, Run(settings.tol, warm=warm, cache=cache))
+    outcome = drive(
+        plan, Iterate(plan.to_method(x), first), settings, Run(settings.tol, warm=warm, cache=cache)
+    )
     # Adding zero copies the method's buffer and turns -0 into 0.
-    parts = problem.split(outcome.point.x + 0.0)
+    parts = problem.split(plan.to_model(outcome.point.x) + 0.0)
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
     history["iteration"] = history["iteration"].astype(np.int64)
     return Result(
         status=outcome.status,
         objective=float(outcome.certificate.objective),
-        residual=float(outcome.certificate.residual),
+        residual=float(outcome.residual),
         iterations=outcome.iterations,
         method=compiled.method,
         seconds=time.perf_counter() - began,
@@ -82,10 +87,12 @@ def execute(
         labels=dict(model.labels),
         model_text=text,
         advice=outcome.advice,
+        evidence=outcome.finding.evidence,
+        gap=outcome.finding.gap,
     )
 
 
-def _multiplier(saved: Array, shape: tuple[int, ...]) -> Array:
+def _multiplier(saved: Array | None, shape: tuple[int, ...]) -> Array:
     fits = saved is not None and np.size(saved) == math.prod(shape) and np.isfinite(saved).all()
     return np.array(saved, float).reshape(shape) if fits else np.broadcast_to(0.0, shape)
 
@@ -108,12 +115,11 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
         options.get("max_iter", METHODS[compiled.method].max_iter),
         options.get("time_limit", math.inf),
         options.get("check_every", 0),
-        free_hand=compiled.method == "auto",
     )
     if callback := watchers.callback:
 
         def call_back(iteration: int, x: Array, certificate: Certificate) -> bool:
-            parts = problem.split(x.copy())
+            parts = problem.split(compiled.plan.to_model(x).copy())
             state = State(
                 iteration,
                 certificate.objective,
@@ -130,14 +136,14 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
             iteration, certificate.objective, certificate.residual
         )
     elif watchers.full_history:
-        # The fast engines certify on the way only for a watcher.
+        # The fast engines are measured on the way only for a watcher.
         settings.progress = lambda iteration, certificate: None
     if model.stop_when is not None:
         previous = model.at(problem.split(start.copy()))
 
         def should_stop(x: Array) -> bool:
             nonlocal previous
-            before, previous = previous, model.at(problem.split(x.copy()))
+            before, previous = previous, model.at(problem.split(compiled.plan.to_model(x).copy()))
             return previous.should_stop(before)
 
         settings.stop_when = should_stop

@@ -8,7 +8,8 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import Lasso
 
 import vsmodel
-from vsmodel.solvers.auto import schedule as auto
+from vsmodel.problem import costs
+from vsmodel.solvers.certificate import tolerances
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,8 @@ def test_random_convex_models(seed, spread):
 
 @pytest.mark.parametrize("seed", range(25))
 def test_the_engines_for_large_problems_on_random_models(seed, monkeypatch):
-    monkeypatch.setattr(auto, "AFFORDABLE", -1)
+    monkeypatch.setattr(costs, "AFFORDABLE", -1)
+    monkeypatch.setattr(tolerances, "CHEAP", -1)
     model = RandomModel(seed)
     assert model.disagreement(vsmodel.solve(model.text, model.data)) is None, model.text
 

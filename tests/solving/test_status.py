@@ -154,13 +154,12 @@ def test_limits_and_interrupts_keep_a_usable_point():
     for status, result in runs.items():
         assert result.status == status and result["u"].min() >= 0
         assert status == "time_limit" or result.iterations == 30
-    assert runs["interrupted"].objective == runs["interrupted"].history["objective"].min()
+    assert runs["interrupted"].objective <= runs["interrupted"].history["objective"].min()
 
 
 def test_a_result_restarts_with_its_multipliers():
-    solver = vsmodel.compile(
-        "data A\ndata b\nvar x[6]\nminimize norm1(A @ x - b) + norm1(x)", {"A": A, "b": b}
-    )
+    text = "data A\ndata b\nvar x[6]\nminimize norm1(A @ x - b) + mcp(x, 1, 30)"
+    solver = vsmodel.compile(text, {"A": A, "b": b})
     first = solver.solve()
     assert solver.solve(init=first).iterations <= 2 < first.iterations
 

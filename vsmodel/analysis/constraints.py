@@ -10,7 +10,7 @@ from vsmodel.analysis import arithmetic, folding, pairing
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
 from vsmodel.analysis.terms import AtomPart, is_smooth, lifted, require_affine
-from vsmodel.arrays import Array, collapse, lowest, spread, varies
+from vsmodel.arrays import Numbers, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
@@ -72,7 +72,7 @@ def require_room(function: Proximable) -> None:
 def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
     shape = arithmetic.common_shape(low.shape, high.shape)
     if isinstance(low, Constant) and isinstance(high, Constant):
-        if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).value):
+        if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).array):
             raise fault("this constraint has no unknown in it, and is false")
         return None
     if not isinstance(low, Constant) and not isinstance(high, Constant):
@@ -91,13 +91,13 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
     return AtomPart(function, argument, "", span) if np.any(np.isfinite(bound)) else None
 
 
-def _sublevel_set(node: Node, factor: Array, bound: Array) -> tuple[Proximable, Node]:
+def _sublevel_set(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximable, Node]:
     """The set factor * node <= bound."""
     whole = node
     while True:
         varying = [operand for operand in node.operands if operand.variables]
         if isinstance(node, Add) and len(varying) == 1:
-            bound = bound - factor * sum(c.value for c in node.operands if isinstance(c, Constant))
+            bound = bound - factor * sum(c.array for c in node.operands if isinstance(c, Constant))
         elif isinstance(node, Linear) and node.operator.diagonal is not None:
             factor = factor * node.operator.diagonal
         else:
@@ -116,7 +116,7 @@ def _sublevel_set(node: Node, factor: Array, bound: Array) -> tuple[Proximable, 
     return found
 
 
-def _ball(node: Node, radius: Array) -> tuple[Proximable, Node] | None:
+def _ball(node: Node, radius: Numbers) -> tuple[Proximable, Node] | None:
     inner = node.operands[0]
     if isinstance(node, Norms) or (isinstance(node, SingularValues) and not varies(radius)):
         return lifted(box(-radius, radius), node, True, node)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
-from vsmodel.arrays import Array, collapse, varies
+from vsmodel.arrays import Numbers, collapse, varies
 
 if TYPE_CHECKING:
     from vsmodel.analysis.symbolic import Derivatives
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 MOST_OPERATIONS = 12
 MOST_TERMS = 4
 SQUARE = ("power", ("input", 0), ("number", 2.0))
+PRODUCT = ("multiply", ("input", 0), ("input", 1))
 
 
 def is_entrywise(node: Node) -> bool:
@@ -29,7 +31,7 @@ class Fused:
 
     def __init__(self, root: Node, most_operations: int = MOST_OPERATIONS) -> None:
         self.inputs: list[Node] = []
-        self.constants: list[Array] = []
+        self.constants: list[Numbers] = []
         self.labels: list[str] = []
         self._room = most_operations
         self.formula = self._absorb(root)
@@ -57,9 +59,23 @@ class Fused:
             self.derived, tuple((float(np.min(c)), float(np.max(c))) for c in self.constants)
         )
 
+    def degree(self, degrees: Sequence[float]) -> float:
+        """As a polynomial, given the inputs' degrees; inf if it is none."""
+
+        def of(formula: tuple[Any, ...]) -> float:
+            kind, *operands = formula
+            if kind in ("input", "constant", "number"):
+                return degrees[operands[0]] if kind == "input" else 0
+            if kind == "power" and operands[1][0] == "number" and operands[1][1] in range(65):
+                return of(operands[0]) * operands[1][1]
+            parts = [of(operand) for operand in operands]
+            return max(parts) if kind == "add" else sum(parts) if kind == "multiply" else math.inf
+
+        return of(self.formula)
+
     def _absorb(self, node: Node) -> tuple[Any, ...]:
         if isinstance(node, Constant):
-            return self._constant(node.value, node.label)
+            return self._constant(node.array, node.label)
         if self._room > 0 and not node.affine:
             self._room -= 1
             if isinstance(node, Entrywise):
@@ -73,7 +89,7 @@ class Fused:
             if isinstance(node, Add) and len(node.operands) <= MOST_TERMS:
                 return ("add", *map(self._absorb, node.operands))
             if isinstance(node, Linear) and node.operator.diagonal is not None:
-                factor = self._constant(node.operator.diagonal, getattr(node.operator, "label", ""))
+                factor = self._constant(node.operator.diagonal, node.operator.label)
                 return "multiply", factor, self._absorb(node.operands[0])
         if node not in self.inputs:
             self.inputs.append(node)
@@ -82,12 +98,12 @@ class Fused:
     def _entrywise(self, node: Entrywise) -> tuple[Any, ...]:
         exponent = node.operands[-1]
         if node.function.endswith("power") and isinstance(exponent, Constant) and not exponent.shape:
-            degree = float(exponent.value)
+            degree = float(exponent.array)
             if abs(degree) <= 64 and (4 * degree).is_integer():
                 return node.function, self._absorb(node.operands[0]), ("number", degree)
         return (node.function, *map(self._absorb, node.operands))
 
-    def _constant(self, value: Array, label: str) -> tuple[Any, ...]:
+    def _constant(self, value: Numbers, label: str) -> tuple[Any, ...]:
         value = collapse(value)
         if not varies(value) and value in (-1, 1):
             return "number", value

@@ -15,7 +15,7 @@ from vsmodel.analysis import symbolic
 Interval = tuple[float, float]
 EVERYTHING = (-math.inf, math.inf)
 LARGEST_TO_FACTOR = 60
-_INCREASING: dict[Any, Callable[[float], Any]] = {
+_INCREASING: dict[Any, Callable[[Any], Any]] = {
     **{sympy.exp: np.exp, sympy.tanh: np.tanh, sympy.atan: np.arctan, sympy.log: lambda v: np.log(max(v, 0))},
     **{symbolic.Softplus: symbolic.softplus, symbolic.Sigmoid: symbolic.sigmoid},
 }
@@ -26,8 +26,7 @@ _RANGES = {sympy.sin: (-1.0, 1.0), sympy.cos: (-1.0, 1.0), symbolic.Within: (0.0
 def curvature_range(derived: symbolic.Derivatives, constants: tuple[Interval, ...]) -> Interval:
     """An interval that holds the second derivative wherever the formula is defined."""
     t, second = derived.inputs[0], derived.hessian[0]
-    roots = (power.base for power in derived.expression.atoms(sympy.Pow) if power.exp.is_integer is False)
-    positive = t in roots or sympy.log(t) in derived.expression.atoms(sympy.log)
+    positive = t in symbolic.nonnegative_parts(derived.expression)
     known = {
         t: (0.0, math.inf) if positive else EVERYTHING,
         **dict(zip(derived.constants, constants, strict=True)),

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.arithmetic import squared_operand
 from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
+from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import AtomPart, SmoothPart, require_smooth, split_terms
-from vsmodel.arrays import Array, dense, flat, highest, is_number, lowest
+from vsmodel.arrays import Numbers, flat, highest, lowest
 from vsmodel.atoms.base import not_weakly_convex
 from vsmodel.errors import fault
+from vsmodel.operators.base import scale_rows
 from vsmodel.operators.selection import Selection, Total
+from vsmodel.operators.stacked import Stacked
+from vsmodel.operators.systems import is_semidefinite
 
 LARGEST_QUADRATIC_FORM = 3000
 
@@ -46,12 +48,22 @@ def _check_atom(role: str, atom: AtomPart) -> None:
 
 def least_curvature(part: SmoothPart) -> float:
     """Zero or more if the term is convex, finite if it is weakly convex, else -inf."""
-    node, weight = part.node, part.weight
-    signs = {sign for sign in (1, -1) if highest(sign * weight) > 0}
+    node = part.node
+    if isinstance(node, Entrywise) and node.function == "multiply" and all(o.affine for o in node.operands):
+        return 0.0 if _is_semidefinite_form(node, part.weight) else -1.0
+    return _least_curvature_by_rules(part)
+
+
+def is_convex_by_rules(part: SmoothPart) -> bool:
+    """Without looking into a quadratic form's matrix."""
+    return _least_curvature_by_rules(part) >= 0
+
+
+def _least_curvature_by_rules(part: SmoothPart) -> float:
+    node = part.node
+    signs = {sign for sign in (1, -1) if highest(sign * part.weight) > 0}
     if all(_bends(node, sign) for sign in signs):
         return 0.0
-    if isinstance(node, Entrywise) and node.function == "multiply" and all(o.affine for o in node.operands):
-        return _least_eigenvalue(node, weight)
     if is_entrywise(node) and len((fused := Fused(node)).inputs) == 1 and fused.inputs[0].affine:
         low, high = fused.curvature
         return min(low if sign > 0 else -high for sign in signs)
@@ -75,18 +87,18 @@ def _bends(node: Node, sign: int) -> bool:
     if not isinstance(node, Entrywise):
         return False
     exponent = node.operands[-1]
-    root = node.function == "power" and isinstance(exponent, Constant) and is_number(exponent.value, 0.5)
+    root = node.function == "power" and isinstance(exponent, Constant) and exponent.equals(0.5)
     if sign < 0:
-        return (root or node.function in ("log", "log1p")) and _bends(inner, -1)
+        return (root or traits_of(node).increasing_curvature < 0) and _bends(inner, -1)
     if root or node.function == "log":
         return _is_sum_of("power" if root else "exp", inner)
-    return node.function in ("exp", "softplus", "positive_power") and _bends(inner, 1)
+    return traits_of(node).increasing_curvature > 0 and _bends(inner, 1)
 
 
 def _is_sum_of(function: str, node: Node) -> bool:
     """Whether the node is a nonnegative sum of exponentials, or of squares, of affine expressions."""
     if isinstance(node, Constant):
-        return bool(lowest(node.value) >= 0)
+        return bool(lowest(node.array) >= 0)
     if isinstance(node, Linear):
         factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
         return factor is not None and lowest(factor) >= 0 and _is_sum_of(function, node.operands[0])
@@ -100,18 +112,12 @@ def _is_sum_of(function: str, node: Node) -> bool:
     return bool(matches) and node.operands[0].affine
 
 
-def _least_eigenvalue(product: Node, weight: Array) -> float:
-    """Of the quadratic form sum(weight * a * b). Any negative number where it is too large to form."""
-    left, right = map(affine_of, product.operands)
-    sizes = {i: operator.in_size for affine in (left, right) for i, operator in affine.parts.items()}
-    if max(sum(sizes.values()), product.size) > LARGEST_QUADRATIC_FORM:
-        return -1.0
-    a, b = (
-        np.hstack(
-            [dense(m.parts[i].matrix()) if i in m.parts else np.zeros((m.size, n)) for i, n in sizes.items()]
-        )
-        for m in (left, right)
-    )
-    form = a.T @ (flat(weight, product.shape)[:, None] * b)
-    eigenvalues = np.linalg.eigvalsh(form + form.T)
-    return 0.0 if eigenvalues[0] >= -1e-12 * abs(eigenvalues[-1]) else float(eigenvalues[0])
+def _is_semidefinite_form(product: Node, weight: Numbers) -> bool:
+    """Of the quadratic form sum(weight * a * b). False where it is too large to form."""
+    maps = [affine_of(operand) for operand in product.operands]
+    shapes = {i: operator.in_shape for affine in maps for i, operator in affine.parts.items()}
+    left, right = (Stacked([affine], shapes) for affine in maps)
+    if max(left.in_size, product.size) > LARGEST_QUADRATIC_FORM:
+        return False
+    form = left.matrix().T @ scale_rows(flat(weight, product.shape), right.matrix())
+    return is_semidefinite(form + form.T)

@@ -48,6 +48,8 @@ SignedPower: Any = _function(
 PositivePower: Any = _function(
     "positive_power", lambda t, p: np.where(t > 0, abs(t) ** p, 0.0), lambda t, p: p * PositivePower(t, p - 1)
 )
+# Zero where its argument is at least zero, and else NaN.
+Domain = _function("domain", lambda t: np.where(t >= 0, 0.0, math.nan), lambda t: sympy.S.Zero)
 
 SYMBOLIC: dict[str, Callable[..., Any]] = {
     **{"add": sympy.Add, "multiply": sympy.Mul, "power": sympy.Pow},
@@ -61,11 +63,12 @@ class Program:
 
     def __init__(self, expressions: Sequence[Any], arguments: Sequence[Any]) -> None:
         self.slots = {symbol: position for position, symbol in enumerate(arguments)}
-        self.calls: list[tuple[Callable[..., Array], list[int]]] = []
+        self.calls: list[tuple[Callable[..., Any], list[int]]] = []
         self.outputs = [self._slot(expression) for expression in expressions]
 
     def _slot(self, expression: Any) -> int:
         if expression not in self.slots:
+            call: tuple[Callable[..., Any], list[int]]
             if expression.args:
                 call = NUMERIC[expression.func], [self._slot(operand) for operand in expression.args]
             else:
@@ -88,12 +91,18 @@ class Derivatives:
     def __init__(self, formula: tuple[Any, ...], inputs: int, constants: int) -> None:
         self.inputs = [sympy.Symbol(f"t{k}") for k in range(inputs)]
         self.constants = [sympy.Symbol(f"c{k}") for k in range(constants)]
+        # The arguments of roots and logarithms.
+        self._nonnegative: set[Any] = set()
         self.expression = self._build(formula)
         self.gradient = [self.expression.diff(t) for t in self.inputs]
         self.hessian = [partial.diff(t) for partial in self.gradient for t in self.inputs]
         arguments = [*self.inputs, *self.constants]
-        self.value = Program([self.expression], arguments)
-        self.value_and_gradient = Program([self.expression, *self.gradient], arguments)
+        # SymPy cancels sqrt(t)^2 and exp(log(t)), which must stay undefined below zero.
+        value = sympy.Add(
+            self.expression, *map(Domain, self._nonnegative - nonnegative_parts(self.expression))
+        )
+        self.value = Program([value], arguments)
+        self.value_and_gradient = Program([value, *self.gradient], arguments)
         self.second = Program(self.hessian, arguments)
 
     def _build(self, formula: tuple[Any, ...]) -> Any:
@@ -104,7 +113,15 @@ class Derivatives:
             return self.constants[operands[0]]
         if kind == "number":
             return sympy.Rational(operands[0])
-        return SYMBOLIC[kind](*map(self._build, operands))
+        built = [self._build(operand) for operand in operands]
+        self._nonnegative |= nonnegative_parts(SYMBOLIC[kind](*built, evaluate=False))
+        return SYMBOLIC[kind](*built)
+
+
+def nonnegative_parts(expression: Any) -> set[Any]:
+    """What must not be negative for the expression to be defined."""
+    roots = {power.base for power in expression.atoms(sympy.Pow) if power.exp.is_integer is False}
+    return roots | {logarithm.args[0] for logarithm in expression.atoms(sympy.log)}
 
 
 @lru_cache(maxsize=512)

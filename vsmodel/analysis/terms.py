@@ -18,7 +18,7 @@ from vsmodel.analysis.graph import (
     Penalty,
     SingularValues,
 )
-from vsmodel.arrays import Array, collapse, highest, is_present, lowest, spread, varies, weighted_sum
+from vsmodel.arrays import Numbers, collapse, highest, is_present, lowest, spread, varies, weighted_sum
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped, Spectral
 from vsmodel.atoms.registry import ATOMS
@@ -33,7 +33,7 @@ class SmoothPart:
     """sum(weight * node), where the node is smooth, or affine."""
 
     node: Node
-    weight: Array
+    weight: Numbers
     role: str
 
 
@@ -60,13 +60,13 @@ def split_terms(objective: Node) -> Terms:
     terms = Terms()
     diagnostics: list[Diagnostic] = []
     # Each entry also has the place where its weight last changed sign.
-    pending: list[tuple[Node, Array, str, Span | None]] = [(objective, 1.0, "", None)]
+    pending: list[tuple[Node, Numbers, str, Span | None]] = [(objective, 1.0, "", None)]
     while pending:
         node, weight, role, negated = pending.pop()
         if isinstance(node, Add) and not node.affine:
             for operand in reversed(node.operands):
                 if isinstance(operand, Constant):
-                    terms.constant += weighted_sum(weight, spread(operand.value, node.shape))
+                    terms.constant += weighted_sum(weight, spread(operand.array, node.shape))
                 else:
                     pending.append((operand, weight, role, negated))
         elif isinstance(node, Linear) and not node.affine:
@@ -84,7 +84,7 @@ def split_terms(objective: Node) -> Terms:
     return terms
 
 
-def _pull_back(node: Linear, weight: Array) -> Array:
+def _pull_back(node: Linear, weight: Numbers) -> Numbers:
     if node.operator.diagonal is not None:
         return node.operator.diagonal * weight
     if isinstance(node.operator, Total) and not varies(weight):
@@ -92,11 +92,11 @@ def _pull_back(node: Linear, weight: Array) -> Array:
     return collapse(node.operator.adjoint(spread(weight, node.shape)))
 
 
-def _add_term(terms: Terms, node: Node, weight: Array, role: str, negated: Span | None) -> None:
+def _add_term(terms: Terms, node: Node, weight: Numbers, role: str, negated: Span | None) -> None:
     if not math.isfinite(highest(weight) - lowest(weight)):
         raise fault(f"the weight of `{node.label}` is too large for a float", None, node.span)
     if isinstance(node, Constant):
-        terms.constant += float(node.value)
+        terms.constant += float(node.array)
     elif node.affine:
         terms.linear.append(SmoothPart(node, weight, role))
     elif _is_atom(node):
@@ -119,7 +119,7 @@ def _is_atom(node: Node) -> bool:
     return isinstance(node, Penalty | Norms | SingularValues | Extreme)
 
 
-def _atom_of(node: Node, weight: Array) -> tuple[Proximable, Node]:
+def _atom_of(node: Node, weight: Numbers) -> tuple[Proximable, Node]:
     if isinstance(node, Extreme):
         inner = node.operands[0]
         return lifted(Largest(float(weight), inner.size, node.absolute), inner, node.absolute, node)
@@ -155,8 +155,8 @@ def _weighted_spectral(function: Separable, lift: SingularValues, node: Node) ->
     return Spectral(function, lift.operands[0].shape, weighted=True)
 
 
-def _peel_weights(node: Node) -> tuple[Array, Node]:
-    factor: Array = 1.0
+def _peel_weights(node: Node) -> tuple[Numbers, Node]:
+    factor: Numbers = 1.0
     while isinstance(node, Linear) and node.operator.diagonal is not None and not node.affine:
         factor, node = factor * node.operator.diagonal, node.operands[0]
     return factor, node

@@ -6,21 +6,25 @@ import inspect
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, lowest
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, lowest
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.errors import ModelError, Span, fault
+
+if TYPE_CHECKING:
+    from vsmodel.atoms.separable import Separable
 
 
 class Range(NamedTuple):
     """What a parameter must be."""
 
     wording: str
-    holds: Callable[[Array], Array]
+    holds: Callable[[Numbers], Numbers]
 
 
 NONNEGATIVE = Range("zero or more, never negative", lambda value: value >= 0)
@@ -40,6 +44,8 @@ class ScalarAtom:
     slope()                     the Lipschitz constant, inf if there is none
     local_minimisers(v, step)   nonconvex atoms only: a tuple with every local minimiser of the prox
                                 problem, from which the prox within bounds is chosen
+
+    A convex atom may also give `conic(program, t, weight)`, which adds weight * value(t) to a conic program.
     """
 
     name: str
@@ -51,20 +57,26 @@ class ScalarAtom:
     smooth = False
     # Where and how weak convexity fails, for error messages.
     why_not_weakly_convex = ""
+    # Whether its least value is zero.
+    is_nonnegative = True
+    # False where ρ and the slope come from samples. `derivation` tells how a user's atom was analysed.
+    rho_is_proved = True
+    derivation: Sequence[str] = ()
     # Valid parameters for the tests that every atom inherits.
     example: tuple[float, ...] = ()
 
     value: Callable[..., Array]
     prox: Callable[..., Array]
     derivative: Callable[..., Array]
-    curvature: Callable[..., Array]
-    rho: Callable[..., Array]
-    slope: Callable[..., Array]
+    curvature: Callable[..., Numbers]
+    rho: Callable[..., Numbers]
+    slope: Callable[..., Numbers]
     local_minimisers: Callable[..., tuple[Array, ...]]
+    conic: Callable[..., None] | None = None
 
     FORMULAS: ClassVar = ("value", "prox", "rho", "local_minimisers")
 
-    def check(self, values: Sequence[Array]) -> None:
+    def check(self, values: Sequence[Numbers]) -> None:
         for (name, allowed), value in zip(self.parameters.items(), values, strict=True):
             holds = allowed.holds(value)
             if not lowest(holds):
@@ -87,8 +99,8 @@ class Hessian:
     """diag(diagonal) + vectors @ diag(coefficients) @ vectors.T on flattened arrays, or else `product`."""
 
     diagonal: Array
-    vectors: Array = None
-    coefficients: Array = None
+    vectors: DenseOrSparse | None = None
+    coefficients: Array = field(default_factory=lambda: np.zeros(0))
     # Where it is given, `diagonal` is only an estimate.
     product: Callable[[Array], Array] | None = None
 
@@ -108,25 +120,74 @@ class Proximable:
     rho = 0.0
     # The size of a subgradient's entries, which sets scales; 0 for a constraint.
     slope = 0.0
+    # Whether it is zero wherever it is finite.
     is_constraint = False
     # Whether `prox` takes one step per entry.
     separable = False
     # Whether `envelope_hessian` gives a matrix, and not only products.
     has_explicit_hessian = True
+    has_conic_form = False
     # How far from zero its kinks lie, which limits the accuracy of its prox.
-    offset: Array = 0.0
+    offset: Numbers = 0.0
+
+    @property
+    def slopes(self) -> Numbers:
+        """`slope`, entry by entry."""
+        return self.slope
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it is infinite somewhere, as a constraint or a penalty with bounds is."""
+        return self.is_constraint
+
+    @property
+    def entrywise(self) -> Separable | None:
+        """Itself, if it is a scalar atom of each entry."""
+        return None
+
+    @property
+    def innermost(self) -> Proximable:
+        """The function that it lifts or rotates, or else itself."""
+        return self
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.is_constraint
+
+    @property
+    def is_free(self) -> Array | bool:
+        """The entries that it does not depend on."""
+        return False
+
+    def domain(self) -> Proximable | None:
+        """The set where it is finite; None if that is everywhere."""
+        return self if self.is_constraint else None
 
     def value(self, z: Array) -> float:
         return 0.0
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         raise NotImplementedError
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
+        """At `nearest`, the prox of v: the gradient of the Moreau envelope at v."""
+        gradient = v - nearest
+        gradient /= step
+        return gradient
+
+    def dual_scale(self, y: Array) -> float:
+        """A convex function's conjugate is finite at this multiple of y, from 0 to 1. Zero claims nothing."""
+        return 0.0
+
+    def conic(self, program: ConicProgram, z: Rows, shape: Shape) -> None:
+        """Adds the function of z, an array of that shape laid flat, to a conic program."""
+        raise NotImplementedError
+
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         """A generalised Hessian of the Moreau envelope at v. `convexify` drops negative curvature."""
         raise NotImplementedError
 
-    def envelope(self, v: Array, step: Array) -> tuple[float, Array]:
+    def envelope(self, v: Array, step: Numbers) -> tuple[float, Array]:
         """The Moreau envelope's value and gradient, for steps below 1 / rho."""
         nearest = self.prox(v, step)
         gradient = (v - nearest) / step
@@ -150,9 +211,8 @@ class Proximable:
 
 def not_weakly_convex(function: Proximable, span: Span | None, consequence: str) -> ModelError:
     """The fault for a term that needs weak convexity, with its atom's reason if there is one."""
-    while hasattr(function, "inner"):
-        function = function.inner
-    reason = getattr(getattr(function, "atom", None), "why_not_weakly_convex", "")
+    scalar = function.innermost.entrywise
+    reason = scalar.atom.why_not_weakly_convex if scalar else ""
     subject = f"`{span.text}`" if span else "this term"
     hint = (
         "`mcp`, `scad` and `logsum` are the nearest weakly convex penalties; without a role and directly on "

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, collapse, flat, is_number, spread
+from vsmodel.arrays import EPSILON, Array, Numbers, collapse, flat, is_number, spread
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.scalar.norm1 import Norm1
@@ -24,11 +24,30 @@ class Rotated(Proximable):
 
     has_explicit_hessian = False
 
-    def __init__(self, inner: Proximable, rotation: Operator, scale: float, shift: Array) -> None:
+    def __init__(self, inner: Proximable, rotation: Operator, scale: float, shift: Numbers) -> None:
         self.inner, self.rotation, self.scale, self.shift = inner, rotation, scale, shift
         self.rho, self.slope = inner.rho * scale**2, inner.slope * abs(scale)
         self.is_constraint = inner.is_constraint
         self.offset = float(np.max(np.abs(shift / scale)))
+
+    @property
+    def innermost(self) -> Proximable:
+        return self.inner.innermost
+
+    @property
+    def bounded(self) -> bool:
+        return self.inner.bounded
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.inner.is_nonnegative
+
+    def domain(self) -> Proximable | None:
+        inner = self.inner.domain()
+        return inner and Rotated(inner, self.rotation, self.scale, self.shift)
+
+    def dual_scale(self, y: Array) -> float:
+        return self.inner.dual_scale(self.rotation.apply(y) / self.scale) if self.rotation.orthogonal else 0.0
 
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift
@@ -39,13 +58,13 @@ class Rotated(Proximable):
         noise = 64 * EPSILON * max(np.max(np.abs(inside)), np.max(np.abs(self.shift)))
         return self.inner.value(np.where(np.abs(inside) > noise, inside, 0.0))
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         rotated = self.rotation.apply(v)
         nearest = self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2)
         back = self.rotation.adjoint((nearest - self.shift) / self.scale)
         return back if self.rotation.orthogonal else (v - self.rotation.adjoint(rotated)) + back
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         inner = self.inner.envelope_hessian(self._inside(v), step * self.scale**2, convexify)
         rotation, gain = self.rotation, self.scale**2
 
@@ -65,20 +84,42 @@ class Succession(Proximable):
         self.rho, self.slope = first.rho + second.rho, first.slope + second.slope
         self.is_constraint = first.is_constraint and second.is_constraint
 
+    @property
+    def bounded(self) -> bool:
+        return self.first.bounded or self.second.bounded
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.first.is_nonnegative and self.second.is_nonnegative
+
+    def domain(self) -> Proximable | None:
+        first, second = self.first.domain(), self.second.domain()
+        return Succession(first, second) if first and second else first or second
+
+    def dual_scale(self, y: Array) -> float:
+        # `first` is homogeneous, so its prox leaves what lies outside its own dual ball.
+        return self.second.dual_scale(self.first.prox(y, 1.0))
+
+    def dilated(self, factor: float) -> Proximable:
+        return Succession(self.first.dilated(factor), self.second.dilated(factor))
+
+    def on_support(self, x: Array) -> Proximable:
+        return Succession(self.first.on_support(x), self.second)
+
     def value(self, z: Array) -> float:
         return self.first.value(z) + self.second.value(z)
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         return self.second.prox(self.first.prox(v, step), step)
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         # `first` passes an entry through or pins it at zero, where `second` has no radial part.
         pinned = self.first.envelope_hessian(v, step).diagonal
         rest = self.second.envelope_hessian(self.first.prox(v, step), step, convexify)
         return replace(rest, diagonal=np.where(pinned > 0, pinned, rest.diagonal))
 
 
-def through(function: Proximable, operator: Operator, offset: Array) -> Proximable | None:
+def through(function: Proximable, operator: Operator, offset: Numbers) -> Proximable | None:
     """x -> function(operator(x) + offset), if that has a prox."""
     if isinstance(function, Separable) and (entrywise := _entrywise(function, operator, offset)):
         return entrywise
@@ -90,7 +131,7 @@ def through(function: Proximable, operator: Operator, offset: Array) -> Proximab
     return Rotated(function, rest, scale, offset)
 
 
-def _distinct_positions(operator: Operator) -> Array:
+def _distinct_positions(operator: Operator) -> Array | None:
     factors = operator.factors if isinstance(operator, algebra.Chain) else (operator,)
     if not all(isinstance(f, Selection) for f in factors) or operator.out_size > operator.in_size:
         return None
@@ -98,7 +139,7 @@ def _distinct_positions(operator: Operator) -> Array:
     return positions if np.bincount(positions).max() == 1 else None
 
 
-def _entrywise(function: Separable, operator: Operator, offset: Array) -> Separable | None:
+def _entrywise(function: Separable, operator: Operator, offset: Numbers) -> Separable | None:
     """The separable function of x, where each output entry is a multiple of its own input entry."""
     if operator.diagonal is not None:
         return _rescaled(function, operator.diagonal, offset)
@@ -111,7 +152,7 @@ def _entrywise(function: Separable, operator: Operator, offset: Array) -> Separa
     if outer is None:
         return None
 
-    def scattered(value: Array, elsewhere: float | None) -> Array:
+    def scattered(value: Numbers, elsewhere: float | None) -> Numbers:
         # An entry that is not selected gets no weight and no bounds, and any valid parameters.
         full = np.full(operator.in_size, np.ravel(value)[0] if elsewhere is None else elsewhere)
         full[positions] = flat(value, operator.out_shape)
@@ -121,14 +162,16 @@ def _entrywise(function: Separable, operator: Operator, offset: Array) -> Separa
     return Separable(outer.atom, tuple(scattered(p, None) for p in outer.params), *frame)
 
 
-def _rescaled(function: Separable, factor: Array, offset: Array) -> Separable | None:
+def _rescaled(function: Separable, factor: Numbers, offset: Numbers) -> Separable | None:
     if is_number(factor, 1) and is_number(offset, 0):
         return function
     dead = np.asarray(factor == 0)
     if dead.any():
         # Where the factor is zero the term is a constant, which must be zero and feasible to be dropped.
         fixed = spread(offset, np.broadcast_shapes(np.shape(offset), dead.shape))
-        cost = function.weight * function.atom.value(fixed, *function.params)
+        cost = function.weight * function.atom.value(
+            function.scale * fixed + function.shift, *function.params
+        )
         if np.any(dead & ((cost != 0) | (fixed < function.lower) | (fixed > function.upper))):
             return None
     factor = np.where(dead, 1.0, factor)
@@ -136,7 +179,8 @@ def _rescaled(function: Separable, factor: Array, offset: Array) -> Separable | 
     lower, upper = np.where(dead, -math.inf, np.minimum(*ends)), np.where(dead, math.inf, np.maximum(*ends))
     if function.is_constraint:
         return Separable(lower=collapse(lower + 0.0), upper=collapse(upper + 0.0))
-    frame = (np.where(dead, 0.0, function.weight), factor, offset, lower, upper)
+    scale, shift = function.scale * factor, function.scale * offset + function.shift
+    frame = (np.where(dead, 0.0, function.weight), scale, shift, lower, upper)
     return Separable(function.atom, function.params, *map(collapse, frame))
 
 
@@ -148,6 +192,8 @@ def added(first: Proximable, second: Proximable) -> Proximable | None:
 def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
     if isinstance(second, Succession) and (inner := added(first, second.first)):
         return _added_in_order(inner, second.second)
+    if isinstance(first, Cardinality) and _is_cone(first.lower, first.upper) and _is_round_ball(second):
+        return Succession(first, second)
     if not isinstance(first, Separable):
         return None
     if isinstance(second, Separable):
@@ -156,13 +202,20 @@ def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
     if isinstance(second, Cardinality) and first.is_constraint and holds_zero:
         lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
         return Cardinality(second.count, lower, upper)
-    cone = holds_zero and all(np.all((end == 0) | np.isinf(end)) for end in (first.lower, first.upper))
-    homogeneous = cone and (
+    homogeneous = _is_cone(first.lower, first.upper) and (
         first.is_constraint or (isinstance(first.atom, Norm1) and not np.any(first.shift))
     )
     if homogeneous and (isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)):
         return Succession(first, second)
     return None
+
+
+def _is_cone(lower: Numbers, upper: Numbers) -> bool:
+    return bool(np.all((lower == 0) | (lower == -math.inf)) and np.all((upper == 0) | (upper == math.inf)))
+
+
+def _is_round_ball(function: Proximable) -> bool:
+    return isinstance(function, Grouped) and function.groups.out_shape == () and function.is_constraint
 
 
 def _merged(first: Separable, second: Separable) -> Separable | None:

@@ -7,17 +7,21 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Shape, flat, ratio
+from vsmodel.arrays import EPSILON, Array, Numbers, Shape, flat, ratio
 from vsmodel.atoms.base import Hessian, Proximable
+from vsmodel.atoms.conic import ConicProgram, Rows
 
 
 class Groups:
     """A partition of an array's entries: along some axes, or by one integer label per entry."""
 
-    def __init__(self, shape: Shape, axes: tuple[int, ...] | None = None, labels: Array = None) -> None:
-        self.shape, self.axes, self.labels = shape, axes, labels
+    def __init__(
+        self, shape: Shape, axes: tuple[int, ...] | None = None, labels: Array | None = None
+    ) -> None:
+        self.shape, self.axes = shape, axes
+        self.labels = np.zeros(0, np.intp) if labels is None else labels
         if axes is None:
-            self.out_shape: Shape = (int(labels.max()) + 1,)
+            self.out_shape: Shape = (int(self.labels.max()) + 1,)
         else:
             self.out_shape = tuple(size for axis, size in enumerate(shape) if axis not in axes)
 
@@ -41,6 +45,14 @@ class Lift(Proximable):
         self.rho, self.is_constraint = inner.rho, inner.is_constraint
         self.slope = inner.slope * math.sqrt(inner_size / size)
 
+    @property
+    def innermost(self) -> Proximable:
+        return self.inner.innermost
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.inner.is_nonnegative
+
     def dilated(self, factor: float) -> Proximable:
         lift = copy.copy(self)
         lift.inner = self.inner.dilated(factor)
@@ -52,16 +64,22 @@ class Grouped(Lift):
 
     def __init__(self, inner: Proximable, groups: Groups) -> None:
         super().__init__(inner, math.prod(groups.out_shape), math.prod(groups.shape))
-        self.groups = groups
+        self.groups, self.has_conic_form = groups, inner.has_conic_form
+
+    def dual_scale(self, y: Array) -> float:
+        return self.inner.dual_scale(self.groups.norms(y))
+
+    def conic(self, program: ConicProgram, z: Rows, shape: Shape) -> None:
+        self.inner.conic(program, program.norms(z, self.groups.membership()), self.groups.out_shape)
 
     def value(self, z: Array) -> float:
         return self.inner.value(self.groups.norms(z))
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         norms = self.groups.norms(v)
         return v * self.groups.spread(ratio(self.inner.prox(norms, step), norms))
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         import scipy.sparse as sp
 
         norms = self.groups.norms(v)
@@ -100,7 +118,10 @@ class Spectral(Lift):
     def value(self, z: Array) -> float:
         return self.inner.value(singular_values(z))
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def dual_scale(self, y: Array) -> float:
+        return self.inner.dual_scale(singular_values(y))
+
+    def prox(self, v: Array, step: Numbers) -> Array:
         if not np.isfinite(v).all():
             return v
         left, values, right = np.linalg.svd(v, full_matrices=False)
@@ -108,7 +129,7 @@ class Spectral(Lift):
         kept = shrunk != 0
         return (left[:, kept] * shrunk[kept]) @ right[kept]
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         tall = v.shape[0] >= v.shape[1]
         left, values, right = np.linalg.svd(v if tall else v.T, full_matrices=False)
         radial = self.inner.envelope_hessian(values, step, convexify)

@@ -13,17 +13,21 @@ import numpy as np
 from vsmodel.arrays import (
     EPSILON,
     Array,
+    Numbers,
     Shape,
     collapse,
     flat,
     highest,
     is_number,
+    lowest,
+    magnitude,
     ratio,
     rms,
     varies,
     weighted_sum,
 )
 from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.zero import ZERO
@@ -31,9 +35,14 @@ from vsmodel.kernels import entry_loops
 from vsmodel.kernels.cache import Kernel, kernel
 from vsmodel.kernels.codegen import ProxCode
 
+# Beyond every kink, where an atom's derivative is its asymptotic slope.
+FAR = 1e150
+# Rounding in a subgradient matters from this share of the slope on.
+NOTICEABLE = 1e-13
+
 
 def best_within_bounds(
-    atom: ScalarAtom, x: Array, v: Array, step: Array, frame: Array, params: Array
+    atom: ScalarAtom, x: Array, v: Array, step: Numbers, frame: Sequence[Numbers], params: Sequence[Numbers]
 ) -> Array:
     """Improves the clipped prox x where the prox problem is not convex. Kernels compile this too."""
     weight, scale, shift, lower, upper = frame
@@ -53,22 +62,43 @@ class Separable(Proximable):
     """The sum of weight * atom(scale * x + shift), with lower <= x <= upper. Each may vary by entry."""
 
     atom: ScalarAtom = ZERO
-    params: tuple[Array, ...] = ()
-    weight: Array = 1.0
-    scale: Array = 1.0
-    shift: Array = 0.0
-    lower: Array = -math.inf
-    upper: Array = math.inf
+    params: tuple[Numbers, ...] = ()
+    weight: Numbers = 1.0
+    scale: Numbers = 1.0
+    shift: Numbers = 0.0
+    lower: Numbers = -math.inf
+    upper: Numbers = math.inf
 
     separable = True
 
     def __post_init__(self) -> None:
         self.shifted = not (is_number(self.scale, 1) and is_number(self.shift, 0))
-        self.bounded = not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
         self.is_constraint = self.atom is ZERO
+        self.has_conic_form = self.is_constraint or self.atom.conic is not None
         self.stretch = self.weight * self.scale**2
-        self.offset = abs(self.shift / self.scale)
-        self._entry_numbers: tuple[Shape, tuple[Array, ...]] = (), ()
+        self.offset = magnitude(self.shift / self.scale)
+        self._entry_numbers: tuple[Shape, tuple[Numbers, ...]] = (), ()
+
+    @cached_property
+    def bounded(self) -> bool:
+        return not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
+
+    @property
+    def entrywise(self) -> Separable:
+        return self
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.atom.is_nonnegative
+
+    @property
+    def is_free(self) -> Array | bool:
+        return (
+            (self.is_constraint | (self.weight == 0)) & (self.lower == -math.inf) & (self.upper == math.inf)
+        )
+
+    def domain(self) -> Separable | None:
+        return box(self.lower, self.upper) if self.bounded else None
 
     @cached_property
     def rho(self) -> float:  # type: ignore[override]
@@ -78,16 +108,16 @@ class Separable(Proximable):
         return float(self.stretch * highest(modulus)) if self.stretch > 0 else 0.0
 
     @property
-    def frame(self) -> tuple[Array, ...]:
+    def frame(self) -> tuple[Numbers, ...]:
         return self.weight, self.scale, self.shift, self.lower, self.upper
 
     @cached_property
-    def slopes(self) -> Array:
+    def slopes(self) -> Numbers:
         """Each entry's Lipschitz constant; where there is none, the penalty's size at one."""
         slope = self.atom.slope(*self.params)
         if highest(slope) == math.inf:
             slope = np.where(np.isfinite(slope), slope, np.abs(self.atom.value(np.float64(1), *self.params)))
-        return self.weight * abs(self.scale) * slope
+        return self.weight * magnitude(self.scale) * slope
 
     @cached_property
     def slope(self) -> float:  # type: ignore[override]
@@ -105,7 +135,7 @@ class Separable(Proximable):
         inside = self.scale * x + self.shift
         return np.where(np.abs(inside) <= 4 * EPSILON * np.abs(self.shift), 0.0, inside)
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         if self.shifted:
             inside = self.atom.prox(self.scale * v + self.shift, step * self.stretch, *self.params)
             x = (inside - self.shift) / self.scale
@@ -117,6 +147,35 @@ class Separable(Proximable):
         if self.rho > 0 and np.max(step) * self.rho >= 1:
             return best_within_bounds(self.atom, x, v, step, self.frame, self.params)
         return x
+
+    def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
+        """Away from the kinks the derivative is used, where a short step would magnify the rounding of v."""
+        gradient = super().subgradient(v, nearest, step)
+        if self.is_constraint or EPSILON * rms(v) <= NOTICEABLE * lowest(step) * self.slope:
+            return gradient
+        return np.where(self.curvature(nearest) < math.inf, self.derivative(nearest), gradient)
+
+    def dual_scale(self, y: Array) -> float:
+        far = np.copysign(FAR, y)
+        slopes = np.where(self.weight == 0, 0.0, self.derivative(far))
+        if self.bounded:
+            slopes = np.where(np.where(y > 0, self.upper, -self.lower) < math.inf, far, slopes)
+        return min(max(lowest(ratio(slopes, y, 1.0)), 0.0), 1.0)
+
+    def conic(self, program: ConicProgram, z: Rows, shape: Shape) -> None:
+        if self.bounded:
+            lower, upper = flat(self.lower, shape), flat(self.upper, shape)
+            fixed = lower == upper
+            for cone, kept, rows in (
+                (program.zero, fixed, z - lower),
+                (program.nonnegative, ~fixed & (lower > -math.inf), z - lower),
+                (program.nonnegative, ~fixed & (upper < math.inf), upper - z),
+            ):
+                cone += [rows.where(kept)] if kept.any() else []
+        if self.atom.conic:
+            weighted = flat(self.weight, shape) != 0
+            own = self.take(np.flatnonzero(weighted), shape)
+            self.atom.conic(program, own.scale * z.where(weighted) + own.shift, own.weight, *own.params)
 
     def envelope_gradient(self, v: Array, step: float) -> Array:
         """The inner loop of vsapg and of splitting, so it is compiled once NumPy has done enough of it."""
@@ -145,14 +204,20 @@ class Separable(Proximable):
         """The penalty's derivative, where it is twice differentiable."""
         return self.weight * self.scale * self.atom.derivative(self._inside(x), *self.params)
 
-    def envelope_hessian(self, v: Array, step: Array, convexify: bool = False) -> Hessian:
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         second = self.curvature(self.prox(v, step))
         if convexify:
             second = np.maximum(second, 0.0)
         return Hessian(flat(ratio(1.0, step + ratio(1.0, second, np.inf)), np.shape(v)))
 
-    def with_bounds(self, lower: Array, upper: Array) -> Separable:
+    def with_bounds(self, lower: Numbers, upper: Numbers) -> Separable:
+        """Bounds that cross by rounding alone, as 0.1 + 0.2 and 0.3 do, are taken to meet."""
         lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        if np.any(lower > upper):
+            size = np.where(lower * upper == 0, 1.0, np.minimum(np.abs(lower), np.abs(upper)))
+            meet = (lower > upper) & (lower - upper <= 4 * EPSILON * size)
+            point = np.where(lower == 0, lower, upper)
+            lower, upper = np.where(meet, point, lower), np.where(meet, point, upper)
         return replace(self, lower=collapse(lower), upper=collapse(upper))
 
     def dilated(self, factor: float) -> Separable:
@@ -194,7 +259,7 @@ class Separable(Proximable):
         )
 
     @property
-    def numbers(self) -> tuple[Array, ...]:
+    def numbers(self) -> tuple[Numbers, ...]:
         return (*self.frame, *self.params)
 
     def prox_code(self, plain: bool = False) -> ProxCode:
@@ -208,7 +273,7 @@ class Separable(Proximable):
             self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain
         )
 
-    def kernel_numbers(self, shape: Shape) -> tuple[Array, ...]:
+    def kernel_numbers(self, shape: Shape) -> tuple[Numbers, ...]:
         """What that code reads, for an argument of this shape."""
         return tuple(np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
 
@@ -216,7 +281,7 @@ class Separable(Proximable):
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)
 
 
-def box(lower: Array, upper: Array) -> Separable:
+def box(lower: Numbers, upper: Numbers) -> Separable:
     return Separable(lower=collapse(lower), upper=collapse(upper))
 
 

@@ -9,21 +9,16 @@ import numpy as np
 
 from vsmodel.analysis.arithmetic import squared_operand
 from vsmodel.analysis.graph import Constant, Entrywise, Node, Penalty
+from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
-from vsmodel.arrays import dense
+from vsmodel.arrays import dense, lowest
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.registry import ATOMS
-from vsmodel.atoms.separable import Separable
-from vsmodel.atoms.sets.extremes import Largest
-from vsmodel.explain.split import Split, innermost
+from vsmodel.explain.split import Split
 from vsmodel.operators.algebra import split_number
 from vsmodel.operators.differences import Difference, Gradient
 
 LARGEST_RANK_TEST = 2_000_000
 SURJECTIVE = "A is surjective"
-ONE_SIDED = (ATOMS["hinge"], ATOMS["pinball"])
-BOUNDED = ("sin", "cos", "tanh", "atan", "sigmoid")
-NONNEGATIVE = ("exp", "softplus", "sigmoid", "abs_power", "positive_power")
 
 
 class Assumption(NamedTuple):
@@ -60,13 +55,12 @@ def _f_is_convex(split: Split) -> tuple[bool | None, str]:
 
 
 def _is_defined_everywhere(node: Node) -> bool:
-    function = node.function if isinstance(node, Entrywise) else ""
-    return function not in ("log", "log1p", "power") or squared_operand(node) is not None
+    return not traits_of(node).has_domain or squared_operand(node) is not None
 
 
 def _is_estimated(function: Proximable) -> bool:
-    """Only a user's atom has the flag: the constants of the others are known."""
-    return not getattr(getattr(innermost(function), "atom", None), "rho_is_proved", True)
+    scalar = function.innermost.entrywise
+    return scalar is not None and not scalar.atom.rho_is_proved
 
 
 def _g_is_weakly_convex(split: Split) -> tuple[bool | None, str]:
@@ -79,10 +73,10 @@ def _g_is_weakly_convex(split: Split) -> tuple[bool | None, str]:
 
 def _g_is_lipschitz(split: Split) -> tuple[bool | None, str]:
     for term in split.g:
-        function = innermost(term.function)
-        if term.function.is_constraint or getattr(function, "bounded", False):
+        function = term.function.innermost
+        if function.bounded:
             return False, f"`{term.key}` is a constraint"
-        if isinstance(function, Separable) and not np.isfinite(function.atom.slope(*function.params)).all():
+        if (scalar := function.entrywise) and not np.isfinite(scalar.atom.slope(*scalar.params)).all():
             return None, f"the slope of `{term.key}` has no bound"
         if _is_estimated(function):
             return None, f"the slope of `{term.key}` is an estimate"
@@ -93,20 +87,17 @@ def _is_bounded_below(split: Split) -> tuple[bool | None, str]:
     if split.problem.linear is not None and split.problem.linear.any():
         return None, "it has a linear term"
     doubtful = [term.text for part, term in split.smooth if not _has_floor(part)]
-    for term in split.nonsmooth:
-        function = innermost(term.function)
-        if isinstance(function, Largest):
-            floor = function.absolute
-        else:
-            atom = getattr(function, "atom", None)
-            floor = function.is_constraint or bool(atom and (atom.even or atom in ONE_SIDED))
-        doubtful += [] if floor and not _is_estimated(function) else [term.key]
+    doubtful += [t.key for t in split.nonsmooth if not _is_floored(t.function) or _is_estimated(t.function)]
     return (None, f"no lower bound is evident for `{doubtful[0]}`") if doubtful else (True, "each term is")
 
 
+def _is_floored(function: Proximable) -> bool:
+    scalar = function.innermost.entrywise
+    return function.is_nonnegative or (scalar is not None and scalar.atom.even)
+
+
 def _has_floor(part: SmoothPart) -> bool:
-    bounded = isinstance(part.node, Entrywise) and part.node.function in BOUNDED
-    return bounded or (np.min(part.weight) >= 0 and _is_nonnegative(part.node))
+    return traits_of(part.node).bounded or (lowest(part.weight) >= 0 and _is_nonnegative(part.node))
 
 
 def _is_nonnegative(node: Node) -> bool:
@@ -114,8 +105,8 @@ def _is_nonnegative(node: Node) -> bool:
         return isinstance(node, Penalty) and node.atom.even
     last = node.operands[-1]
     if node.function == "power":
-        return isinstance(last, Constant) and bool(np.all((last.value % 2 == 0) | (last.value == 0.5)))
-    return node.function in NONNEGATIVE or (node.function == "log1p" and _is_nonnegative(last))
+        return isinstance(last, Constant) and bool(np.all((last.array % 2 == 0) | (last.array == 0.5)))
+    return traits_of(node).nonnegative or (node.function == "log1p" and _is_nonnegative(last))
 
 
 def _is_surjective(split: Split) -> tuple[bool | None, str]:

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from itertools import count
+from typing import TypeAlias
 
 import numpy as np
 
 from vsmodel.analysis import folding
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.arrays import Array, is_sparse
+from vsmodel.arrays import Numbers, Shape, Sparse, is_sparse
 from vsmodel.errors import ModelError, Source, Span
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
+from vsmodel.operators.base import Operator
 from vsmodel.syntax import tree
 from vsmodel.syntax.parser import parse
+
+Value: TypeAlias = "Numbers | Sparse | Operator"
 
 
 class Labels:
@@ -29,18 +33,18 @@ class Labels:
         self._names = (name for k in count(1) if (name := f"c{k}") not in model.evaluator.names)
         self._parsed: dict[str, tuple[tree.Expr, Node] | None] = {}
         # The arrays that no label fits, under the names that they are shown by.
-        self.unnamed: dict[str, Array] = {}
+        self.unnamed: dict[str, Value] = {}
 
-    def constant(self, value: Array, *labels: str) -> Expr:
-        shape = np.shape(value)
+    def constant(self, value: Value, *labels: str) -> Expr:
+        shape = _shape(value)
         for label in (*labels, *(self._arrays if shape else ())):
             parsed = self._parse(label)
             if parsed and isinstance(parsed[1], Constant) and _same(parsed[1].value, value):
                 shown = self._convert(parsed[0])
                 return ex.product(shown, shape=shape)
         if not shape:
-            return ex.number(float(value))
-        if len(shape) == 1 and shape[0] <= 6:
+            return ex.number(float(value))  # type: ignore[arg-type]
+        if isinstance(value, np.ndarray) and len(shape) == 1 and shape[0] <= 6:
             return ex.make("array", "", map(ex.number, value), shape)
         name = next((n for n, v in self.unnamed.items() if _same(v, value)), None) or next(self._names)
         self.unnamed[name] = value
@@ -128,15 +132,18 @@ def _whole(span: Span | None) -> str:
     return span.source.text[span.start : span.end] if span else ""
 
 
-def _same(found: Array, value: Array) -> bool:
+def _same(found: Value, value: Value) -> bool:
     """An array of equal entries also stands for that number."""
     if found is value:
         return True
-    if np.shape(value) not in (np.shape(found), ()):
+    if isinstance(found, Operator) or isinstance(value, Operator) or _shape(value) not in (_shape(found), ()):
         return False
-    if is_sparse(found) and is_sparse(value):
+    if isinstance(found, float | np.ndarray):
+        return not is_sparse(value) and bool(np.allclose(found, value, rtol=1e-14, atol=0))
+    if is_sparse(value):
         return not (found != value).nnz
-    if is_sparse(found):
-        return bool(np.shape(value)) and np.array_equal(found.toarray(), value)
-    dense = isinstance(found, np.ndarray) and not is_sparse(value)
-    return dense and bool(np.allclose(found, value, rtol=1e-14, atol=0))
+    return bool(_shape(value)) and np.array_equal(found.toarray(), value)
+
+
+def _shape(value: Value) -> Shape:
+    return () if isinstance(value, Operator) else np.shape(value)

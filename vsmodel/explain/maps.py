@@ -26,7 +26,7 @@ def mapped(
     """z, like the answer, need only broadcast to its shape. `operand` is what an index was applied to."""
     before, after = (operator.in_shape, operator.out_shape)[:: -1 if adjoint else 1]
     if operator.diagonal is not None:
-        return ex.product(labels.constant(operator.diagonal, getattr(operator, "label", "")), z)
+        return ex.product(labels.constant(operator.diagonal, operator.label), z)
     if isinstance(operator, Broadcast) and not adjoint:
         return z
     if isinstance(operator, Total) and adjoint:
@@ -80,7 +80,7 @@ def _multiplied(matrix: Operator, z: Expr, labels: Labels, adjoint: bool) -> Exp
         return z
     if matrix.diagonal is not None:
         return mapped(matrix, z, labels)
-    label = getattr(matrix, "label", "") or type(matrix).__name__
+    label = matrix.label or type(matrix).__name__
     if isinstance(matrix, Matrix):
         shown = labels.constant(matrix.values, label)
     else:

@@ -107,7 +107,7 @@ class Notation:
                 if isinstance(node, Variable):
                     gradient[node.name] = ex.product(seed, shape=node.shape)
                     continue
-                onward = role if role is None else getattr(node, "role", "") or role
+                onward = role if role is None else (node.role if isinstance(node, Linear) else "") or role
                 for operand, share in self._pull(node, seed):
                     arrived[operand][onward].append(share)
         return {v.name: gradient[v.name] for v in self.model.variables if v.name in gradient}

@@ -6,13 +6,11 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis.graph import Linear, Node
+from vsmodel.analysis.graph import Linear, Node, Penalty
 from vsmodel.analysis.terms import AtomPart, SmoothPart
-from vsmodel.atoms.base import Proximable
 from vsmodel.compiler import Compiled
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
@@ -70,12 +68,6 @@ class Entry:
     derivation: tuple[str, ...] = ()
 
 
-def innermost(function: Proximable) -> Any:
-    while hasattr(function, "inner"):
-        function = function.inner
-    return function
-
-
 def entries(split: Split, notation: Notation, most: int) -> tuple[list[Entry], int]:
     """The first `most` terms, and how many more there are."""
     terms = split.compiled.model.terms
@@ -121,9 +113,7 @@ def _smooth_entry(split: Split, part: SmoothPart, term: SmoothTerm, expr: Expr) 
     treatment = "differentiable and convex" if term.is_convex else "differentiable"
     if term in split.compiled.plan.roles.get("f", ()):
         treatment += "; taken by its prox"
-    derivation = (
-        s for node in part.node.walk() for s in getattr(getattr(node, "atom", None), "derivation", ())
-    )
+    derivation = (s for node in part.node.walk() if isinstance(node, Penalty) for s in node.atom.derivation)
     letter = "f" if term in split.smooth_f else "H"
     return Entry(letter, part.role, expr, treatment, derivation=tuple(dict.fromkeys(derivation)))
 
@@ -137,6 +127,7 @@ def _atom_entry(split: Split, part: AtomPart, expr: Expr, notation: Notation) ->
         way = "composite, taken by its Moreau envelope"
     else:
         way = f"direct, in the prox of {split.problem.blocks[next(iter(term.affine.parts))].name}"
-    derivation = tuple(getattr(getattr(innermost(part.function), "atom", None), "derivation", ()))
+    scalar = part.function.innermost.entrywise
+    derivation = tuple(scalar.atom.derivation) if scalar else ()
     argument = notation.value(part.argument) if term in split.g else None
     return Entry("g" if argument else "f", part.role, expr, f"{kind}; {way}", argument, derivation)

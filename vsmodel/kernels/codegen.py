@@ -46,12 +46,14 @@ class ProxCode(NamedTuple):
 def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
     """The functions of `loops`, with each named prox defined as `name(v, step, numbers, position)`.
 
-    A function whose name starts with an underscore is a helper. The others are entry points.
+    A function that is imported, or whose name starts with an underscore, is a helper. The others are entry
+    points.
     """
     parts = [PREAMBLE, *(_prox_source(name, code) for name, code in proxes.items())]
     for name, function in vars(loops).items():
-        if inspect.isfunction(function) and function.__module__ == loops.__name__:
-            parts.append(f"@{'helper' if name.startswith('_') else 'entry'}\n{inspect.getsource(function)}")
+        if inspect.isfunction(function):
+            is_helper = name.startswith("_") or function.__module__ != loops.__name__
+            parts.append(f"@{'helper' if is_helper else 'entry'}\n{inspect.getsource(function)}")
     return "\n".join(parts)
 
 

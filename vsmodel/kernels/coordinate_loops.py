@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.kernels.formulas import momentum_weight
+
 prox: Any = None
 add_multiple: Any = None
 
@@ -28,7 +30,7 @@ def gram_sweeps(
     x, gradient, diagonal, old_x, old_gradient = state[0], state[1], state[2], state[3], state[4]
     size, done, change, least, draw = len(x), 0, 0.0, 1e300, 1 + int(order[0])
     while done < most:
-        momentum = max(streak - 1, 0) / (abs(streak) + 2)
+        momentum = momentum_weight(max(streak - 1, 0))
         for j in range(size):
             # The gradient is affine in x, so it extrapolates at no cost.
             x[j], old_x[j] = x[j] + momentum * (x[j] - old_x[j]), x[j]

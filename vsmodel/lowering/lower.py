@@ -16,6 +16,7 @@ from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
 from vsmodel.lowering.smooth import smooth_term
+from vsmodel.lowering.squares import as_square
 from vsmodel.problem.problem import Block, Problem, Term
 
 
@@ -26,7 +27,11 @@ def lower(model: CheckedModel) -> Problem:
         position += variable.size
     with np.errstate(all="ignore"):
         problem = Problem(
-            blocks, [smooth_term(part) for part in model.terms.smooth], [], None, model.terms.constant
+            blocks,
+            [smooth_term(as_square(part)) for part in model.terms.smooth],
+            [],
+            None,
+            model.terms.constant,
         )
         for part in model.terms.linear:
             _add_linear(problem, part)

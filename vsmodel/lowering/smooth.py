@@ -3,39 +3,55 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
 from vsmodel.analysis.affine import affine_of
-from vsmodel.analysis.fusion import Fused, is_entrywise
-from vsmodel.analysis.graph import Add, Constant, Linear, Node
-from vsmodel.analysis.roles import least_curvature
+from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Product
+from vsmodel.analysis.roles import is_convex_by_rules
+from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
-from vsmodel.arrays import Array
-from vsmodel.problem.tape import AffineStep, FormulaStep, LinearStep, ProductStep, SmoothTerm, Step, SumStep
+from vsmodel.problem.tape import SmoothTerm
+from vsmodel.problem.tape_steps import (
+    PRODUCT_PROGRAMS,
+    SQUARE_PROGRAMS,
+    AffineStep,
+    FormulaStep,
+    LinearStep,
+    ProductStep,
+    Program,
+    Programs,
+    Step,
+    SumStep,
+)
 
-SATURATING = ("exp", "softplus", "sigmoid", "tanh", "atan")
+_BY_HAND: dict[object, Programs] = {SQUARE: SQUARE_PROGRAMS, PRODUCT: PRODUCT_PROGRAMS}
 
 
 def smooth_term(part: SmoothPart) -> SmoothTerm:
     builder = _TapeBuilder()
     outer = outer_formula(part.node)
     builder.add(part.node, outer)
-    curvature = outer.curvature if outer else (-math.inf, math.inf)
-    term = SmoothTerm(
-        builder.steps, part.weight, curvature, part.role, part.node.span.text if part.node.span else ""
+    is_square = outer is not None and outer.is_square
+    nodes = [] if is_square and part.node.operands[0].affine else list(part.node.walk())
+    return SmoothTerm(
+        builder.steps,
+        part.weight,
+        outer.curvature if outer else (-math.inf, math.inf),
+        part.role,
+        part.node.span.text if part.node.span else "",
+        is_square=is_square,
+        is_convex=part.role == "convex" or is_convex_by_rules(part),
+        saturates=any(traits_of(node).saturates for node in nodes),
+        has_root=any(map(_is_root, nodes)),
     )
-    term.is_square = outer is not None and outer.is_square
-    term.is_convex = least_curvature(part) >= 0
-    term.saturates = any(getattr(node, "function", "") in SATURATING for node in part.node.walk())
-    term.has_root = not term.is_quadratic and any(map(_is_root, part.node.walk()))
-    return term
 
 
 def _is_root(node: Node) -> bool:
-    exponent = node.operands[-1] if getattr(node, "function", "") == "power" else None
-    return isinstance(exponent, Constant) and bool(np.any((exponent.value > 0) & (exponent.value < 1)))
+    exponent = node.operands[-1] if isinstance(node, Entrywise) and node.function == "power" else None
+    return isinstance(exponent, Constant) and bool(np.any((exponent.array > 0) & (exponent.array < 1)))
 
 
 def outer_formula(node: Node) -> Fused | None:
@@ -67,18 +83,21 @@ class _TapeBuilder:
         inputs = fused.inputs if fused else [operand for operand in node.operands if operand.variables]
         common = tuple(map(self.add, inputs)), node.shape, node.variables
         if fused:
-            return FormulaStep(*common, *_programs(fused))
-        if isinstance(node, Linear):
-            return LinearStep(*common, node.operator)
-        if isinstance(node, Add):
-            return SumStep(*common, sum(c.value for c in node.operands if isinstance(c, Constant)))
-        return ProductStep(*common)
+            value, value_and_gradient, hessian = _programs(fused)
+            return FormulaStep(*common, value, value_and_gradient, hessian, fused.degree)
+        match node:
+            case Linear():
+                return LinearStep(*common, node.operator)
+            case Add():
+                return SumStep(*common, sum(c.array for c in node.operands if isinstance(c, Constant)))
+            case Product():
+                return ProductStep(*common, node.operands[0].shape[1])
+        raise TypeError(f"a {type(node).__name__} has no step on a tape")
 
 
-def _programs(fused: Fused) -> list[Callable[..., list[Array]]]:
-    # Least squares is most models' only smooth term, and should not wait for SymPy's import.
-    if fused.is_square:
-        return [lambda z: [z * z], lambda z: [z * z, 2 * z], lambda z: [2.0]]
+def _programs(fused: Fused) -> Sequence[Program]:
+    if fused.formula in _BY_HAND:
+        return _BY_HAND[fused.formula]
     derived, constants = fused.derived, fused.constants
     programs = derived.value, derived.value_and_gradient, derived.second
     return [lambda *inputs, run=program: run(*inputs, *constants) for program in programs]  # type: ignore[misc]

@@ -11,7 +11,7 @@ from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, rms
 from vsmodel.errors import fault
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import ProductStep, SmoothTerm
+from vsmodel.problem.tape import SmoothTerm
 
 
 def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Array], seed: int) -> Array:
@@ -23,7 +23,7 @@ def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Ar
             parts[i][...] = given[block.name]
         else:
             open_blocks.append(i)
-    if all(term.is_quadratic for term in problem.smooth):
+    if all(term.is_quadratic for term in problem.smooth) and problem.has_convex_loss:
         return _settled(problem, x, open_blocks)
     generator = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
@@ -38,9 +38,7 @@ def _settled(problem: Problem, x: Array, open_blocks: list[int]) -> Array:
     """With the blocks that the user left open moved inside their constraints."""
     for i in open_blocks:
         block = problem.blocks[i]
-        if block.direct and (
-            block.direct.is_constraint or getattr(block.direct, "bounded", False) or x[block.place].any()
-        ):
+        if block.direct and (block.direct.bounded or x[block.place].any()):
             x[block.place] = np.ravel(block.direct.prox(x[block.place].reshape(block.shape), 1e-300))
     return x
 
@@ -51,11 +49,11 @@ def _trapped_blocks(
     """Both sides of a matrix product, and whatever feels no gradient even once the other blocks have
     moved.
     """
-    suspects = [term for term in problem.smooth if not term.is_convex]
+    suspects = [term for term in problem.smooth if not (term.is_convex or problem.has_convex_loss)]
     trapped: set[int] = set()
     for term in suspects:
         for step in term.steps:
-            if isinstance(step, ProductStep) and step.blocks <= set(open_blocks):
+            if step.is_product and step.blocks <= set(open_blocks):
                 trapped |= step.blocks
     still = {i for term in suspects for i in term.blocks if i in open_blocks} - trapped
     probe = x.copy()

@@ -22,7 +22,7 @@ from vsmodel.arrays import (
     spread,
     varies,
 )
-from vsmodel.operators.base import Operator, scale_rows
+from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
 
 
 class Scale(Operator):
@@ -54,9 +54,7 @@ class Scale(Operator):
         return self.in_size
 
     def matrix(self) -> DenseOrSparse:
-        import scipy.sparse as sp
-
-        return sp.diags_array(flat(self.diagonal, self.in_shape), format="csr")
+        return diagonal_matrix(np.array(flat(self.diagonal, self.in_shape), float))
 
     def squared_apply(self, x: Array) -> Array:
         return x if self.orthogonal else self.diagonal**2 * x
@@ -79,6 +77,7 @@ class Adjoint(Operator):
         self.orthogonal, self.sparse = operator.orthogonal, operator.sparse
         self.has_columns, self.remote = operator.sparse, operator.remote
         self.has_entries = operator.has_entries
+        self.holds_data = operator.holds_data
 
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint(x)
@@ -113,6 +112,7 @@ class Chain(Operator):
         self.sparse = all(f.sparse for f in factors)
         self.remote = any(f.remote for f in factors)
         self.has_entries = all(f.has_entries for f in factors)
+        self.holds_data = any(f.holds_data for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
         self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
 
@@ -176,6 +176,7 @@ class Sum(Operator):
         self.in_shape, self.out_shape = parts[0].in_shape, parts[0].out_shape
         self.sparse = all(part.sparse for part in parts)
         self.remote = any(part.remote for part in parts)
+        self.holds_data = any(part.holds_data for part in parts)
         self.has_columns = self.sparse and all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:

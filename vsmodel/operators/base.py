@@ -47,6 +47,8 @@ class Operator:
     has_entries = False
     # Whether `matrix` must not be called: the entries are on Dask workers, or too many to fill in.
     remote = False
+    # Whether it multiplies by a matrix of the user's, whose pattern and conditioning may be anything.
+    holds_data = False
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -168,4 +170,14 @@ def scale_rows(weights: Numbers, matrix: DenseOrSparse) -> DenseOrSparse:
         return matrix if weights == 1 else weights * matrix
     if isinstance(matrix, np.ndarray):
         return weights[:, None] * matrix
-    return matrix.multiply(weights[:, None]).asformat(matrix.format)
+    rows = np.repeat(weights, np.diff(matrix.indptr)) if matrix.format == "csr" else None
+    if rows is None and matrix.format != "csc":
+        return matrix.multiply(weights[:, None]).asformat(matrix.format)
+    entries = matrix.data * (weights[matrix.indices] if rows is None else rows)
+    return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def diagonal_matrix(entries: Array) -> Sparse:
+    import scipy.sparse as sp
+
+    return sp.csr_array((entries, np.arange(entries.size), np.arange(entries.size + 1)))

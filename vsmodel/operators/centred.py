@@ -16,7 +16,7 @@ class Centred(Operator):
     """`values - shift`, with one shift for each column."""
 
     has_columns = True
-    has_entries = True
+    has_entries = holds_data = True
 
     def __init__(self, values: Sparse, shift: Array, label: str = "") -> None:
         self.stored, self.shift, self.label = Matrix(values), shift, label

@@ -41,7 +41,7 @@ class RowBlocks(Operator):
     """A matrix whose blocks of rows stay on the workers. A pass over it is one task per block."""
 
     has_columns = True
-    remote = True
+    remote = holds_data = True
     column_squares: Array
 
     def __init__(self, blocks: Sequence[tuple[Any, int]], width: int, label: str) -> None:

@@ -24,8 +24,7 @@ ENTRIES_PER_THREAD = 2_000_000
 class Matrix(Operator):
     """A dense or sparse matrix acting on vectors. It never copies a dense matrix whole."""
 
-    has_columns = True
-    has_entries = True
+    has_columns = has_entries = holds_data = True
 
     def __init__(self, values: DenseOrSparse, label: str = "") -> None:
         self.values, self.label = values, label
@@ -105,6 +104,8 @@ class Matrix(Operator):
 class External(Operator):
     """A SciPy or PyLops LinearOperator. Its adjoint is checked once, by the dot test."""
 
+    holds_data = True
+
     def __init__(self, operator: Any, label: str = "") -> None:
         self.operator, self.label = operator, label
         self.out_shape, self.in_shape = (int(operator.shape[0]),), (int(operator.shape[1]),)
@@ -142,6 +143,8 @@ def _by_column(product: Any, x: Array) -> Array:
 
 class MatrixProduct(Operator):
     """A matrix operator applied along one axis of a matrix of unknowns: `A @ X`, or `X @ A.T`."""
+
+    holds_data = True
 
     def __init__(self, factor: Operator, shape: Shape, axis: int) -> None:
         self.factor, self.axis, self.in_shape = factor, axis, shape

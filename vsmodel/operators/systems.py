@@ -13,9 +13,11 @@ Solve = Callable[[Array], Array]
 LARGEST_DENSE = 5000
 LARGEST_SPARSE_ENTRIES = 2e6
 WIDEST_BAND = 64
+# A singular covariance matrix, computed in floats, has eigenvalues about this far below zero.
+SEMIDEFINITE_ROUNDING = 1e-11
 
 
-def cholesky_factor(matrix: Array, least_pivot: float = 0.0) -> Array | None:
+def cholesky_factor(matrix: Array, least_pivot: Numbers = 0.0) -> Array | None:
     """None unless the matrix is positive definite, with pivots above that fraction of its diagonal."""
     # NumPy factorises, because SciPy's BLAS has a second pool of threads that would fight NumPy's.
     try:
@@ -25,7 +27,7 @@ def cholesky_factor(matrix: Array, least_pivot: float = 0.0) -> Array | None:
     return lower if (lower.diagonal() ** 2 > least_pivot * matrix.diagonal()).all() else None
 
 
-def cholesky(matrix: Array, least_pivot: float = 0.0) -> Solve | None:
+def cholesky(matrix: Array, least_pivot: Numbers = 0.0) -> Solve | None:
     lower = cholesky_factor(matrix, least_pivot)
     if lower is None:
         return None
@@ -64,6 +66,24 @@ def _banded_cholesky(entries: Sparse, width: int, least_pivot: float) -> Solve |
     if not np.all(factor[0] ** 2 > least_pivot * bands[0]):
         return None
     return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
+
+
+def is_semidefinite(matrix: DenseOrSparse) -> bool:
+    """Whether a symmetric matrix has no negative eigenvalue beyond rounding, once its diagonal is one."""
+    diagonal = matrix.diagonal()
+    if not np.all(diagonal >= 0):
+        return False
+    sums = abs(matrix).sum(axis=1)
+    if np.all(sums <= 2 * diagonal * (1 + SEMIDEFINITE_ROUNDING)):
+        return True
+    if np.any(sums[diagonal == 0]):
+        return False
+    shift = np.where(diagonal > 0, SEMIDEFINITE_ROUNDING * diagonal, 1.0)
+    if isinstance(matrix, np.ndarray):
+        return cholesky_factor(matrix + np.diag(shift)) is not None
+    import scipy.sparse as sp
+
+    return sparse_cholesky(matrix + sp.diags_array(shift)) is not None
 
 
 def gram_solver(

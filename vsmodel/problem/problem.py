@@ -4,16 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, dense, flat, inner, is_sparse, lowest, varies
 from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.separable import Separable, concatenate
 from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
-from vsmodel.problem.tape import SmoothTerm
+from vsmodel.operators.algebra import Scale
+from vsmodel.operators.base import scale_rows
+from vsmodel.operators.stacked import Stacked
+from vsmodel.operators.systems import is_semidefinite
+from vsmodel.problem import costs
+from vsmodel.problem.tape import SmoothTerm, matrix_sum
+
+# Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
+SMALL_MATRIX = 20_000
 
 
 @dataclass(eq=False)
@@ -42,6 +51,11 @@ class Block:
         return self.place.stop - self.place.start
 
     @property
+    def entrywise(self) -> Separable | None:
+        """The direct term if it is a scalar atom of each entry. No direct term is the zero atom."""
+        return self.direct.entrywise if self.direct else Separable()
+
+    @property
     def holds_g(self) -> bool:
         """Whether a direct term is the paper's g: declared weakly convex, or not convex."""
         return any(term.role == "weakly convex" or term.function.rho > 0 for term in self.terms)
@@ -57,8 +71,11 @@ class Problem:
     blocks: list[Block]
     smooth: list[SmoothTerm]
     composite: list[Term]
-    linear: Array = None
+    linear: Array | None = None
     constant: float = 0.0
+    # Shared with the variants that `replace` makes, which have the same maps.
+    _matrices: dict[Affine, DenseOrSparse] = field(default_factory=dict, repr=False)
+    _hessians: dict[SmoothTerm, DenseOrSparse] = field(default_factory=dict, repr=False)
 
     @property
     def size(self) -> int:
@@ -70,23 +87,121 @@ class Problem:
 
     @cached_property
     def affine_maps(self) -> list[Affine]:
-        """Of the smooth terms that have one, then of the composite terms."""
-        losses = [term.affine for term in self.smooth if term.affine]
-        return losses + [term.affine for term in self.composite]
+        """Those inside the smooth terms, then those of the composite terms."""
+        inside = [affine for term in self.smooth for affine in term.maps.values()]
+        return inside + [term.affine for term in self.composite]
+
+    @cached_property
+    def identities(self) -> list[Affine]:
+        """Each block as an affine map."""
+        return [Affine({i: Scale(1.0, block.shape)}, 0.0, block.shape) for i, block in enumerate(self.blocks)]
+
+    @cached_property
+    def constraints(self) -> list[Term]:
+        """The composite terms that restrict their argument."""
+        return [term for term in self.composite if term.function.bounded]
+
+    @cached_property
+    def has_convex_loss(self) -> bool:
+        """Whether the smooth terms are convex: each by itself, or the quadratic ones in their sum."""
+        doubtful = [term for term in self.smooth if not term.is_convex]
+        if not all(term.is_quadratic for term in doubtful):
+            return False
+        return not doubtful or (self.affords(costs.AFFORDABLE) and is_semidefinite(self.quadratic_hessian))
+
+    @cached_property
+    def quadratic_hessian(self) -> DenseOrSparse:
+        """Of all quadratic terms together. There must be one."""
+        return matrix_sum([self.hessian_of(term) for term in self.smooth if term.is_quadratic])
 
     @cached_property
     def is_convex(self) -> bool:
-        return all(term.is_convex for term in self.smooth) and all(f.rho == 0 for f in self.functions)
+        return all(f.rho == 0 for f in self.functions) and self.has_convex_loss
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        """Whether it is plain that no term is ever negative."""
+        squares = all(term.is_square and lowest(term.weight) >= 0 for term in self.smooth)
+        return self.linear is None and squares and all(function.is_nonnegative for function in self.functions)
+
+    @cached_property
+    def separable_penalty(self) -> Separable | None:
+        """The direct terms as one function of x, if they are entrywise uses of one atom."""
+        functions = [block.entrywise for block in self.blocks]
+        found = [function for function in functions if function]
+        return concatenate(found, [b.shape for b in self.blocks]) if len(found) == len(functions) else None
+
+    @cached_property
+    def least_curvatures(self) -> list[Numbers]:
+        """For each block, the diagonal that its squared distances add to the Hessian."""
+        curvatures: list[Numbers] = [0.0] * len(self.blocks)
+        for term in self.smooth:
+            if found := term.squared_distance:
+                curvatures[found[0]] = curvatures[found[0]] + found[1]
+        return curvatures
+
+    @cached_property
+    def least_factorisation(self) -> costs.Factorisation:
+        return costs.factorisation_work(self, measured=False)
+
+    @cached_property
+    def measured_factorisation(self) -> costs.Factorisation:
+        return costs.factorisation_work(self, measured=True)
 
     @property
     def is_weakly_convex(self) -> bool:
         return all(function.rho < math.inf for function in self.functions)
+
+    def affords(self, work: float) -> bool:
+        """Whether its Hessian can be factored with that much work."""
+        return self.least_factorisation.least <= work and self.measured_factorisation.least <= work
+
+    def with_direct(self, functions: Sequence[Proximable | None]) -> Problem:
+        """The same problem with other direct terms."""
+        blocks = [replace(block, direct=f) for block, f in zip(self.blocks, functions, strict=True)]
+        return replace(self, blocks=blocks)
+
+    def on_support(self, x: Array) -> Problem:
+        """With each term like l0 replaced by a weakly convex one that keeps x's zeros, where there is one."""
+        if self.is_weakly_convex:
+            return self
+        pairs = zip((block.direct for block in self.blocks), self.split(x), strict=True)
+        return self.with_direct([f.on_support(part) if f and f.rho == math.inf else f for f, part in pairs])
+
+    def matrix_of(self, affine: Affine) -> DenseOrSparse:
+        """The linear part, on the whole of x. It is sparse by rows if it is thin, and not tiny."""
+        if affine not in self._matrices:
+            only, small = affine.only_part(), affine.size * self.size <= SMALL_MATRIX
+            if small and only and only[1].diagonal is not None:
+                matrix = np.zeros((affine.size, self.size))
+                np.fill_diagonal(matrix[:, self.blocks[only[0]].place], flat(only[1].diagonal, affine.shape))
+            else:
+                matrix = Stacked([affine], {i: block.shape for i, block in enumerate(self.blocks)}).matrix()
+            keep_sparse = is_sparse(matrix) and not small and costs.map_width(affine) <= self.size / 2
+            self._matrices[affine] = matrix.tocsr() if keep_sparse else dense(matrix)  # type: ignore[attr-defined]
+        return self._matrices[affine]
+
+    def hessian_of(self, term: SmoothTerm) -> DenseOrSparse:
+        """Of a quadratic term."""
+        if term not in self._hessians:
+            trace = term.at(self.split(np.zeros(self.size)))
+            jacobians = trace.jacobians(self.matrix_of)
+            inside, last = trace.inner_hessian(jacobians), jacobians[-1]
+            if inside is None or term.outer:
+                outer = last.T @ scale_rows(flat(trace.curvature, trace.argument.shape), last)
+                inside = outer if inside is None else matrix_sum([inside, outer])
+            self._hessians[term] = inside
+        return self._hessians[term]
 
     def split(self, x: Array) -> list[Array]:
         return [x[block.place].reshape(block.shape) for block in self.blocks]
 
     def join(self, parts: Sequence[Array]) -> Array:
         return np.concatenate([np.ravel(part) for part in parts])
+
+    def holds_data(self) -> bool:
+        """Whether a map multiplies by the user's data, whose conditioning may be anything."""
+        return any(op.holds_data for affine in self.affine_maps for op in affine.parts.values())
 
     def smooth_value(self, x: Array, terms: Sequence[SmoothTerm] | None = None) -> float:
         parts = self.split(x)
@@ -109,7 +224,7 @@ class Problem:
         parts, totals = self.split(x), self.split(gradient)
         for term in self.smooth if terms is None else terms:
             trace = term.at(parts)
-            trace.pull(trace.slope, totals, wanted)
+            trace.add_adjoint(trace.slope, totals, wanted)
             value += trace.value
         return value, gradient
 
@@ -124,7 +239,7 @@ class Problem:
         composite = sum(term.function.value(term.affine(parts)) for term in self.composite)
         return float(self.constant + self.smooth_value(x) + self.direct_value(x) + composite)
 
-    def prox(self, x: Array, step: Array) -> Array:
+    def prox(self, x: Array, step: Numbers) -> Array:
         """Of the direct terms. Steps may differ by entry; a term that needs one step takes its smallest."""
         out = x.copy()
         for block, part in zip(self.blocks, self.split(out), strict=True):

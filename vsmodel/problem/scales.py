@@ -7,27 +7,51 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, ratio, rms, spread
+from vsmodel.arrays import Array, Numbers, add_up, inner, ratio, rms, spread
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import Trace
 
+# A size this far below another estimate of it is rounding in a limit, such as 0.1 + 0.2 - 0.3.
+ROUNDED_ZERO = 1e-12
+# Random products that estimate the size of a Hessian's rows.
+PROBES = 4
+# A penalty that is light beside the other terms still gets this share of their stiffness.
+LEAST_STIFFNESS = 1e-6
+# An envelope is this much stiffer than a concave loss, so that their sum stays bounded below.
+CONCAVITY_MARGIN = 10.0
+
 
 def curvature_diagonal(problem: Problem, traces: Sequence[Trace]) -> Array:
-    """The diagonal of the smooth terms' Gauss-Newton Hessian."""
+    """The diagonal of the smooth terms' Gauss-Newton Hessian, and the size of their quadratic forms'."""
     diagonal = np.zeros(problem.size)
     totals = problem.split(diagonal)
     for trace in traces:
         affine, curvature = trace.term.affine, np.abs(trace.curvature)
         if affine is None:
-            trace.pull(curvature, totals, squared=True)
+            trace.add_adjoint(curvature, totals, squared=True)
             continue
         for i, operator in affine.parts.items():
             totals[i] += operator.column_squares * (
                 np.mean(curvature) if operator.diagonal is None else curvature
             )
+    if forms := [trace for trace in traces if not trace.term.outer and trace.term.is_quadratic]:
+        diagonal += _typical_row_norms(problem, forms)
     return np.nan_to_num(diagonal, nan=0.0, posinf=1e300)
+
+
+def _typical_row_norms(problem: Problem, traces: Sequence[Trace]) -> Array:
+    """Of the Hessian of quadratic forms, which Gauss-Newton does not see; exact if it is already formed."""
+    if problem.has_convex_loss and not all(trace.term.is_convex for trace in traces):
+        return add_up(np.abs(problem.hessian_of(trace.term).diagonal()) for trace in traces)
+    generator, squares = np.random.default_rng(0), np.zeros(problem.size)
+    for _ in range(PROBES):
+        signs, image = 2.0 * generator.integers(2, size=problem.size) - 1, np.zeros(problem.size)
+        for trace in traces:
+            trace.add_hessian_product(problem.split(signs), problem.split(image))
+        squares += image**2
+    return np.sqrt(squares / PROBES)
 
 
 class Scales:
@@ -63,7 +87,8 @@ class Scales:
             known = rms(start) or (rms(block.direct.offset) if block.direct else 0.0)
             part[...] = np.where(part > 0, part, known)
         if problem.linear is not None:
-            sizes = np.where(sizes > 0, sizes, ratio(np.abs(problem.linear), curvature))
+            reach = ratio(np.abs(problem.linear), curvature)
+            sizes = np.where(sizes > ROUNDED_ZERO * reach, sizes, reach)
         # What has a size passes it on through shared terms. Failing all, arguments are taken to be near one.
         for fallback in (0.0, 0.0, 1.0):
             if not sizes.all():
@@ -93,18 +118,19 @@ class Scales:
         """The curvature at which moving every entry by its size would cost the whole energy."""
         return self.energy / (self.problem.size * self.sizes**2)
 
-    def smoothing(self, function: Proximable, affine: Affine, by_entry: bool) -> Array:
+    def smoothing(self, function: Proximable, affine: Affine, by_entry: bool) -> Numbers:
         """A first parameter for the function's envelope: one per entry if `by_entry` and it allows that."""
-        size: Array = affine.typical_size(self.parts) or 1.0
-        slopes: Array = function.slope
+        size: Numbers = affine.typical_size(self.parts) or 1.0
+        slopes: Numbers = function.slope
         if by_entry and function.separable:
             rows = spread(affine.row_sizes(self.parts), affine.shape)
-            size = np.where(rows > 0, rows, size)
-            slopes = getattr(function, "slopes", slopes)
+            size, slopes = np.where(rows > 0, rows, size), function.slopes
         stiff = self.energy / (affine.size * size**2)
-        holds = function.is_constraint or function.slope == 0 or getattr(function, "bounded", False)
-        stiffness = np.maximum(slopes / size, stiff if holds else 1e-6 * stiff)
-        return np.minimum(1 / stiffness, function.largest_safe_step())
+        if not (function.bounded or function.slope == 0):
+            stiff = stiff * LEAST_STIFFNESS
+        elif not self.problem.has_convex_loss:
+            stiff = stiff * CONCAVITY_MARGIN
+        return np.minimum(1 / np.maximum(slopes / size, stiff), function.largest_safe_step())
 
 
 def _distance_to_rest(function: Proximable, affine: Affine) -> float:

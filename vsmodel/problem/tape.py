@@ -9,88 +9,93 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, inner, is_number, spread, varies, weighted_sum
-from vsmodel.operators.affine import Affine
-from vsmodel.operators.base import Operator
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    add_up,
+    dense,
+    flat,
+    inner,
+    is_number,
+    is_sparse,
+    magnitude,
+    spread,
+    varies,
+    weighted_sum,
+)
+from vsmodel.operators.affine import Affine, Blocks
+from vsmodel.operators.algebra import Scale
+from vsmodel.operators.base import Operator, scale_rows
+from vsmodel.problem.tape_steps import SQUARE_PROGRAMS, AffineStep, FormulaStep, SecondDerivative, Step
 
 
-@dataclass
-class Step:
-    """`operands` are the positions of earlier steps."""
-
-    operands: tuple[int, ...]
-    shape: Shape
-    blocks: frozenset[int]
-
-
-@dataclass
-class AffineStep(Step):
-    affine: Affine
-
-
-@dataclass
-class LinearStep(Step):
-    operator: Operator
-
-
-@dataclass
-class SumStep(Step):
-    offset: Array
-
-
-@dataclass
-class ProductStep(Step):
-    pass
-
-
-@dataclass
-class FormulaStep(Step):
-    """Programs of the operands' values: [value], [value, *gradient], and the Hessian row by row."""
-
-    value: Callable[..., list[Array]]
-    value_and_gradient: Callable[..., list[Array]]
-    second: Callable[..., list[Array]]
-
-
+@dataclass(eq=False)
 class SmoothTerm:
     """sum(weight * last step). `curvature` bounds the second derivative of a last formula of one operand."""
 
-    def __init__(
-        self, steps: list[Step], weight: Array, curvature: tuple[float, float], role: str, text: str
-    ) -> None:
-        self.steps, self.weight, self.role, self.text = steps, weight, role, text
-        self.blocks, last = steps[-1].blocks, steps[-1]
+    steps: list[Step]
+    weight: Numbers
+    curvature: tuple[float, float]
+    role: str
+    text: str
+    is_square: bool = False
+    is_convex: bool = False
+    # Whether it holds a function that levels off, and so may have its infimum at infinity.
+    saturates: bool = False
+    # Whether it holds a root, whose value is finite where its slope is not.
+    has_root: bool = False
+
+    def __post_init__(self) -> None:
+        last = self.steps[-1]
+        self.blocks = last.blocks
+        self.maps = {k: step.affine for k, step in enumerate(self.steps) if isinstance(step, AffineStep)}
         self.outer = last if isinstance(last, FormulaStep) and len(last.operands) == 1 else None
         # The argument, if the term is a scalar function of an affine map.
-        self.affine = (
-            steps[0].affine if self.outer and len(steps) == 2 and isinstance(steps[0], AffineStep) else None
-        )
-        self.curvature = curvature
-        self.is_square = False
-        self.is_convex = False
-        # Whether it holds a function that levels off, and so underflows far from zero.
-        self.saturates = False
-        # Whether it holds a root, whose value is finite where its slope is not.
-        self.has_root = False
-        self._has_zero_weights = not (weight.all() if varies(weight) else weight)
+        self.affine = self.maps[0] if self.outer and len(self.steps) == 2 else None
+        self._has_zero_weights = not (self.weight.all() if varies(self.weight) else self.weight)
 
     @property
-    def is_quadratic(self) -> bool:
+    def is_least_squares(self) -> bool:
+        """Whether it is a weighted sum of squares of an affine map. The weights may be negative."""
         return self.is_square and self.affine is not None
 
     @cached_property
-    def steepest(self) -> Array:
+    def is_quadratic(self) -> bool:
+        """Whether its Hessian is constant, in whatever spelling."""
+        degrees: list[float] = []
+        for step in self.steps:
+            degrees.append(step.degree([degrees[k] for k in step.operands]))
+        return degrees[-1] <= 2
+
+    @cached_property
+    def is_entrywise(self) -> bool:
+        """Such a term, a ridge for one, only adds to the Hessian's diagonal."""
+        only = self.affine.only_part() if self.affine else None
+        return only is not None and only[1].diagonal is not None
+
+    @cached_property
+    def squared_distance(self) -> tuple[int, Numbers] | None:
+        """Its block and its Hessian's diagonal, if it is convex and the Hessian has nothing else."""
+        only = self.affine.only_part() if self.affine and self.is_square and self.is_convex else None
+        if only is None:
+            return None
+        i, operator = only
+        if operator.diagonal is not None:
+            return i, 2 * self.weight * operator.diagonal**2
+        gain = None if varies(self.weight) else operator.gram_spectrum("")
+        return None if gain is None else (i, 2 * self.weight * gain)
+
+    @cached_property
+    def steepest(self) -> Numbers:
         """A bound on |weight * second derivative|, entry by entry."""
         bound = max(map(abs, self.curvature))
-        return math.inf if bound == math.inf else np.abs(self.weight) * bound
+        return math.inf if bound == math.inf else magnitude(self.weight) * bound
 
     def weighted(self, values: Array) -> Array:
         """A zero weight also hides log(0)."""
-        return (
-            np.where(self.weight != 0, self.weight * values, 0.0)
-            if self._has_zero_weights
-            else self.weight * values
-        )
+        product = self.weight * values
+        return np.where(self.weight != 0, product, 0.0) if self._has_zero_weights else product
 
     def loss(self, z: Array) -> float:
         """The term's value, given the argument of its outer function."""
@@ -101,11 +106,9 @@ class SmoothTerm:
 
     def total(self, values: Array) -> float:
         values = spread(values, self.steps[-1].shape)
-        return (
-            float(np.sum(self.weighted(values)))
-            if self._has_zero_weights
-            else weighted_sum(self.weight, values)
-        )
+        if self._has_zero_weights:
+            return float(np.sum(self.weighted(values)))
+        return weighted_sum(self.weight, values)
 
     def loss_and_slope(self, z: Array) -> tuple[float, Array]:
         assert self.outer is not None
@@ -114,62 +117,60 @@ class SmoothTerm:
         value, slope = self.outer.value_and_gradient(z)
         return self.total(value), spread(self.weighted(slope), self.outer.shape)
 
-    def loss_curvature(self, z: Array) -> Array:
-        """Zero where it is infinite, at a domain's edge: a line search then finds the step."""
-        assert self.outer is not None
-        second = self.weighted(self.outer.second(z)[0])
-        return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=0.0, neginf=0.0)
-
-    def partial_gradients(
-        self, blocks: Sequence[Array], wanted: Collection[int], times: float = 1.0
-    ) -> dict[int, Array]:
-        """A multiple of the gradient in the wanted blocks that the term depends on, as new arrays."""
-        if self.affine is None:
-            totals: Array = {i: np.zeros(np.shape(blocks[i])) for i in self.blocks.intersection(wanted)}
-            trace = self.at(blocks)
-            trace.pull(times * trace.slope, totals, wanted)
-            return totals
-        z, factored = self.affine(blocks), self.affine.factored
-        slope, times = (
-            (z, 2 * self.weight * times)
-            if self.is_square and not varies(self.weight)
-            else (self.slope(z), times)
-        )
-        return {i: factored[i][1].adjoint(slope) * (factored[i][0] * times) for i in wanted if i in factored}
-
     def slope(self, z: Array) -> Array:
         if self.is_square:
             return z if is_number(self.weight, 0.5) else (2 * self.weight) * z
         return self.loss_and_slope(z)[1]
 
-    def at(self, blocks: Sequence[Array]) -> Trace:
+    def loss_curvature(self, z: Array) -> Numbers:
+        """Zero where it is infinite, at a domain's edge: a line search then finds the step."""
+        assert self.outer is not None
+        second = self.weighted(self.outer.hessian(z)[0])
+        return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=0.0, neginf=0.0)
+
+    def partial_gradients(
+        self, blocks: Blocks, wanted: Collection[int], times: float = 1.0
+    ) -> dict[int, Array]:
+        """A multiple of the gradient in the wanted blocks that the term depends on, as new arrays."""
+        if self.affine is None:
+            totals = {i: np.zeros(np.shape(blocks[i])) for i in self.blocks.intersection(wanted)}
+            trace = self.at(blocks)
+            trace.add_adjoint(times * trace.slope, totals, wanted)
+            return totals
+        z, factored = self.affine(blocks), self.affine.factored
+        if self.is_square and not varies(self.weight):
+            slope, times = z, 2 * self.weight * times
+        else:
+            slope = self.slope(z)
+        return {i: factored[i][1].adjoint(slope) * (factored[i][0] * times) for i in wanted if i in factored}
+
+    def at(self, blocks: Blocks) -> Trace:
         return Trace(self, blocks)
+
+
+def squared_distance(block: int, centre: Array, weight: float) -> SmoothTerm:
+    shape, blocks = np.shape(centre), frozenset([block])
+    difference = AffineStep((), shape, blocks, Affine({block: Scale(1.0, shape)}, -centre, shape))
+    steps = [difference, FormulaStep((0,), shape, blocks, *SQUARE_PROGRAMS, lambda degrees: 2 * degrees[0])]
+    return SmoothTerm(steps, weight, (2.0, 2.0), "", "", is_square=True, is_convex=True)
 
 
 class Trace:
     """A smooth term at one point. The steps before the outer function make its `argument`."""
 
-    def __init__(self, term: SmoothTerm, blocks: Sequence[Array], known: Array = None) -> None:
+    def __init__(self, term: SmoothTerm, blocks: Blocks, known: Array | None = None) -> None:
         """`known` is the value of the term's affine map, if the caller has it."""
         self.term = term
         self.steps = term.steps[:-1] if term.outer else term.steps
         self.values: list[Array] = []
-        self.partials: dict[int, list[Array]] = {}
+        self.derivatives: list[list[Operator]] = []
         for position, step in enumerate(self.steps):
-            operands = [self.values[k] for k in step.operands]
-            if isinstance(step, FormulaStep):
-                value, *self.partials[position] = step.value_and_gradient(*operands)
-            elif isinstance(step, AffineStep):
-                value = step.affine(blocks) if known is None else known
-            elif isinstance(step, SumStep):
-                value = sum(operands, step.offset)
+            if step.operands:
+                value, derivatives = step.linearise([self.values[k] for k in step.operands])
             else:
-                value = (
-                    step.operator.apply(operands[0])
-                    if isinstance(step, LinearStep)
-                    else operands[0] @ operands[1]
-                )
+                value, derivatives = term.maps[position](blocks) if known is None else known, []
             self.values.append(spread(value, step.shape))
+            self.derivatives.append(derivatives)
         self.argument = self.values[-1]
 
     @cached_property
@@ -185,109 +186,103 @@ class Trace:
         return slope
 
     @cached_property
-    def curvature(self) -> Array:
+    def curvature(self) -> Numbers:
         return self.term.loss_curvature(self.argument) if self.term.outer else 0.0
 
-    def pull(
+    def add_adjoint(
         self,
-        seed: Array,
-        totals: Sequence[Array],
+        seed: Numbers,
+        totals: Blocks,
         wanted: Collection[int] | None = None,
         squared: bool = False,
-        extra: dict[int, Array] | None = None,
-    ) -> list[Array]:
+        earlier: dict[int, Array] | None = None,
+    ) -> dict[int, Array]:
         """Adds Jᵀ seed to `totals`, J being the Jacobian of `argument`; with `squared`, its entries squared.
 
-        `extra` enters at earlier steps. Returns what reached each step.
+        `earlier` holds seeds for earlier steps. Returns what reached each step.
         """
-        reached: list[Array] = [(extra or {}).get(position) for position in range(len(self.steps))]
-        reached[-1] = seed
+        reached = {**(earlier or {}), len(self.steps) - 1: spread(seed, self.argument.shape)}
         for position in range(len(self.steps) - 1, -1, -1):
             step = self.steps[position]
-            if reached[position] is None:
+            if position not in reached:
                 continue
             arrived = reached[position] = spread(reached[position], step.shape)
-            if isinstance(step, AffineStep):
-                for i, operator in step.affine.parts.items():
-                    if wanted is None or i in wanted:
-                        back = operator.squared_adjoint(arrived) if squared else operator.adjoint(arrived)
-                        np.add(totals[i], back, out=totals[i])
-            for slot, k in enumerate(step.operands):
+            for i, operator in () if step.operands else self.term.maps[position].parts.items():
+                if wanted is None or i in wanted:
+                    back = operator.squared_adjoint(arrived) if squared else operator.adjoint(arrived)
+                    np.add(totals[i], back, out=totals[i])
+            for k, operator in zip(step.operands, self.derivatives[position], strict=True):
                 if wanted is None or not self.steps[k].blocks.isdisjoint(wanted):
-                    back = self._back(position, slot, arrived, squared)
-                    reached[k] = back if reached[k] is None else reached[k] + back
+                    back = operator.squared_adjoint(arrived) if squared else operator.adjoint(arrived)
+                    reached[k] = reached[k] + back if k in reached else back
         return reached
 
-    def _back(self, position: int, slot: int, arrived: Array, squared: bool) -> Array:
-        step = self.steps[position]
-        if isinstance(step, SumStep):
-            return arrived
-        if isinstance(step, LinearStep):
-            return step.operator.squared_adjoint(arrived) if squared else step.operator.adjoint(arrived)
-        factor = (
-            self.partials[position][slot]
-            if isinstance(step, FormulaStep)
-            else self.values[step.operands[1 - slot]]
-        )
-        factor = factor**2 if squared else factor
-        if isinstance(step, FormulaStep):
-            return arrived * factor
-        return arrived @ factor.T if slot == 0 else factor.T @ arrived
-
-    def push(self, direction: Sequence[Array]) -> list[Array]:
+    def changes(self, direction: Blocks) -> list[Array]:
         """How each step's value changes along a direction."""
-        changes: list[Array] = []
+        found: list[Array] = []
         for position, step in enumerate(self.steps):
-            moved = [changes[k] for k in step.operands]
-            if isinstance(step, AffineStep):
-                change = step.affine.linear(direction)
-            elif isinstance(step, LinearStep):
-                change = step.operator.apply(moved[0])
-            elif isinstance(step, FormulaStep):
-                change = sum(
-                    partial * part for partial, part in zip(self.partials[position], moved, strict=True)
-                )
-            elif isinstance(step, ProductStep):
-                change = moved[0] @ self.values[step.operands[1]] + self.values[step.operands[0]] @ moved[1]
+            if step.operands:
+                pairs = zip(self.derivatives[position], step.operands, strict=True)
+                change = add_up(operator.apply(found[k]) for operator, k in pairs)
             else:
-                change = sum(moved)
-            changes.append(spread(change, step.shape))
-        return changes
+                change = self.term.maps[position].linear(direction)
+            found.append(spread(change, step.shape))
+        return found
 
-    def add_hessian_product(
-        self, direction: Sequence[Array], totals: Sequence[Array], convexify: bool = False
-    ) -> None:
+    def add_hessian_product(self, direction: Blocks, totals: Blocks, convexify: bool = False) -> None:
         """With `convexify`, the Gauss-Newton product, which is never negative."""
-        changes = self.push(direction)
-        if convexify or self.term.affine:
-            self.pull((np.abs(self.curvature) if convexify else self.curvature) * changes[-1], totals)
-            return
-        extra: dict[int, Array] = {}
+        changes = self.changes(direction)
+        earlier: dict[int, Array] = {}
+        for row, column, operator in () if convexify else self._second_derivatives:
+            earlier[row] = earlier.get(row, 0.0) + operator.apply(changes[column])
+        curvature = magnitude(self.curvature) if convexify else self.curvature
+        self.add_adjoint(curvature * changes[-1], totals, earlier=earlier)
+
+    def jacobians(self, matrix_of: Callable[[Affine], DenseOrSparse]) -> list[DenseOrSparse]:
+        """Each step's, as matrices, given those of the affine maps."""
+        found: list[DenseOrSparse] = []
         for position, step in enumerate(self.steps):
-            moved, arrived = [changes[k] for k in step.operands], self._sensitivities[position]
-            bends: list[Array] = []
-            if isinstance(step, ProductStep):
-                bends = [arrived @ moved[1].T, moved[0].T @ arrived]
-            elif isinstance(step, FormulaStep):
-                rows = iter(self._second_partials[position])
-                bends = [arrived * sum(next(rows) * part for part in moved) for _ in moved]
-            for k, bend in zip(step.operands, bends, strict=False):
-                extra[k] = extra.get(k, 0.0) + bend
-        self.pull(self.curvature * changes[-1], totals, extra=extra)
+            if step.operands:
+                pairs = zip(self.derivatives[position], step.operands, strict=True)
+                found.append(matrix_sum([_applied(operator, found[k]) for operator, k in pairs]))
+            else:
+                found.append(matrix_of(self.term.maps[position]))
+        return found
+
+    def inner_hessian(self, jacobians: Sequence[DenseOrSparse]) -> DenseOrSparse | None:
+        """What the Hessian has beyond Jᵀ curvature J; None if nothing."""
+        halves = [
+            jacobians[row].T @ _applied(operator, jacobians[column]) * (0.5 if row == column else 1.0)
+            for row, column, operator in self._second_derivatives
+            if row <= column
+        ]
+        if not halves:
+            return None
+        half = matrix_sum(halves)
+        return half + half.T
 
     @cached_property
-    def _sensitivities(self) -> list[Array]:
-        scratch = {
-            i: np.zeros(operator.in_shape)
-            for step in self.steps
-            if isinstance(step, AffineStep)
-            for i, operator in step.affine.parts.items()
-        }
-        return self.pull(self.slope, scratch)  # type: ignore[arg-type]
+    def _second_derivatives(self) -> list[SecondDerivative]:
+        """Of all steps, with operands by their position on the tape."""
+        if self.term.affine:
+            return []
+        scratch = {i: np.zeros(op.in_shape) for m in self.term.maps.values() for i, op in m.parts.items()}
+        sensitivities = self.add_adjoint(self.slope, scratch)
+        return [
+            SecondDerivative(step.operands[row], step.operands[column], operator)
+            for position, step in enumerate(self.steps)
+            for row, column, operator in step.second(
+                [self.values[k] for k in step.operands], sensitivities[position]
+            )
+        ]
 
-    @cached_property
-    def _second_partials(self) -> dict[int, list[Array]]:
-        steps = (
-            (position, step) for position, step in enumerate(self.steps) if isinstance(step, FormulaStep)
-        )
-        return {position: step.second(*(self.values[k] for k in step.operands)) for position, step in steps}
+
+def _applied(operator: Operator, matrix: DenseOrSparse) -> DenseOrSparse:
+    factor = operator.diagonal
+    if factor is None:
+        return operator.matrix() @ matrix
+    return scale_rows(flat(factor, operator.in_shape) if varies(factor) else factor, matrix)
+
+
+def matrix_sum(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
+    return add_up(matrices if all(map(is_sparse, matrices)) else map(dense, matrices))

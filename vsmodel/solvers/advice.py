@@ -6,12 +6,26 @@ import math
 
 import numpy as np
 
+from vsmodel.arrays import highest, lowest
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
+from vsmodel.solvers.history import Course
+from vsmodel.solvers.protocol import Plan
 
-UNBOUNDED = (
+ADD_A_TERM = "add a bound or a term such as 1e-3 * sum_squares(x)."
+PROVED_UNBOUNDED = (
+    "The model is unbounded: the objective falls without limit along a feasible ray. "
+    f"Check the signs, or {ADD_A_TERM}"
+)
+LOOKS_UNBOUNDED = (
     "The objective kept falling while the unknowns grew, so the model looks unbounded, or its minimum lies "
-    "at infinity. Check the signs, or add a bound or a term such as 1e-3 * sum_squares(x)."
+    f"at infinity. Check the signs, or {ADD_A_TERM}"
+)
+AT_INFINITY = (
+    "The minimum lies at infinity: the objective levels off while the unknowns grow, as a logistic loss does "
+    f"on separable classes, and a penalty that levels off does not hold them. "
+    f"For a finite answer, {ADD_A_TERM}"
 )
 SADDLE = (
     "The run started or ended at a saddle point, where the gradient vanishes but lower points are near. "
@@ -23,53 +37,80 @@ LIMITS = {
     "interrupted": "To go on from here, pass this result as init (--init).",
     "stalled": "No step makes further progress: the model may be ill-conditioned or badly scaled, or tol may "
     "be below what rounding allows. Centre and rescale the data, add a small ridge term, or loosen tol.",
-    "diverged": "The iterates left the range of floats or the objective's domain. Check that the model is "
-    "not unbounded, rescale badly scaled data, and leave step sizes out so that they are derived.",
+    "diverged": "The iterates left the range of floats or the objective's domain. Rescale badly scaled data, "
+    "and leave step sizes out so that they are derived.",
 }
+# The unknowns have grown if they are this many times their first size, and still this many times their size
+# halfway through.
+GROWN, GROWING = 100.0, 1.5
+# A constraint is named above this violation, and the data above this spread of column norms.
+VIOLATED, BADLY_SCALED = 1e-3, 1e3
 
 
-def advise(
-    problem: Problem,
-    status: str,
-    certificate: Certificate,
-    history: dict[str, list[float]],
-    sizes: list[float],
-    at_saddle: bool,
-    automatic: bool,
-) -> str:
+def advise(plan: Plan, status: str, certificate: Certificate, finding: Finding, course: Course) -> str:
+    problem = plan.problem
     if status == "interrupted":
         return LIMITS[status]
-    if at_saddle and not automatic:
+    if finding.evidence == INFEASIBLE:
+        worst = _most_violated(problem, certificate)
+        return f"The constraints are infeasible: `{worst}` cannot hold together with the others."
+    if finding.evidence == UNBOUNDED:
+        return PROVED_UNBOUNDED
+    if finding.recedes:
+        return AT_INFINITY
+    if finding.at_saddle and plan.literal:
         return SADDLE
-    objectives = [value for value in history["objective"] if not math.isnan(value)]
-    falling = (
-        len(objectives) > 1
-        and objectives[-1] < objectives[0]
-        and objectives[-1] <= objectives[len(objectives) // 2]
-    )
-    early = next((size for size in sizes if size > 0), math.inf)
-    grown = sizes[-1] > 100 * early and sizes[-1] > 1.5 * sizes[len(sizes) // 2]
-    if falling and (status == "diverged" or (grown and (objectives[-1] < 0 or status == "stalled"))):
-        return UNBOUNDED
+    if _has_run_off(problem, status, certificate, course):
+        return LOOKS_UNBOUNDED
     sentences = []
-    if certificate.violation > 1e-3 and status != "diverged" and automatic:
-        gaps = zip(certificate.gaps, problem.composite, strict=True)
-        worst = max((pair for pair in gaps if pair[1].function.is_constraint), key=lambda pair: pair[0])[1]
+    if certificate.violation > VIOLATED and status == "stalled" and not plan.literal:
+        worst = _most_violated(problem, certificate)
+        return f"`{worst}` is still violated, though the constraints were not proved infeasible: check them."
+    if (spread := _column_spread(problem)) > BADLY_SCALED:
         sentences.append(
-            f"`{worst.key}` is still violated, so the constraints may be "
-            "infeasible: check that they can all hold."
+            f"The data is badly scaled: column norms differ by a factor of {spread:.0e}. "
+            "Standardise the columns."
         )
-        if status == "stalled":
-            return sentences[0]
-    if (spread := _column_spread(problem)) > 1e3:
-        sentences.append(
-            "The data is badly scaled: column norms differ by a factor "
-            f"of {spread:.0e}. Standardise the columns."
-        )
-    sentences.append(LIMITS[status])
-    if not automatic:
+    sentences += [LIMITS[status], plan.advice]
+    if plan.literal:
         sentences.append("The method auto needs no tuning, and has no smoothing bias.")
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
+
+
+def _has_run_off(problem: Problem, status: str, certificate: Certificate, course: Course) -> bool:
+    """Never said of points that break the constraints, nor of a model that has a floor or a bounded set."""
+    objectives, sizes = [value for value in course.objectives if not math.isnan(value)], course.sizes
+    if len(objectives) < 2 or certificate.violation > VIOLATED or _has_a_minimum(problem):
+        return False
+    is_falling = objectives[-1] < objectives[0] and objectives[-1] <= objectives[len(objectives) // 2]
+    first = next((size for size in sizes if size > 0), math.inf)
+    has_grown = sizes[-1] > GROWN * first and sizes[-1] > GROWING * sizes[len(sizes) // 2]
+    return is_falling and (
+        status == "diverged" or (has_grown and (objectives[-1] < 0 or status == "stalled"))
+    )
+
+
+def _has_a_minimum(problem: Problem) -> bool:
+    """Whether constraints that are plain to see keep every unknown from running off."""
+    for i, block in enumerate(problem.blocks):
+        far = [np.full(block.shape, sign * 1e100) for sign in (1, -1)]
+        domains = [block.direct and block.direct.domain()]
+        domains += [
+            t.function.domain()
+            for t in problem.constraints
+            if t.affine.parts.keys() == {i} and t.affine.parts[i].orthogonal and t.affine.shape == block.shape
+        ]
+        if not any(
+            d and all(max(highest(p), -lowest(p)) < 1e50 for p in (d.prox(z, 1.0) for z in far))
+            for d in domains
+        ):
+            return False
+    return True
+
+
+def _most_violated(problem: Problem, certificate: Certificate) -> str:
+    pairs = zip(certificate.distances, problem.composite, strict=True)
+    return max((pair for pair in pairs if pair[1].function.bounded), key=lambda pair: pair[0])[1].key
 
 
 def _column_spread(problem: Problem) -> float:

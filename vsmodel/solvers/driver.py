@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vsmodel.arrays import Array, inner
 from vsmodel.errors import fault
-from vsmodel.solvers import advice
-from vsmodel.solvers.certificate.conditioning import newton_gain
-from vsmodel.solvers.certificate.curvature import escape, nudged
+from vsmodel.solvers.advice import advise
+from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.residual import Certificate, certify
+from vsmodel.solvers.certificate.verdict import NONE, STATIONARY, Finding, verdict
+from vsmodel.solvers.history import LATEST, Course, History, merit, size_of
 from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
+from vsmodel.solvers.restoration import nearest_feasible
 
-HISTORY_KEYS = ("iteration", "seconds", "objective", "residual")
-RUNAWAY = 1e40
+# Unknowns have run away at this multiple of their first size, and have vanished at this share of their
+# largest.
+RUNAWAY, VANISHED = 1e40, 1e-8
+# How often a method goes on from a better point that a test has found.
 MOST_RESTARTS = 30
-FEASIBLE_ENOUGH = 1e-4
+# After a costly test has failed, the next waits for this share of the iterations so far.
+RETRY_AFTER = 0.1
 
 
 @dataclass
@@ -30,14 +34,11 @@ class Settings:
     time_limit: float = math.inf
     # Certify every so many iterations; 0 for a schedule that thins out.
     check_every: int = 0
-    # Whether to return the best point, and to restart from a better one that a test finds.
-    free_hand: bool = False
-    start_was_given: bool = False
     # Called with (iteration, x, certificate) after every iteration; True stops the run.
     callback: Callable[[int, Array, Certificate], bool] | None = None
-    # Called likewise, but only when a certificate is made anyway.
+    # Called now and then with (iteration, certificate). It has no influence on the run.
     progress: Callable[[int, Certificate], None] | None = None
-    # Replaces the stationarity test.
+    # Replaces the tests.
     stop_when: Callable[[Array], bool] | None = None
 
 
@@ -46,9 +47,21 @@ class Outcome:
     status: str
     point: Iterate
     certificate: Certificate
+    finding: Finding
     iterations: int
-    history: dict[str, list[float]] = field(default_factory=dict)
-    advice: str = ""
+    history: dict[str, list[float]]
+    advice: str
+    tol: float
+
+    @property
+    def residual(self) -> float:
+        """The first-order residual, or the relative gap if that is less and has been shown."""
+        certificate, gap = self.certificate, self.finding.gap
+        if self.status != "converged" or certificate.residual <= self.tol:
+            return certificate.residual
+        return max(
+            self.tol * (gap or 0.0) / (certificate.allowance(self.tol) or math.inf), certificate.violation
+        )
 
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
@@ -64,20 +77,17 @@ def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
 class _Driver:
     def __init__(self, plan: Plan, start: Iterate, settings: Settings, run: Run) -> None:
         self.plan, self.problem, self.settings, self.run = plan, plan.problem, settings, run
-        self.began = time.perf_counter()
-        run.observed = settings.progress is not None
-        run.deadline = self.began + settings.time_limit
-        self.point, self.start = replace(start, settled=self.problem.is_weakly_convex), start.x
-        self.last_seen, self.ending = start.x, False
+        self.history, self.course = History(), Course(keeps_best=not plan.literal)
+        run.deadline = self.history.began + settings.time_limit
+        self.examiner = Examiner(self.problem, run, may_move=not plan.literal)
+        self.point = self.start = replace(start, settled=self.problem.is_weakly_convex)
         self.certificate: Certificate | None = None
-        self.best: tuple[tuple[float, float], Array] | None = None
-        self.iterations, self.next_check, self.restarts = 0, 1, 0
-        self.history: dict[str, list[float]] = {key: [] for key in HISTORY_KEYS}
-        self.sizes: list[float] = []
-        self.largest = np.zeros(len(self.problem.blocks))
-        self.at_saddle, self.first_energy = False, 0.0
-        # A better point that one of the final tests found, for the method to go on from.
-        self.better: Array = None
+        self.finding, self.last_seen = Finding(), start.x
+        self.iterations, self.restarts = 0, 0
+        self.next_check = self.next_shown = self.next_test = 0
+        # The objective at the last saddle that the method was led away from.
+        self.saddle = math.inf
+        self.largest = self._block_sizes(start.x)
 
     def finish(self) -> Outcome:
         try:
@@ -86,45 +96,55 @@ class _Driver:
             status, self.certificate = "interrupted", None
         except np.linalg.LinAlgError:
             status, self.certificate = "diverged", None
-        if status == "interrupted" and self.settings.free_hand:
+        if status == "interrupted" and not self.plan.literal:
             self.point = Iterate(self.problem.project(self.point.x), self.point.multipliers)
-        self.ending = True
-        last_chance = not self.settings.stop_when and (self.point.settled or self.problem.is_weakly_convex)
-        if status in ("max_iter", "time_limit") and last_chance and self.certificate is None:
+        may_pass = not self.settings.stop_when and (self.point.settled or self.problem.is_weakly_convex)
+        if status in ("max_iter", "time_limit") and may_pass and self.certificate is None:
             # The schedule may have skipped the last point.
-            self._certify()
-            status = "converged" if self._judge() == "converged" else status
-        certificate = self.certificate or self._certify()
-        unfinished = status not in ("converged", "stopped")
-        words = (
-            advice.advise(
-                self.problem,
-                status,
-                certificate,
-                self.history,
-                self.sizes,
-                self.at_saddle,
-                self.settings.free_hand,
-            )
-            if unfinished
-            else ""
+            self.restarts, self.next_test = MOST_RESTARTS, 0
+            status = "converged" if self._judge(self._certify()) == "converged" else status
+        certificate, words = self.certificate or self._certify(), ""
+        if status not in ("converged", "stopped"):
+            words = advise(self.plan, status, certificate, self.finding, self.course)
+            self.point, certificate = self._best_point(certificate, restore=self.finding.evidence == NONE)
+        return Outcome(
+            status,
+            self.point,
+            certificate,
+            self.finding,
+            self.iterations,
+            self.history.columns,
+            words,
+            self.settings.tol,
         )
-        if unfinished and self.settings.free_hand and not self.problem.composite:
-            self._keep_if_best((0.0, self.problem.objective(self.start)), self.start)
-        if unfinished and self.best is not None and self.best[0] < _merit(certificate):
-            self.point = Iterate(self.best[1], self.point.multipliers)
-            certificate = certify(self.problem, self.point.x, self.point.multipliers)
-        return Outcome(status, self.point, certificate, self.iterations, self.history, words)
+
+    def _best_point(self, last: Certificate, restore: bool = False) -> tuple[Iterate, Certificate]:
+        """Of the last point, the best that was measured, and the start. The first two may be projected."""
+        problem, found = self.problem, [(self.point, last)]
+        if self.plan.literal:
+            return found[0]
+        others = [self.course.best[1]] if self.course.best and self.course.best[0] < merit(last) else []
+        is_start_lower = not problem.objective(self.start.x) >= min(last.objective, *self.course.objectives)
+        others += [self.start] if is_start_lower or not math.isfinite(last.objective) else []
+        found += [(point, certify(problem, point.x, point.multipliers)) for point in others]
+        for point, certificate in found[:2] if restore else ():
+            if (
+                certificate.violation > self.settings.tol
+                and (x := nearest_feasible(problem, point.x)) is not None
+            ):
+                found.append((Iterate(x, point.multipliers), certify(problem, x, point.multipliers)))
+        # A point that meets its constraints wins over one that is a hair outside them and a hair lower.
+        is_feasible = [c.violation <= self.settings.tol and math.isfinite(c.objective) for _, c in found]
+        if restore and any(is_feasible):
+            found = [pair for pair, feasible in zip(found, is_feasible, strict=True) if feasible]
+        return min(found, key=lambda pair: merit(pair[1]))
 
     def _iterate(self) -> str:
         settings, run = self.settings, self.run
         iterates: Iterates = self.plan.iterate(self.point, run)
         answer = None
         try:
-            while True:
-                remaining = settings.max_iter - self.iterations
-                if remaining <= 0:
-                    return "max_iter"
+            while (remaining := settings.max_iter - self.iterations) > 0:
                 watched = settings.callback or settings.stop_when
                 run.stride = 1 if watched else min(remaining, settings.check_every or remaining)
                 try:
@@ -132,20 +152,22 @@ class _Driver:
                 except StopIteration:
                     status = self._exhausted()
                 answer = self.certificate
-                if self.better is not None:
+                if self.finding.better and self._can_go_on:
                     iterates.close()
                     run.warm, self.restarts = True, self.restarts + 1
-                    iterates, answer = (
-                        self.plan.iterate(Iterate(self.better, self.point.multipliers), run),
-                        None,
-                    )
-                    self.better = None
+                    iterates, answer = self.plan.iterate(self.finding.better, run), None
+                    self.finding, self.next_test = Finding(), 0
                 elif status:
                     return status
                 if run.expired():
                     return "time_limit"
+            return "max_iter"
         finally:
             iterates.close()
+
+    @property
+    def _can_go_on(self) -> bool:
+        return not self.plan.literal and self.restarts < MOST_RESTARTS
 
     def _accept(self, point: Iterate) -> str | None:
         settings = self.settings
@@ -153,130 +175,105 @@ class _Driver:
         if not inner(point.x, point.x) < 1e300:
             return "diverged"
         self.point, self.certificate = point, None
-        due = self.iterations >= self.next_check if point.check is None else point.check
-        if due or settings.callback or (settings.check_every and self.iterations >= self.next_check):
+        is_scheduled = self.iterations >= self.next_check and (point.check is None or settings.check_every)
+        if point.check or is_scheduled or settings.callback:
             certificate = self._certify()
-            if self._ran_away(certificate, self.sizes[-1]):
+            if self._ran_away(certificate):
+                self.finding = self.examiner.watch.proof(point, certificate) or Finding()
                 return "diverged"
             if settings.callback and settings.callback(self.iterations, point.x, certificate):
                 return "stopped"
-            if point.settled and not settings.stop_when and (status := self._judge()):
+            if (
+                (point.settled or point.ray)
+                and not settings.stop_when
+                and (status := self._judge(certificate))
+            ):
                 return status
+            interval = self.course.interval(self.iterations, certificate.error, settings.tol)
+            self.next_check = self.iterations + (settings.check_every or interval)
+        elif settings.progress and self.iterations >= self.next_shown:
+            self._show(certify(self.problem, point.x, point.multipliers, point.known))
         if point.settled and settings.stop_when and self._has_moved() and settings.stop_when(point.x):
             return "stopped"
         return None
 
     def _has_moved(self) -> bool:
         """Some of auto's iterations move only multipliers, which must not pass for a small step."""
-        if not self.settings.free_hand:
+        if self.plan.literal:
             return True
         moved, self.last_seen = not np.array_equal(self.point.x, self.last_seen), self.point.x.copy()
         return moved
 
-    def _ran_away(self, certificate: Certificate, size: float) -> bool:
-        if certificate.objective == -math.inf:
+    def _ran_away(self, certificate: Certificate) -> bool:
+        if certificate.objective == -math.inf or (
+            self.plan.literal and not math.isfinite(certificate.objective)
+        ):
             return True
-        if not self.settings.free_hand and not math.isfinite(certificate.objective):
-            return True
-        # Far out, an exponential underflows, and a gradient of zero then means nothing.
-        self.first_energy = self.first_energy or certificate.gross_energy
-        if certificate.gross_energy <= 1e-100 * self.first_energy and size > 1e-3 * self.sizes[0] and size:
-            return any(term.saturates for term in self.problem.smooth)
-        return size > RUNAWAY * max(self.sizes[0], 1.0)
+        return self.course.sizes[-1] > RUNAWAY * max(self.course.sizes[0], 1.0)
 
     def _exhausted(self) -> str:
         """The method has no further step to take."""
         if self.settings.stop_when and self.settings.stop_when(self.point.x):
             return "stopped"
-        if self.certificate is None:
-            self._certify()
-        return self._judge() or "stalled"
+        last = self.certificate or self._certify()
+        point, certificate = self._best_point(last)
+        self.point, self.certificate, self.next_test = (
+            replace(point, final=not self.plan.literal),
+            certificate,
+            0,
+        )
+        return self._judge(certificate) or "stalled"
 
     def _certify(self) -> Certificate:
-        x = self.point.x
-        self.certificate = certificate = certify(self.problem, x, self.point.multipliers, self.point.known)
-        if self.history["iteration"][-1:] == [self.iterations]:
-            for values in self.history.values():
-                values.pop()
-        row = self.iterations, time.perf_counter() - self.began, certificate.objective, certificate.residual
-        for key, value in zip(HISTORY_KEYS, row, strict=True):
-            self.history[key].append(value)
-        sizes = self._block_sizes(x)
-        self.sizes.append(float(sizes.max()))
-        self.largest = np.maximum(self.largest, sizes)
-        if self.settings.free_hand and not self.ending:
-            self._keep_if_best(_merit(certificate), x)
+        point = self.point
+        self.certificate = certify(self.problem, point.x, point.multipliers, point.known)
+        self.course.add(point, self.certificate)
+        self._show(self.certificate)
+        return self.certificate
+
+    def _show(self, certificate: Certificate) -> None:
+        self.history.record(self.iterations, certificate.objective, certificate.residual)
+        self.next_shown = self.iterations + max(1, math.ceil(LATEST * self.iterations))
         if self.settings.progress:
             self.settings.progress(self.iterations, certificate)
-        self.next_check = self.iterations + (self.settings.check_every or self._interval())
-        return certificate
 
-    def _keep_if_best(self, merit: tuple[float, float], x: Array) -> None:
-        if self.best is None or merit < self.best[0]:
-            self.best = merit, x.copy()
+    def _judge(self, certificate: Certificate) -> str | None:
+        """The status that the certified point earns, if any."""
+        tol = self.settings.tol
+        if not certificate.residual <= tol and (snapped := self._snapped_to_zero()):
+            self.point = snapped
+            certificate = self._certify()
+        if certificate.residual <= tol and not (self.point.check or self.point.final):
+            if self.iterations < self.next_test:
+                return None
+            self.next_test = math.floor((1 + RETRY_AFTER) * self.iterations)
+        self.finding = finding = self.examiner.examine(self.point, certificate, self.iterations)
+        if finding.at_saddle and self._can_go_on:
+            # A descent that the method undoes was only a soft envelope's.
+            if (
+                abs(certificate.objective - self.saddle) <= certificate.allowance(tol)
+                and certificate.residual <= tol
+            ):
+                self.finding = finding = Finding(STATIONARY)
+            self.saddle = certificate.objective
+        if finding.polished:
+            self.point, self.certificate = finding.polished
+            self._show(self.certificate)
+        return verdict(finding, self._can_go_on)
 
     def _block_sizes(self, x: Array) -> Array:
-        return np.array([max(x[b.place].max(), -x[b.place].min()) for b in self.problem.blocks])
+        return np.array([size_of(x[block.place]) for block in self.problem.blocks])
 
-    def _interval(self) -> int:
-        """Certificates cost a few iterations each, so they thin out, unless the end looks near."""
-        interval = max(1.0, self.iterations / 2)
-        counts, residuals = self.history["iteration"][-2:], self.history["residual"][-2:]
-        if len(counts) == 2 and 0 < self.settings.tol < residuals[1] < residuals[0] < math.inf:
-            rate = math.log(residuals[0] / residuals[1]) / (counts[1] - counts[0])
-            interval = min(
-                interval, max(self.iterations / 20, math.log(residuals[1] / self.settings.tol) / rate)
-            )
-        return math.ceil(min(interval, 1000))
-
-    def _judge(self) -> str | None:
-        """The status that the certified point earns, if any."""
-        assert self.certificate is not None
-        tol, free_hand = self.settings.tol, self.settings.free_hand
-        if not self.certificate.residual <= tol and not self._snap_to_zero():
-            return None
-        gain, better = (
-            (0.0, None) if self.point.polished else newton_gain(self.problem, self.point.x, self.certificate)
-        )
-        if gain > max(tol, 1e-12):
-            self.certificate.stationarity = self.history["residual"][-1] = gain
-            self.better = better if free_hand and self.restarts < MOST_RESTARTS else None
-            return None
-        if self.restarts >= MOST_RESTARTS:
-            return "converged"
-        if free_hand and not self.restarts and np.array_equal(self.point.x, self.start):
-            # Composite terms rule out the probe below, but the method itself can try from nearby.
-            self.better = nudged(self.problem, self.start)
-            if self.better is not None:
-                return None
-        lower = escape(self.problem, self.point.x, self.certificate, self.settings.start_was_given)
-        if lower is None:
-            return "converged"
-        self.at_saddle = True
-        self.better = lower if free_hand else None
-        return "stalled"
-
-    def _snap_to_zero(self) -> bool:
+    def _snapped_to_zero(self) -> Iterate | None:
         """No relative test can pass on the way to an answer of zero, so the answer itself is tried."""
-        x = self.point.x
-        sizes = self._block_sizes(x)
-        vanishing = (sizes > 0) & (sizes <= 1e-8 * np.maximum(self.largest, self._block_sizes(self.start)))
-        if not vanishing.any():
-            return False
-        parts = self.problem.split(x)
-        snapped = self.problem.project(
-            self.problem.join([0 * p if v else p for p, v in zip(parts, vanishing, strict=True)])
-        )
+        problem, sizes = self.problem, self._block_sizes(self.point.x)
+        self.largest = np.maximum(self.largest, sizes)
+        vanished = (sizes > 0) & (sizes <= VANISHED * self.largest)
+        if not vanished.any():
+            return None
+        parts = problem.split(self.point.x)
+        x = problem.project(problem.join([0 * p if v else p for p, v in zip(parts, vanished, strict=True)]))
         for multipliers in (self.point.multipliers, [0 * p for p in self.point.multipliers]):
-            if certify(self.problem, snapped, multipliers).residual <= self.settings.tol:
-                self.point = Iterate(snapped, multipliers)
-                self._certify()
-                return True
-        return False
-
-
-def _merit(certificate: Certificate) -> tuple[float, float]:
-    """Feasible points rank by objective, and before the others, which rank by their violation."""
-    if not math.isfinite(certificate.objective + certificate.violation):
-        return math.inf, math.inf
-    return (certificate.violation if certificate.violation > FEASIBLE_ENOUGH else 0.0), certificate.objective
+            if certify(problem, x, multipliers).residual <= self.settings.tol:
+                return Iterate(x, multipliers)
+        return None

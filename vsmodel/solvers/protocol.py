@@ -6,11 +6,32 @@ import math
 import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vsmodel.arrays import Array
 from vsmodel.problem.problem import Problem
-from vsmodel.solvers.certificate.residual import Certificate
+
+if TYPE_CHECKING:
+    from vsmodel.solvers.certificate.residual import Certificate
+
+
+class Known(NamedTuple):
+    """What a method has already computed at its point, so that the tests need not compute it again."""
+
+    # Each smooth term's affine argument, and the smooth gradient.
+    arguments: list[Array]
+    gradient: Array
+    # The smooth Hessian on some entries, as a new array; None if the method does not hold their columns.
+    hessian: Callable[[Array], Array | None] = lambda entries: None
+
+
+class Ray(NamedTuple):
+    """A proof on offer, which is checked against the model."""
+
+    # One array per composite term, that shows the constraints to be infeasible.
+    multipliers: list[Array] | None = None
+    # A direction in which the objective falls without bound.
+    direction: Array | None = None
 
 
 @dataclass
@@ -25,10 +46,10 @@ class Iterate:
     check: bool | None = None
     # False while the method is on its way through an easier problem, so the run must not end here.
     settled: bool = True
-    # Whether a well-conditioned Newton step led here, which makes the certificate's second test needless.
-    polished: bool = False
-    # Each smooth term's affine argument and the smooth gradient, if the method has just computed them at x.
-    known: tuple[list[Array], Array] | None = None
+    # Whether the method can do no better, which asks for the second-order test whatever the residual is.
+    final: bool = False
+    known: Known | None = None
+    ray: Ray | None = None
 
 
 @dataclass
@@ -41,8 +62,6 @@ class Run:
     stride: int = 1
     # Whether the start is an earlier answer or the user's own, which continuation would discard.
     warm: bool = False
-    # Whether someone follows the progress, which makes certificates on the way worth their cost.
-    observed: bool = False
     # What a method keeps for the next solve of the same model, with other parameters.
     cache: dict[str, Any] = field(default_factory=dict)
 
@@ -51,14 +70,18 @@ class Run:
 
 
 # The driver answers each iterate with its certificate, or with None if it made none.
-Iterates = Generator[Iterate, Certificate | None, None]
+Iterates = Generator[Iterate, "Certificate | None", None]
+
+
+def _unchanged(x: Array) -> Array:
+    return x
 
 
 @dataclass
 class Plan:
     """A method configured for a problem."""
 
-    # The problem as the method sees it: the same terms, perhaps divided differently.
+    # The problem as the method sees it: the same terms, perhaps divided differently or in other variables.
     problem: Problem
     iterate: Callable[[Iterate, Run], Iterates]
     # Sentences for `explain`, and the constants and parameters in use.
@@ -67,3 +90,10 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
     # For the paper's methods: which blocks play x and y, and which smooth terms are in f.
     roles: dict[str, Any] = field(default_factory=dict)
+    # Whether the iterates must be returned as they are. Otherwise a test may polish them or find better ones.
+    literal: bool = True
+    # What to try if the run ends at a limit, besides raising that limit.
+    advice: str = ""
+    # From the model's variables to the method's, and back.
+    to_method: Callable[[Array], Array] = _unchanged
+    to_model: Callable[[Array], Array] = _unchanged

@@ -26,6 +26,8 @@ _BLOCK = 8192
 class UserAtom(ScalarAtom):
     """weight * formula. Its `params` are those that `derive` returns with it."""
 
+    is_nonnegative = False
+
     def __init__(
         self, written: Written, formula: Formula, count: int, layout: Layout, weight: Numbers
     ) -> None:

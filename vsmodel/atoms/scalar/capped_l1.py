@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import POSITIVE, ScalarAtom
 from vsmodel.atoms.formula import copysign, inf, maximum, minimum, where
 
@@ -28,13 +28,13 @@ class CappedL1(ScalarAtom):
         return where(abs(t) < cap, copysign(1.0, t), 0.0)
 
     @staticmethod
-    def curvature(t: Array, cap: Array) -> Array:
+    def curvature(t: Array, cap: Array) -> Numbers:
         return where(t == 0, inf, 0.0)
 
     @staticmethod
-    def rho(cap: Array) -> Array:
+    def rho(cap: Array) -> Numbers:
         return inf
 
     @staticmethod
-    def slope(cap: Array) -> Array:
+    def slope(cap: Array) -> Numbers:
         return 1.0

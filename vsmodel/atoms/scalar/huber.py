@@ -1,5 +1,6 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import POSITIVE, ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import maximum, minimum, where
 
 
@@ -25,13 +26,19 @@ class Huber(ScalarAtom):
         return minimum(maximum(t, -d), d)
 
     @staticmethod
-    def curvature(t: Array, d: Array) -> Array:
+    def curvature(t: Array, d: Array) -> Numbers:
         return where(abs(t) <= d, 1.0, 0.0)
 
     @staticmethod
-    def rho(d: Array) -> Array:
+    def rho(d: Array) -> Numbers:
         return 0.0
 
     @staticmethod
-    def slope(d: Array) -> Array:
+    def slope(d: Array) -> Numbers:
         return d
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers, d: Numbers) -> None:
+        beyond = program.variables(t.size)
+        program.add_squares(weight / 2, t - beyond)
+        program.add_cost(weight * d * program.above([beyond, -beyond]))

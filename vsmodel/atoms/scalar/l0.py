@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.formula import inf, where
 
@@ -25,13 +25,13 @@ class L0(ScalarAtom):
         return 0.0 * t
 
     @staticmethod
-    def curvature(t: Array) -> Array:
+    def curvature(t: Array) -> Numbers:
         return where(t == 0, inf, 0.0)
 
     @staticmethod
-    def rho() -> Array:
+    def rho() -> Numbers:
         return inf
 
     @staticmethod
-    def slope() -> Array:
+    def slope() -> Numbers:
         return inf

@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.formula import arccos, copysign, cos, inf, maximum, minimum, pi, sqrt, where
 
@@ -29,13 +29,13 @@ class LHalf(ScalarAtom):
         return copysign(0.5 / sqrt(maximum(abs(t), 1e-100)), t)
 
     @staticmethod
-    def curvature(t: Array) -> Array:
+    def curvature(t: Array) -> Numbers:
         return where(t == 0, inf, -0.25 / maximum(abs(t), 1e-100) ** 1.5)
 
     @staticmethod
-    def rho() -> Array:
+    def rho() -> Numbers:
         return inf
 
     @staticmethod
-    def slope() -> Array:
+    def slope() -> Numbers:
         return inf

@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import NONNEGATIVE, POSITIVE, ScalarAtom
 from vsmodel.atoms.formula import copysign, inf, log1p, maximum, sqrt, where
 
@@ -31,13 +31,13 @@ class LogSum(ScalarAtom):
         return copysign(lam / (abs(t) + eps), t)
 
     @staticmethod
-    def curvature(t: Array, lam: Array, eps: Array) -> Array:
+    def curvature(t: Array, lam: Array, eps: Array) -> Numbers:
         return where((t == 0) & (lam > 0), inf, -lam / (abs(t) + eps) ** 2)
 
     @staticmethod
-    def rho(lam: Array, eps: Array) -> Array:
+    def rho(lam: Array, eps: Array) -> Numbers:
         return lam / eps**2
 
     @staticmethod
-    def slope(lam: Array, eps: Array) -> Array:
+    def slope(lam: Array, eps: Array) -> Numbers:
         return lam / eps

@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import NONNEGATIVE, POSITIVE, ScalarAtom
 from vsmodel.atoms.formula import copysign, inf, maximum, minimum, sqrt, where
 
@@ -32,13 +32,13 @@ class Mcp(ScalarAtom):
         return copysign(maximum(lam - abs(t) / gamma, 0.0), t)
 
     @staticmethod
-    def curvature(t: Array, lam: Array, gamma: Array) -> Array:
+    def curvature(t: Array, lam: Array, gamma: Array) -> Numbers:
         return where(abs(t) < gamma * lam, where(t == 0, inf, -1 / gamma), 0.0)
 
     @staticmethod
-    def rho(lam: Array, gamma: Array) -> Array:
+    def rho(lam: Array, gamma: Array) -> Numbers:
         return 1 / gamma
 
     @staticmethod
-    def slope(lam: Array, gamma: Array) -> Array:
+    def slope(lam: Array, gamma: Array) -> Numbers:
         return lam

@@ -1,5 +1,6 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import copysign, inf, maximum, minimum, where
 
 
@@ -21,13 +22,17 @@ class Norm1(ScalarAtom):
         return copysign(1.0, t)
 
     @staticmethod
-    def curvature(t: Array) -> Array:
+    def curvature(t: Array) -> Numbers:
         return where(t == 0, inf, 0.0)
 
     @staticmethod
-    def rho() -> Array:
+    def rho() -> Numbers:
         return 0.0
 
     @staticmethod
-    def slope() -> Array:
+    def slope() -> Numbers:
         return 1.0
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        program.add_cost(weight * program.above([t, -t]))

@@ -1,5 +1,6 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import Range, ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import inf, maximum, minimum, where
 
 
@@ -24,13 +25,17 @@ class Pinball(ScalarAtom):
         return where(t < 0, q - 1, q)
 
     @staticmethod
-    def curvature(t: Array, q: Array) -> Array:
+    def curvature(t: Array, q: Array) -> Numbers:
         return where(t == 0, inf, 0.0)
 
     @staticmethod
-    def rho(q: Array) -> Array:
+    def rho(q: Array) -> Numbers:
         return 0.0
 
     @staticmethod
-    def slope(q: Array) -> Array:
+    def slope(q: Array) -> Numbers:
         return maximum(q, 1 - q)
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers, q: Numbers) -> None:
+        program.add_cost(weight * program.above([q * t, (q - 1) * t]))

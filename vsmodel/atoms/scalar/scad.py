@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import NONNEGATIVE, Range, ScalarAtom
 from vsmodel.atoms.formula import copysign, inf, maximum, minimum, where
 
@@ -36,13 +36,13 @@ class Scad(ScalarAtom):
         return copysign(minimum(lam, maximum(a * lam - abs(t), 0.0) / (a - 1)), t)
 
     @staticmethod
-    def curvature(t: Array, lam: Array, a: Array) -> Array:
+    def curvature(t: Array, lam: Array, a: Array) -> Numbers:
         return where(abs(t) < a * lam, where(t == 0, inf, where(abs(t) > lam, -1 / (a - 1), 0.0)), 0.0)
 
     @staticmethod
-    def rho(lam: Array, a: Array) -> Array:
+    def rho(lam: Array, a: Array) -> Numbers:
         return 1 / (a - 1)
 
     @staticmethod
-    def slope(lam: Array, a: Array) -> Array:
+    def slope(lam: Array, a: Array) -> Numbers:
         return lam

@@ -1,5 +1,6 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import inf
 
 
@@ -22,13 +23,17 @@ class Square(ScalarAtom):
         return 2 * t
 
     @staticmethod
-    def curvature(t: Array) -> Array:
+    def curvature(t: Array) -> Numbers:
         return 2.0
 
     @staticmethod
-    def rho() -> Array:
+    def rho() -> Numbers:
         return 0.0
 
     @staticmethod
-    def slope() -> Array:
+    def slope() -> Numbers:
         return inf
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        program.add_squares(weight, t)

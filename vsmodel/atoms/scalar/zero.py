@@ -1,4 +1,4 @@
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
 
 
@@ -20,15 +20,15 @@ class Zero(ScalarAtom):
         return 0.0 * t
 
     @staticmethod
-    def curvature(t: Array) -> Array:
+    def curvature(t: Array) -> Numbers:
         return 0.0
 
     @staticmethod
-    def rho() -> Array:
+    def rho() -> Numbers:
         return 0.0
 
     @staticmethod
-    def slope() -> Array:
+    def slope() -> Numbers:
         return 0.0
 
 

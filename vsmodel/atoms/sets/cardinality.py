@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import box
 
@@ -18,10 +18,10 @@ class Cardinality(Proximable):
     is_constraint = True
     separable = True
 
-    def __init__(self, count: int, lower: Array = -math.inf, upper: Array = math.inf) -> None:
+    def __init__(self, count: int, lower: Numbers = -math.inf, upper: Numbers = math.inf) -> None:
         self.count, self.lower, self.upper = count, lower, upper
 
-    def prox(self, v: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Numbers) -> Array:
         clipped = np.clip(v, self.lower, self.upper)
         gain = np.ravel(clipped * (2 * v - clipped) * (np.min(step) / step))
         kept = np.argsort(-gain, kind="stable")[: self.count]

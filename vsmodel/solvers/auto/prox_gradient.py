@@ -1,51 +1,77 @@
-"""Inertial proximal gradient on multiplier envelopes: cheap iterations for any problem, at any size."""
+"""Any problem, at any size: proximal gradient with momentum (Beck and Teboulle's FISTA, by blocks).
+
+Each entry is scaled by its own curvature, a quadratic block is minimised out exactly, and composite terms go
+through the method of multipliers.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner
+from vsmodel.arrays import Array, add_up, inner
 from vsmodel.operators.systems import Solve, gram_solver
+from vsmodel.problem.costs import gradient_work
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales, curvature_diagonal
 from vsmodel.problem.tape import SmoothTerm
+from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps import continuation
 from vsmodel.solvers.steps.line_search import backtrack
+from vsmodel.solvers.steps.momentum import Momentum
 from vsmodel.solvers.steps.multipliers import Envelope
 
-STAGE_STEPS = 30
-LONGEST_ROUND = 300
-# A round ends when the squared step is this share of the squared gap; the gap is slow if it keeps that share.
-RELATIVE, SLOW = 0.01, 0.5
+# The usual number of iterations, without and with multipliers. Each takes a gradient and a value.
+DIRECT_STEPS, COMPOSITE_STEPS, GRADIENTS_PER_STEP = 600, 4000, 1.5
+# A stage of continuation ends after so many steps, or when the squared step has fallen to this share.
+STAGE_STEPS, STAGE_ACCURACY = 30, 1e-3
+# A round ends after so many steps, or when the squared step is this share of the multipliers' update.
+LONGEST_ROUND, ROUND_ACCURACY = 300, 0.01
+# Envelopes are stiffened by this factor unless each round cuts their distance to this share.
+STIFFENING, WANTED_RATE = 2.0, 0.7
+# No entry's curvature is taken to be below this share of the natural metric. It is measured anew so often.
+LEAST_CURVATURE, REMEASURE_EVERY = 1e-6, 10
+# A longer step is tried so often, with this share of the constant, which lets it follow the curvature down.
+RELAX_EVERY, RELAXED = 4, 0.7
+# With more unknowns than this they all step together, since each group costs a gradient.
+MOST_GROUPS = 8
+MOST_IDLE_STEPS = 20
 
 
-def inertial(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    method = _Inertial(problem, start)
-    factor = 1.0 if run.warm or problem.composite else method.first_factor()
-    while factor > 1:
-        blocks = [
-            replace(block, direct=block.direct and block.direct.dilated(factor)) for block in problem.blocks
-        ]
-        method.problem = replace(problem, blocks=blocks)
-        method.restart()
+def _cost(problem: Problem, measured: bool) -> Cost:
+    return Cost(
+        GRADIENTS_PER_STEP * gradient_work(problem), COMPOSITE_STEPS if problem.composite else DIRECT_STEPS
+    )
+
+
+def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    method = _Sweeps(problem, start)
+    for factor in continuation.stages(1.0 if run.warm or problem.composite else method.first_factor()):
+        method.restart(continuation.dilated(problem, factor))
         first = method.sweep()
         for _ in range(STAGE_STEPS):
             yield Iterate(method.x, [], check=False, settled=False)
-            if method.sweep() <= 1e-3 * first:
+            if method.sweep() <= STAGE_ACCURACY * first:
                 break
-        factor *= continuation.RATIO
-    method.problem = problem
-    method.restart()
+    method.restart(problem)
     idle = 0
-    while idle < 20:
+    while idle < MOST_IDLE_STEPS:
         progress = method.sweep()
         pending = method.update_multipliers(progress) if method.envelopes else 0.0
         idle = idle + 1 if not progress + pending > 0 else 0
-        yield Iterate(method.x, method.pulls)
+        yield Iterate(method.x, method.slopes)
+
+
+PROX_GRADIENT = Engine(
+    "inertial prox-gradient",
+    "it needs only gradients and proxes, scales each entry by its own curvature, and solves a quadratic "
+    "block exactly",
+    _cost,
+    _iterate,
+)
 
 
 @dataclass
@@ -58,48 +84,49 @@ class _Group:
 
 
 def _exact_block(problem: Problem) -> tuple[int, Solve] | None:
-    """The largest block that only convex quadratics reach, if a transform or a factorisation minimises
-    them.
-    """
+    """The largest block that only least squares reach, if a transform or a factorisation minimises them."""
     for i, block in sorted(enumerate(problem.blocks), key=lambda pair: -pair[1].size):
         terms = [term for term in problem.smooth if i in term.blocks]
         free = not block.direct and not any(i in term.affine.parts for term in problem.composite)
-        if free and block.size > 1 and all(term.is_quadratic and term.is_convex for term in terms):
+        if free and block.size > 1 and all(term.is_least_squares and term.is_convex for term in terms):
             solve = gram_solver([(t.steepest, t.affine.parts[i]) for t in terms if t.affine], block.shape)
             if solve:
                 return i, solve
     return None
 
 
-class _Inertial:
+class _Sweeps:
     def __init__(self, problem: Problem, start: Iterate) -> None:
-        self.problem, self.x = problem, start.x.copy()
-        self.nonlinear = any(term.affine is None for term in problem.smooth)
+        self.problem, self.x, self.momentum = problem, start.x.copy(), Momentum()
         scales = Scales(problem, self.x)
-        self.least_metric = 1e-6 * scales.metric
+        self.least_metric = LEAST_CURVATURE * scales.metric
         self.envelopes = [
-            Envelope(t.function, t.affine, scales.smoothing(t.function, t.affine, by_entry=False), p.copy())
+            Envelope(
+                t.function, t.affine, scales.smoothing(t.function, t.affine, by_entry=False), p.copy(), scales
+            )
             for t, p in zip(problem.composite, start.multipliers, strict=True)
         ]
-        self.pulls = [envelope.multiplier for envelope in self.envelopes]
-        few = len(problem.blocks) <= 8
+        self.slopes = [envelope.multiplier for envelope in self.envelopes]
+        few = len(problem.blocks) <= MOST_GROUPS
         self.exact = _exact_block(problem) if few else None
-        if few and (self.nonlinear or self.exact):
+        if few and (self.exact or any(term.affine is None for term in problem.smooth)):
             stepped = (i for i in range(len(problem.blocks)) if not (self.exact and i == self.exact[0]))
             self.groups = [_Group([i], problem.blocks[i].place) for i in stepped]
             self._eliminate(self.x)
         else:
             self.groups = [_Group(list(range(len(problem.blocks))), slice(0, problem.size))]
         self.sweeps = self.sweeps_in_round = 0
-        self.last_pending = math.inf
+        self.anchor = self.x
         self._measure()
-        self.restart()
+        self.restart(problem)
 
     def _eliminate(self, x: Array) -> None:
         """Minimises over the exact block, so that the others see a problem without its conditioning."""
         if self.exact:
             (i, solve), parts = self.exact, self.problem.split(x)
-            gradient = sum(t.partial_gradients(parts, [i])[i] for t in self.problem.smooth if i in t.blocks)
+            gradient = add_up(
+                t.partial_gradients(parts, [i])[i] for t in self.problem.smooth if i in t.blocks
+            )
             linear = self.problem.linear
             parts[i] -= solve(gradient if linear is None else gradient + self.problem.split(linear)[i])
 
@@ -121,19 +148,18 @@ class _Inertial:
         problem = self.problem
         if problem.is_convex:
             return 1.0
-        gradient, factor = problem.smooth_gradient(self.x)[1], 1.0
-        for block in problem.blocks:
+        factors, gradients = [1.0], problem.split(problem.smooth_gradient(self.x)[1])
+        for block, gradient, metric in zip(
+            problem.blocks, gradients, problem.split(self.metric), strict=True
+        ):
             if block.direct and not self.x[block.place].any():
-                step = 1 / self.metric[block.place].reshape(block.shape)
-                step = step if block.direct.separable else float(step.flat[0])
-                factor = max(
-                    factor,
-                    continuation.first_factor(block.direct, gradient[block.place].reshape(block.shape), step),
-                )
-        return factor
+                step = 1 / metric if block.direct.separable else 1 / float(metric.flat[0])
+                factors.append(continuation.first_factor(block.direct, gradient, step))
+        return max(factors)
 
-    def restart(self) -> None:
-        self.previous, self.streak, self.value = self.x, 0, math.inf
+    def restart(self, problem: Problem) -> None:
+        self.problem, self.previous = problem, self.x
+        self.momentum.restart()
 
     def _terms(self, group: _Group, touched: bool = True) -> list[SmoothTerm]:
         return [term for term in self.problem.smooth if term.blocks.isdisjoint(group.blocks) != touched]
@@ -142,47 +168,45 @@ class _Inertial:
         """Without the smooth terms that the group does not reach."""
         parts = self.problem.split(x)
         return self.problem.trial_value(x, self._terms(group)) + sum(
-            e.at(e.shifted(parts))[0] for e in self.envelopes
+            e.at(e.affine(parts))[0] for e in self.envelopes
         )
 
     def _gradient(self, x: Array, group: _Group) -> tuple[float, Array]:
         value, gradient = self.problem.smooth_gradient(x, self._terms(group), group.blocks)
         parts, totals = self.problem.split(x), self.problem.split(gradient)
         for envelope in self.envelopes:
-            own, pull = envelope.at(envelope.shifted(parts))
+            own, slope = envelope.at(envelope.affine(parts))
             value += own
             for i in envelope.affine.parts.keys() & group.blocks:
-                totals[i] += envelope.affine.parts[i].adjoint(pull)
+                totals[i] += envelope.affine.parts[i].adjoint(slope)
         return value, gradient[group.place]
 
     def sweep(self) -> float:
         """Steps each group once. Returns the squared length of the step, in units of the objective."""
-        self.sweeps += 1
-        if self.sweeps % 10 == 0 and not all(term.is_quadratic for term in self.problem.smooth):
+        problem, self.sweeps = self.problem, self.sweeps + 1
+        if self.sweeps % REMEASURE_EVERY == 0 and not all(term.is_least_squares for term in problem.smooth):
             self._measure()
-        momentum = self.streak / (self.streak + 3)
-        x, progress, overshoot, value = self.x.copy(), 0.0, 0.0, math.nan
+        x, progress, overshoot, value = self.x.copy(), 0.0, 0.0, -math.inf
         if not self.groups:
             self._eliminate(x)
         for group in self.groups:
             place = group.place
-            x[place] += momentum * (self.x[place] - self.previous[place])
+            x[place] += self.momentum.weight * (self.x[place] - self.previous[place])
             ahead = x[place].copy()
             self._eliminate(x)
             force, value = self._step(group, x)
             progress += inner(force, ahead - x[place])
             overshoot += inner(force, x[place] - self.x[place])
-        guarded = self.groups and not (self.problem.is_convex and math.isfinite(progress))
-        if guarded:
-            value += sum(
-                t.at(self.problem.split(x)).value for t in self._terms(self.groups[-1], touched=False)
-            )
-            value += self.problem.direct_value(x)
-            if momentum and not (value <= self.value + 1e-12 * abs(self.value) and math.isfinite(progress)):
-                self.streak = 0
-                return self.sweep()
-        self.previous, self.x, self.value = self.x, x, value if guarded else math.inf
-        self.streak = 0 if overshoot > 0 else self.streak + 1
+        if not math.isfinite(progress):
+            value = math.nan
+        elif problem.is_convex or not self.groups:
+            value = -math.inf
+        else:
+            value += sum(t.at(problem.split(x)).value for t in self._terms(self.groups[-1], touched=False))
+            value += problem.direct_value(x)
+        if not self.momentum.advance(overshoot, value):
+            return self.sweep()
+        self.previous, self.x = self.x, x
         return progress
 
     def _step(self, group: _Group, x: Array) -> tuple[Array, float]:
@@ -202,34 +226,32 @@ class _Inertial:
                     x[block.place] = np.ravel(block.direct.prox(x[block.place].reshape(block.shape), step))
             return x[place]
 
-        # Trying a longer step now and then lets the constant follow the curvature down.
-        trial = group.constant * (0.7 if self.sweeps % 4 == 0 else 1.0)
         x[place], value, group.constant = backtrack(
             take_step,
             lambda _: self._value(x, group),
             lambda _: self._gradient(x, group),
             (origin, value, gradient),
-            trial,
+            group.constant * (RELAXED if self.sweeps % RELAX_EVERY == 0 else 1.0),
             metric,
         )
         return group.constant * metric * (origin - x[place]), value
 
     def update_multipliers(self, progress: float) -> float:
-        """Updates them once the step is well below the gap, and stiffens the envelopes if the gap
-        persists.
-        """
+        """Once the step is well below what the update would gain. Returns that gain."""
         parts = self.problem.split(self.x)
-        self.pulls = [envelope.at(envelope.shifted(parts))[1] for envelope in self.envelopes]
-        pending = sum(
-            envelope.pending(pull) for envelope, pull in zip(self.envelopes, self.pulls, strict=True)
-        )
+        self.slopes = [envelope.at(envelope.affine(parts))[1] for envelope in self.envelopes]
+        pairs = list(zip(self.envelopes, self.slopes, strict=True))
+        pending = sum(envelope.pending(slope) for envelope, slope in pairs)
         self.sweeps_in_round += 1
-        if progress > RELATIVE * pending and self.sweeps_in_round < LONGEST_ROUND:
+        is_long = self.sweeps_in_round >= LONGEST_ROUND
+        if not self.problem.has_convex_loss and sum(envelope.reinforce(slope) for envelope, slope in pairs):
+            self.x, self.slopes = self.anchor, [envelope.multiplier for envelope in self.envelopes]
+        elif is_long or progress <= ROUND_ACCURACY * pending:
+            for envelope, slope in pairs:
+                envelope.update(slope, parts, WANTED_RATE, 1.0 if is_long else STIFFENING)
+        else:
             return pending
-        stiffen = pending > SLOW * self.last_pending and self.sweeps_in_round < LONGEST_ROUND
-        for envelope, pull in zip(self.envelopes, self.pulls, strict=True):
-            envelope.multiplier, envelope.mu = pull, max(envelope.mu / 2, 1e-100) if stiffen else envelope.mu
-        self.sweeps_in_round, self.last_pending = 0, pending
+        self.anchor, self.sweeps_in_round = self.x, 0
         self._measure()
-        self.restart()
+        self.restart(self.problem)
         return pending

@@ -1,169 +1,154 @@
-"""The default method: picks engines by the problem's structure, and hands over when one makes no headway."""
+"""The default method: runs the engine that should cost least, and hands over when another would now."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from vsmodel.arrays import Array, inner
+from vsmodel.arrays import EPSILON, Array, inner
+from vsmodel.problem.centring import centre
 from vsmodel.problem.problem import Problem
-from vsmodel.solvers.auto import factor_sweeps as factors
-from vsmodel.solvers.auto.newton.multipliers import newton, newton_on_support
-from vsmodel.solvers.auto.newton.systems import AFFORDABLE, MOST_PROBES, factorisation_costs
-from vsmodel.solvers.auto.primal_dual import stencil
-from vsmodel.solvers.auto.primal_dual.splitting import splitting
-from vsmodel.solvers.auto.prox_gradient import inertial
-from vsmodel.solvers.auto.single_prox import single_prox, uncoupled_curvature
-from vsmodel.solvers.auto.working_set import rounds as coordinate
+from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.engines import ENGINES
+from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
 
-# An engine has stalled after this many iterations, and as many again as it had run, without gain.
-PATIENCE = 3000
-# Newton steps this cheap are taken from the start.
-NEGLIGIBLE = 1e8
+# An engine is not judged before it has done this share of its own expected work, and of its rival's.
+TRIAL = 0.3
+# It has stalled once it goes without gain for this multiple of its expected iterations, and for twice as
+# long as it had run until then. On its way through easier problems it gets the same multiple of its trial.
+PATIENCE = 3.0
+# What counts as gain: an error below this share of the least, or an objective lower by this share of it.
+LOWER_ERROR, LOWER_OBJECTIVE = 0.9, 1e-9
+# An engine that ended or stalled runs again if another has since lowered the objective, this often at most.
+MOST_TURNS = 3
 
 
-class Engine(NamedTuple):
-    name: str
-    reason: str
-    iterate: Callable[[Problem, Iterate, Run], Iterates]
-    # The iterations after which the next engine takes over.
-    budget: float = math.inf
-
-
-SINGLE_PROX = Engine(
-    "one prox", "the smooth part is a squared distance, so the prox is the global minimiser", single_prox
-)
-COORDINATE = Engine(
-    "working sets",
-    "the penalty is separable and the loss is a function of a matrix "
-    "product, so only the active columns are used",
-    coordinate.working_sets,
-    budget=300,
-)
-FACTORS = Engine(
-    "factor sweeps",
-    "the loss is a squared matrix product and the penalties are separable, "
-    "so each factor is swept from Gram products",
-    factors.factor_sweeps,
-    budget=1000,
-)
-STENCIL = Engine(
-    "fused primal-dual",
-    "the composite term is a penalty of an image gradient, so stencil, "
-    "prox and update run in one compiled loop",
-    stencil.primal_dual,
-)
-NEWTON = Engine(
-    "Newton",
-    "multipliers inside the envelopes remove their bias, and Newton steps make conditioning harmless",
-    newton,
-)
-SUPPORT = Engine("Newton on the support", "the zeros are chosen, and the rest is smooth", newton_on_support)
-SPLITTING = Engine(
-    "primal-dual splitting",
-    "it needs only products with the operators, and takes exact block steps where structure allows",
-    splitting,
-)
-INERTIAL = Engine(
-    "inertial prox-gradient",
-    "it needs only gradients and proxes, scales each entry by its own "
-    "curvature, and solves a quadratic block exactly",
-    inertial,
-)
+@dataclass
+class _Candidate:
+    engine: Engine
+    cost: Cost
+    # The work that it should still need.
+    expected: float
+    measured: bool = False
+    # The run's least objective when it last ended or stalled, and how often it has.
+    gave_up_at: float = math.inf
+    turns: int = 0
 
 
 def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Plan:
-    engines = choose_engines(problem, options.get("fast", True))
-    plan = Plan(problem, partial(_in_turn, problem, engines, options.get("continuation", True)))
-    plan.reasons.append(f"Engine: {engines[0].name}, because {engines[0].reason}.")
-    if len(engines) > 1:
-        plan.reasons.append(
-            f"If that makes no headway: {', then '.join(engine.name for engine in engines[1:])}."
-        )
-    plan.constants["engines"] = [engine.name for engine in engines]
+    centring = centre(problem)
+    problem = centring.problem if centring else problem
+    queue = []
+    for engine in ENGINES:
+        if (options.get("fast", True) or not engine.compiled) and (cost := engine.cost(problem, False)):
+            queue.append(_Candidate(engine, cost, cost.total))
+    first = _cheapest(problem, [c for c in queue if not c.engine.follows(problem)] or queue)
+    others = sorted((c for c in queue if c is not first and c.expected < math.inf), key=lambda c: c.expected)
+    assert first is not None
+    names = [candidate.engine.name for candidate in (first, *others)]
+    iterate = partial(_in_turn, problem, [first, *others], options.get("continuation", True))
+    plan = Plan(problem, iterate, constants={"engines": names}, literal=False)
+    plan.reasons.append(f"Engine: {names[0]}, because {first.engine.reason}.")
+    if others:
+        plan.reasons.append(f"If another would finish sooner, it takes over: {', '.join(names[1:])}.")
+    if centring:
+        plan.to_method, plan.to_model = centring.to_centred, centring.to_model
+        plan.reasons.append("Columns that nearly repeat an unpenalised one are centred on it first.")
     return plan
 
 
-def choose_engines(problem: Problem, fast: bool) -> list[Engine]:
-    if uncoupled_curvature(problem) is not None:
-        return [SINGLE_PROX, INERTIAL]
-    cost = _newton_cost(problem)
-    tests = {COORDINATE: coordinate.fits, FACTORS: factors.fits, STENCIL: stencil.fits}
-    special = next((engine for engine, fits in tests.items() if fast and fits(problem)), None)
-    if not problem.is_weakly_convex:
-        polishing = [INERTIAL._replace(budget=300), SUPPORT] * 2 if cost <= AFFORDABLE else []
-        return [*filter(None, [special]), *polishing, INERTIAL]
-    convex_loss = all(term.is_convex for term in problem.smooth)
-    general = SPLITTING if problem.composite and convex_loss else INERTIAL
-    if special is STENCIL and problem.size > stencil.SMALLEST:
-        return [STENCIL._replace(budget=20_000), NEWTON] if cost <= AFFORDABLE else [STENCIL]
-    first = None if special is STENCIL else special
-    if cost > AFFORDABLE:
-        opening = first or general
-        closing = FACTORS._replace(budget=math.inf) if first is FACTORS else general
-        return [opening._replace(budget=min(opening.budget, 5000)), NEWTON._replace(budget=300), closing]
-    if first is None and (cost > NEGLIGIBLE or (problem.functions and not problem.composite)):
-        # Cheap steps get the time of a few dozen Newton steps. Without composite terms they always go
-        # first: continuation finds a better basin, and prox steps never leave a function's domain.
-        first = general._replace(budget=min(max(30 * cost / _step_cost(problem), 300), 5000))
-    return [
-        *filter(None, [first]),
-        NEWTON,
-        general._replace(budget=PATIENCE if problem.is_convex else math.inf),
-    ]
+def _cheapest(problem: Problem, candidates: list[_Candidate]) -> _Candidate | None:
+    """Only a candidate that may be the cheapest has its cost measured."""
+    while candidates and (best := min(candidates, key=lambda c: c.expected)).expected < math.inf:
+        if best.measured:
+            return best
+        cost = best.engine.cost(problem, True)
+        best.cost, best.expected, best.measured = cost or best.cost, cost.total if cost else math.inf, True
+    return None
 
 
-def _newton_cost(problem: Problem) -> float:
-    """In floating-point operations per step; inf if its Hessian can only be applied, not formed."""
-    explicit = all(t.affine for t in problem.smooth) and all(
-        f.has_explicit_hessian for f in problem.functions
-    )
-    if not explicit and problem.size > MOST_PROBES:
-        return math.inf
-    return min(factorisation_costs(problem, problem.affine_maps))
+class _Progress:
+    """How an engine's error, and the change of its objective, have fallen with its work."""
 
+    def __init__(self, cost: Cost, tol: float) -> None:
+        self.cost, self.tol = cost, max(tol, EPSILON)
+        self.work = self.last_gain = 0.0
+        self.errors: list[tuple[float, float]] = []
+        self.changes: list[tuple[float, float]] = []
+        self.least_error = self.least_objective = self.objective = math.inf
 
-def _step_cost(problem: Problem) -> float:
-    """The same for a first-order step, which runs at the speed of memory and of the interpreter."""
-    return 5e6 + 40 * sum(
-        op.entries + 5 * op.out_size for affine in problem.affine_maps for op in affine.parts.values()
-    )
+    def record(self, certificate: Certificate) -> None:
+        lower = certificate.objective < self.least_objective - LOWER_OBJECTIVE * certificate.energy
+        if lower or certificate.error < LOWER_ERROR * self.least_error:
+            self.last_gain = self.work
+            self.least_error = min(self.least_error, certificate.error)
+            self.least_objective = min(self.least_objective, certificate.objective)
+        self.errors.append((self.work, self.least_error))
+        # The objective moves as the square of the error, and often shows a fast rate before the error does.
+        if 0 < (fall := self.objective - certificate.objective) < certificate.energy:
+            self.changes.append((self.work, math.sqrt(fall / certificate.energy)))
+        self.objective = certificate.objective
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.work > 2 * self.last_gain + PATIENCE * self.cost.step * self.cost.steps
+
+    def forecast(self) -> float:
+        """The work that reaches `tol`, at the rate of the latter half of the run."""
+        forecasts = [math.inf]
+        for records in (self.errors, self.changes):
+            earlier = [record for record in records if record[0] <= self.work / 2] or records[:1]
+            if (
+                records
+                and records[-1][0] == self.work
+                and self.tol < records[-1][1] < earlier[-1][1] < math.inf
+            ):
+                (work, before), now = earlier[-1], records[-1][1]
+                forecasts.append((self.work - work) * math.log(now / self.tol) / math.log(before / now))
+        return min(forecasts)
 
 
 def _in_turn(
-    problem: Problem, engines: list[Engine], continuation: bool, start: Iterate, run: Run
+    problem: Problem, planned: list[_Candidate], continuation: bool, start: Iterate, run: Run
 ) -> Iterates:
     run.warm = run.warm or not continuation
-    point = start
-    for engine in engines:
-        iterates = engine.iterate(problem, point, run)
-        spent = last_gain = 0
-        least_residual = least_objective = math.inf
-        certificate = None
+    candidates = [replace(candidate) for candidate in planned]
+    point, least = start, math.inf
+    current: _Candidate | None = candidates[0]
+    while current:
+        progress, rivals = _Progress(current.cost, run.tol), [c for c in candidates if c is not current]
+        review, current.expected = TRIAL * current.expected, math.inf
+        iterates, certificate = current.engine.iterate(problem, point, run), None
         try:
-            while spent < engine.budget and spent < 2 * last_gain + PATIENCE:
+            while not progress.has_stalled:
                 reached = iterates.send(certificate)
-                if (
-                    engine is not engines[-1]
-                    and math.isnan(inner(reached.x, reached.x))
-                    and reached.x is not point.x
-                ):
+                if math.isnan(inner(reached.x, reached.x)) and any(c.expected < math.inf for c in rivals):
                     break
-                point = reached
-                certificate = yield point
-                spent += point.steps * point.settled
-                if certificate is None:
-                    continue
-                lower = certificate.objective < least_objective - 1e-9 * certificate.energy
-                if lower or certificate.residual < 0.9 * least_residual:
-                    last_gain = spent
-                    least_residual = min(least_residual, certificate.residual)
-                    least_objective = min(least_objective, certificate.objective)
+                progress.work += reached.steps * current.cost.step
+                is_due = progress.work >= review * (1 if reached.settled else PATIENCE / TRIAL)
+                point = replace(reached, check=True) if is_due else reached
+                if certificate := (yield point):
+                    progress.record(certificate)
+                if is_due:
+                    rival = _cheapest(problem, rivals)
+                    if rival and min(progress.work / TRIAL, progress.forecast()) > rival.expected:
+                        current.expected = max(progress.forecast(), 2 * progress.work)
+                        # Without a forecast it waits at the back, for the others to fail.
+                        current.expected = min(current.expected, 1e3 * (progress.work + rival.expected))
+                        break
+                    review = 1.5 * progress.work
         except StopIteration:
             pass
         finally:
             iterates.close()
-        run.warm = True
+        run.warm, least = True, min(least, progress.least_objective)
+        if current.expected == math.inf:
+            current.gave_up_at, current.turns = least, current.turns + 1
+        for rival in rivals:
+            if 0 < rival.turns < MOST_TURNS and least < rival.gave_up_at - run.tol * abs(least):
+                rival.expected, rival.gave_up_at = min(rival.expected, rival.cost.total), least
+        current = _cheapest(problem, candidates)

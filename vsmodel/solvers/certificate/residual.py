@@ -1,4 +1,4 @@
-"""The one measure of stationarity, for the model as written. docs/methods.md explains its scales.
+"""The first-order test, for the model as written. docs/methods.md explains its scales.
 
 Each unknown entry feels a force from each term. The point is stationary when they cancel, so the net
 force is measured against the size of those forces. That makes the test blind to units.
@@ -12,16 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, nonzeros, norm, ratio, rms, varies
+from vsmodel.arrays import EPSILON, Array, Numbers, inner, magnitude, nonzeros, norm, ratio, rms, varies
+from vsmodel.atoms.base import Proximable
 from vsmodel.operators.base import Operator
-from vsmodel.problem.problem import Block, Problem, Term
+from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import Trace
-from vsmodel.solvers.certificate.gap_scales import TINY, allowed_gap, uncancelled_size
+from vsmodel.solvers.certificate import tolerances
+from vsmodel.solvers.certificate.distances import distance_scale, uncancelled_size
+from vsmodel.solvers.certificate.tolerances import NEIGHBOURS, PASSED_ON, ROUNDING, TINY, VANISHING
+from vsmodel.solvers.protocol import Known
 
-# Where every force vanishes, as in an exact fit, moving x by this fraction of itself sets the scale.
-VANISHING = 1e-6
-# The prox-gradient step moves an entry by about this fraction, so the map is close to its limit.
-SHORT_STEP = 1e-4
+# Up to this many entries, a matrix's forces are summed entry by entry, not estimated from its column norms.
 LARGEST_EXACT_SCALE = 30_000
 
 
@@ -31,48 +32,67 @@ class Certificate:
     # The net force, relative to the forces that make it.
     stationarity: float
     # How far each composite term's argument is from the point at which its subgradient was taken.
-    gaps: list[float]
-    # The largest gap among the constraints.
+    distances: list[float]
+    # The largest of those among the constraints.
     violation: float
-    # The smooth terms' gradient plus Aᵀp for each composite term.
+    # The smooth terms' gradient plus Aᵀp for each composite term, and the size of the forces in it.
     gradient: Array
-    # The sum of the terms' magnitudes, and what it would be if nothing inside them cancelled.
+    forces: Array
+    # By how much the composite terms exceed their linearisations: their part of a duality gap.
+    slack: float
+    # The sum of the terms' magnitudes, and what the smooth ones would have if nothing inside them cancelled.
     energy: float
     gross_energy: float
+    # How much of the objective may be rounding.
+    rounding: float
+    # The relative duality gap, once a test has measured it.
+    gap: float = math.inf
 
     @property
     def residual(self) -> float:
-        values = [self.stationarity, *self.gaps]
+        values = [self.stationarity, *self.distances]
         return max(values) if math.isfinite(self.objective + sum(values)) else math.inf
+
+    @property
+    def error(self) -> float:
+        """The better of the two measures that can end a run."""
+        return min(self.residual, max(self.gap, self.violation))
+
+    def allowance(self, tol: float) -> float:
+        """How far above a lower bound the objective may be. A large constant in it does not loosen that."""
+        size = max(min(abs(self.objective), self.energy), tolerances.CANCELLED * self.energy)
+        return max(tol * size, self.rounding + tolerances.EXACT_FIT**2 * self.gross_energy)
 
 
 def certify(
-    problem: Problem, x: Array, multipliers: Sequence[Array], known: tuple[list[Array], Array] | None = None
+    problem: Problem, x: Array, multipliers: Sequence[Array], known: Known | None = None
 ) -> Certificate:
-    parts = problem.split(x)
     tally = _Tally(problem, x)
     for k, smooth in enumerate(problem.smooth):
-        trace = Trace(smooth, parts, known[0][k] if known else None)
+        trace = Trace(smooth, tally.parts, known.arguments[k] if known else None)
         if known is None:
-            trace.pull(trace.slope, tally.gradient_of)
+            trace.add_adjoint(trace.slope, tally.gradient_of)
         tally.add_smooth(trace)
     if known:
-        tally.gradient[:] = known[1]
-    for block, part, forces in zip(problem.blocks, parts, tally.forces_of, strict=True):
+        tally.gradient[:] = known.gradient
+    for block, part, forces in zip(problem.blocks, tally.parts, tally.forces_of, strict=True):
         if block.direct:
             tally.add_value(block.direct.value(part))
-            if block.direct.rho < math.inf:
-                forces += getattr(block.direct, "slopes", block.direct.slope)
             if not block.direct.separable:
-                # Such a prox passes forces from entry to entry.
-                forces += 0.1 * rms(forces)
-    gaps = tally.add_composite(multipliers) if problem.composite else []
-    violation = max(
-        (g for g, t in zip(gaps, problem.composite, strict=True) if t.function.is_constraint), default=0.0
-    )
-    objective = problem.constant + tally.value
+                forces += PASSED_ON * rms(forces)
+    distances = tally.add_composite(multipliers) if problem.composite else []
+    pairs = zip(distances, problem.composite, strict=True)
     return Certificate(
-        objective, tally.stationarity(), gaps, violation, tally.gradient, tally.energy, tally.gross_energy
+        problem.constant + tally.value,
+        tally.stationarity(),
+        distances,
+        max((distance for distance, term in pairs if term.function.is_constraint), default=0.0),
+        tally.gradient,
+        tally.forces,
+        tally.slack,
+        tally.energy,
+        tally.gross_energy,
+        tally.rounding + ROUNDING * tally.energy,
     )
 
 
@@ -85,16 +105,14 @@ class _Tally:
         self.gradient = np.zeros(problem.size) if linear is None else linear.copy()
         self.forces = np.zeros(problem.size) if linear is None else np.abs(linear)
         self.gradient_of, self.forces_of = problem.split(self.gradient), problem.split(self.forces)
-        self.stiffness: list[Array] = [0.0] * len(problem.blocks)
-        # By how much the composite penalties at Ax + c exceed their linearisations at v, beyond a floor.
-        self.excess = 0.0
+        self.stiffness: list[Numbers] = [0.0] * len(problem.blocks)
         self.value = 0.0 if linear is None else inner(linear, x)
-        self.energy = self.gross_energy = 0.0 if linear is None else inner(self.forces, np.abs(x))
+        self.energy = 0.0 if linear is None else inner(self.forces, np.abs(x))
+        self.slack = self.gross_energy = self.rounding = 0.0
 
     def add_value(self, value: float) -> None:
         self.value += value
         self.energy += abs(value)
-        self.gross_energy += abs(value)
 
     def add_smooth(self, trace: Trace) -> None:
         self.add_value(trace.value)
@@ -102,87 +120,85 @@ class _Tally:
         if affine is None:
             self._add_nonlinear_forces(trace)
             return
-        curvature = np.abs(trace.curvature)
-        size = affine.typical_size(self.parts)
-        mean = float(np.mean(curvature))
+        curvature = magnitude(trace.curvature)
+        size, mean = affine.typical_size(self.parts), float(np.mean(curvature))
         self.gross_energy += mean * size**2 * affine.size
+        # Errors of either sign in the argument cancel, but for their root mean square.
+        self.rounding += ROUNDING * size * norm(trace.slope)
         # Beside a composite penalty the forces do not vanish, so only rounding needs a floor.
-        vanishing = (
-            VANISHING / 100 if any(term.function.slope for term in self.problem.composite) else VANISHING
-        )
+        has_penalty = any(term.function.slope for term in self.problem.composite)
+        vanishing = VANISHING * (tolerances.ROW_SHARE if has_penalty else 1.0)
         for i, operator in affine.parts.items():
             if operator.diagonal is None:
                 self.forces_of[i] += _force_sizes(operator, trace.slope, VANISHING * size * rms(curvature))
             else:
                 own = np.abs(operator.apply(self.parts[i]))
-                own += 1e-3 * size
+                own += NEIGHBOURS * size
                 own *= vanishing * curvature
                 own += np.abs(trace.slope)
                 self.forces_of[i] += np.abs(operator.apply(own)) if not operator.orthogonal else own
             if self.problem.composite:
-                self.stiffness[i] = self.stiffness[i] + operator.column_squares * (
-                    mean if operator.diagonal is None else curvature
-                )
+                weight = mean if operator.diagonal is None else curvature
+                self.stiffness[i] = self.stiffness[i] + operator.column_squares * weight
 
     def _add_nonlinear_forces(self, trace: Trace) -> None:
+        """The floor comes from moving each entry by a share of its own size, whatever its neighbours' are."""
         problem, squares = self.problem, np.zeros(self.problem.size)
-        trace.pull(np.square(trace.slope), problem.split(squares), squared=True)
-        generator = np.random.default_rng(0)
-        sizes = problem.join([np.abs(part) + 1e-3 * rms(part) for part in self.parts])
-        for _ in range(2):
-            change = np.zeros(problem.size)
-            trace.add_hessian_product(
-                problem.split(sizes * generator.uniform(-1, 1, problem.size)), problem.split(change)
-            )
-            change = np.nan_to_num(np.abs(change), nan=0.0, posinf=0.0)
-            squares += (VANISHING * change) ** 2
-            self.gross_energy += inner(change, np.abs(self.x))
-        self.forces += np.sqrt(squares)
+        seed = np.square(trace.slope) + (NEIGHBOURS * rms(trace.slope)) ** 2
+        move = problem.split(self.x * np.random.default_rng(0).uniform(-1, 1, problem.size))
+        if trace.term.outer:
+            size = rms(trace.changes(move)[-1])
+            seed += (NEIGHBOURS * VANISHING * size * rms(trace.curvature)) ** 2
+            self.rounding += ROUNDING * size * norm(trace.slope)
+        trace.add_adjoint(seed, problem.split(squares), squared=True)
+        change = np.zeros(problem.size)
+        trace.add_hessian_product(move, problem.split(change))
+        change = np.nan_to_num(np.abs(change), nan=0.0, posinf=0.0)
+        self.forces += np.sqrt(squares) + VANISHING * change
+        self.gross_energy += inner(change, np.abs(self.x))
+        if not trace.term.outer:
+            self.rounding += ROUNDING * inner(np.sqrt(squares), np.abs(self.x))
 
     def add_composite(self, multipliers: Sequence[Array]) -> list[float]:
         unforced = self.forces == 0
-        gaps = [self._add_term(term, p) for term, p in zip(self.problem.composite, multipliers, strict=True)]
+        distances = [self._add_term(t, p) for t, p in zip(self.problem.composite, multipliers, strict=True)]
         # An entry that only constraints or nonsmooth losses reach may feel no force at all.
-        energy = 1e-3 * self.energy + VANISHING * self.gross_energy
+        energy = NEIGHBOURS * self.energy + VANISHING * (self.gross_energy + self.rounding / ROUNDING)
         for block in self.problem.blocks if unforced.any() else ():
             sizes = np.abs(self.x[block.place])
-            floor = np.minimum(
-                ratio(energy / self.problem.size, sizes + rms(sizes)), 1e3 * np.max(self.forces)
+            floor = ratio(energy / self.problem.size, sizes + rms(sizes))
+            self.forces[block.place] += unforced[block.place] * np.minimum(
+                floor, np.max(self.forces) / NEIGHBOURS
             )
-            self.forces[block.place] += unforced[block.place] * floor
-        return gaps
+        return distances
 
     def _add_term(self, term: Term, multiplier: Array) -> float:
         function, affine = term.function, term.affine
         z = affine(self.parts)
         value, size = function.value(z), uncancelled_size(affine, self.parts)
         self.add_value(value)
-        allowed = allowed_gap(term, z, size, self.parts, self.forces_of, self.stiffness)
-        pull = rms(multiplier * allowed) if varies(allowed) else rms(multiplier) * allowed
-        step = allowed**2 / np.maximum(pull + 1e-6 * function.slope * allowed, TINY * allowed)
+        scale = distance_scale(term, z, size, self.parts, self.forces_of, self.stiffness)
+        work = rms(multiplier * scale) if varies(scale) else rms(multiplier) * scale
+        step = scale**2 / np.maximum(work + VANISHING * function.slope * scale, TINY * scale)
         step = np.minimum(step, function.largest_safe_step())
         # The prox gives a point near z, and an exact subgradient there that is near the multiplier.
-        subgradient = step * multiplier
-        subgradient += z
-        nearest = function.prox(subgradient, step)
-        nearest = np.array(nearest) if nearest is subgradient or not varies(nearest) else nearest
-        subgradient -= nearest
-        subgradient /= step
-        slopes: Array = getattr(getattr(function, "inner", function), "slopes", 0.0)
-        if varies(slopes) and slopes.any():
-            # Under a heavy weight, a gap that is small beside the others still costs much.
-            slight = 1e-11 * float(np.median(slopes[slopes > 0])) + 16 * EPSILON * function.slope
-            excess = value - function.value(nearest) - inner(subgradient, z - nearest)
-            self.excess += max(excess - slight * affine.size * size, 0.0)
+        shifted = step * multiplier
+        shifted += z
+        nearest = function.prox(shifted, step)
+        subgradient = function.subgradient(shifted, nearest, step)
+        del shifted
+        self.slack += value - function.value(nearest)
         # In place, because on an image each new array costs as much as the arithmetic.
         nearest -= z
-        gap = _typical_ratio(nearest, allowed)
+        self.slack += inner(subgradient, nearest)
+        distance = _typical_ratio(nearest, scale)
         del z, nearest
         affine.add_adjoint(subgradient, self.gradient_of)
         for i, operator in affine.parts.items():
             self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
-        self.gross_energy += function.slope * affine.size * size
-        return gap
+        # At a kink, rounding of either sign costs the whole slope. An idle term has none.
+        self.rounding += ROUNDING * affine.size * size * (function.slope if value else rms(subgradient))
+        return distance
 
     def stationarity(self) -> float:
         problem = self.problem
@@ -192,36 +208,33 @@ class _Tally:
             or any(not f.is_constraint for f in problem.functions)
         ):
             return 0.0
-        worst, work = 0.0, 0.0
-        for block, part, gradient, forces in zip(
+        worst = 0.0
+        for block, part, net, forces in zip(
             problem.blocks, self.parts, self.gradient_of, self.forces_of, strict=True
         ):
-            net = _prox_gradient(block, part, gradient, forces) if block.direct else gradient
+            if block.direct:
+                net, gradient = _prox_gradient(block.direct, part, net, forces), net
+                # A penalty's force is its subgradient, which is nothing while it is idle.
+                forces += 0.0 if block.direct.is_constraint else np.abs(net - gradient)
             own = _typical_ratio(net, forces)
             worst = own if math.isnan(own) else max(worst, own)
-            if problem.linear is not None or (block.direct and block.direct.slope and not problem.composite):
-                work += inner(net, part)
-        # Far out along a flat direction the floors hide a constant force; its work does not.
-        rounding = 16 * EPSILON * self.gross_energy if problem.linear is None else 0.0
-        cost = 1e-3 * max(abs(work) - rounding, 0.0) + 0.2 * self.excess
-        return max(worst, float(ratio(cost, self.energy)))
+        return worst
 
 
-def _force_sizes(operator: Operator, pull: Array, floor: float, exact: bool = False) -> Array:
-    """The size that Aᵀ pull has when its summands do not cancel."""
+def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = False) -> Numbers:
+    """The size that Aᵀ slopes has when its summands do not cancel."""
     if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse or exact:
-        return np.sqrt(operator.squared_adjoint(np.square(pull) + floor**2))
-    return np.sqrt(operator.column_squares) * (rms(pull) + floor)
+        return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2))
+    return np.sqrt(operator.column_squares) * (rms(slopes) + floor)
 
 
-def _prox_gradient(block: Block, x: Array, gradient: Array, forces: Array) -> Array:
+def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
     """The prox-gradient map, less the rounding that so short a step magnifies."""
-    function = block.direct
-    assert function is not None
-    reach, push = np.abs(x) + function.offset, forces + np.abs(gradient)
+    reach: Numbers = np.abs(x) + function.offset
+    push: Numbers = forces + np.abs(gradient)
     if not function.separable:
         reach, push = rms(reach), rms(push)
-    step = SHORT_STEP * np.maximum(reach, TINY) / np.maximum(push, TINY)
+    step = tolerances.SHORT_STEP * np.maximum(reach, TINY) / np.maximum(push, TINY)
     if np.max(step) * function.rho > 0.5:
         step = _within_basin(function, x, step)
     move = x - function.prox(x - step * gradient, step)
@@ -229,19 +242,18 @@ def _prox_gradient(block: Block, x: Array, gradient: Array, forces: Array) -> Ar
     return np.sign(move) * np.maximum(np.abs(move) - noise, 0.0) / step
 
 
-def _within_basin(function: Array, x: Array, step: Array) -> Array:
+def _within_basin(function: Proximable, x: Array, step: Array) -> Array:
     """Shortens the step until the prox no longer jumps: past 1 / rho, a long one can leave any point."""
+    size = np.abs(x) + function.offset if function.separable else np.max(np.abs(x))
     for _ in range(12):
-        jumped = np.abs(function.prox(x, step) - x) > 1e-2 * (
-            np.abs(x) + function.offset if function.separable else np.max(np.abs(x))
-        )
+        jumped = np.abs(function.prox(x, step) - x) > tolerances.JUMP * size
         if not jumped.any():
             break
         step = np.where(jumped, step / 10, step) if function.separable else step / 10
     return step
 
 
-def _typical_ratio(errors: Array, scales: Array) -> float:
+def _typical_ratio(errors: Array, scales: Numbers) -> float:
     """The root mean square of errors / scales, over the entries that have an error."""
     count = nonzeros(errors)
     if not count:

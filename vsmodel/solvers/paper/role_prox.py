@@ -13,6 +13,7 @@ from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.steps.line_search import backtrack
+from vsmodel.solvers.steps.momentum import Momentum
 
 
 class GroupProx:
@@ -21,7 +22,7 @@ class GroupProx:
     def __init__(self, problem: Problem, blocks: Sequence[int], terms: Sequence[SmoothTerm]) -> None:
         self.problem, self.terms = problem, terms
         self.blocks = {i: problem.blocks[i] for i in blocks}
-        self.is_least_squares = all(t.is_quadratic for t in terms) and not any(
+        self.is_least_squares = all(t.is_least_squares for t in terms) and not any(
             b.direct for b in self.blocks.values()
         )
         self._factorised: tuple[float, Solve | None] = (0.0, None)
@@ -60,16 +61,16 @@ class GroupProx:
             system = [(flat(w, a.shape) if varies(w) else w, Stacked([a], shapes)) for w, a in maps]
             shape = system[0][1].in_shape
         solve = gram_solver([(1.0, Scale(1.0, shape)), *system], shape)
-        pull = -step * self._value_and_gradient(np.zeros(int(np.prod(shape))))[1].reshape(shape)
-        return solve and (lambda centre: solve(centre + pull))
+        offset = -step * self._value_and_gradient(np.zeros(int(np.prod(shape))))[1].reshape(shape)
+        return solve and (lambda centre: solve(centre + offset))
 
     def _value_and_gradient(self, joined: Array) -> tuple[float, Array]:
         value, gradient = 0.0, np.zeros(joined.size)
-        parts: Array = dict(zip(self.blocks, self._split(joined), strict=True))
-        totals: Array = dict(zip(self.blocks, self._split(gradient), strict=True))
+        parts = dict(zip(self.blocks, self._split(joined), strict=True))
+        totals = dict(zip(self.blocks, self._split(gradient), strict=True))
         for term in self.terms:
             trace = term.at(parts)
-            trace.pull(trace.slope, totals)
+            trace.add_adjoint(trace.slope, totals)
             value += trace.value
         return value, gradient
 
@@ -81,7 +82,7 @@ class GroupProx:
             return value + inner(x - centre, x - centre) / (2 * step), gradient + (x - centre) / step
 
         x = ahead = centre
-        constant, streak = max(self._constant, 1 / step), 0
+        constant, momentum = max(self._constant, 1 / step), Momentum()
         for _ in range(20_000):
             value, gradient = evaluate(ahead)
 
@@ -93,7 +94,7 @@ class GroupProx:
             )
             if not norm(moved - ahead) > 1e-14 * norm(moved):
                 break
-            streak = 0 if inner(ahead - moved, moved - x) > 0 else streak + 1
-            x, ahead = moved, moved + streak / (streak + 3) * (moved - x)
+            momentum.advance(inner(ahead - moved, moved - x))
+            x, ahead = moved, moved + momentum.weight * (moved - x)
         self._constant = constant
         return moved

@@ -218,7 +218,7 @@ def _iterate(
 
     parts = problem.split(start.x)
     xs, ys, mu = x_step.blocks, y_step.blocks, chosen.mu1
-    pulls = envelope_gradients(mu)
+    slopes = envelope_gradients(mu)
     for k in count(1):
         point = np.empty(problem.size)
         fresh = problem.split(point)
@@ -227,9 +227,9 @@ def _iterate(
             # The gradient step and the extrapolation past it, in one.
             step = (1 + chosen.alpha) * (chosen.tau or 1 / ((l22 + chosen.envelope_constant(mu)) or 1.0))
             for i, moved in zip(ys, y_step.descend(parts, [parts[i] for i in ys], step), strict=True):
-                for term, pull in zip(problem.composite, pulls, strict=True):
+                for term, slope in zip(problem.composite, slopes, strict=True):
                     if i in term.affine.parts:
-                        moved = np.add(moved, term.affine.parts[i].adjoint(pull) * -step, out=fresh[i])
+                        moved = np.add(moved, term.affine.parts[i].adjoint(slope) * -step, out=fresh[i])
                 if moved is not fresh[i]:
                     fresh[i][...] = moved
                 parts[i] = fresh[i]
@@ -239,8 +239,8 @@ def _iterate(
                 fresh[i] += (1 - chosen.beta) * parts[i]
             parts[i] = fresh[i]
         mu = chosen.mu(k + 1)
-        pulls = envelope_gradients(mu)
-        yield Iterate(_corrected(problem, ys, point, correction, mu) if correction else point, pulls)
+        slopes = envelope_gradients(mu)
+        yield Iterate(_corrected(problem, ys, point, correction, mu) if correction else point, slopes)
 
 
 def _corrected(problem: Problem, ys: list[int], point: Array, correction: Solve, mu: float) -> Array:

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import Proximable
+from vsmodel.problem.problem import Problem
 
+# Each stage keeps this share of the last one's dilation. Longer strides end in worse minima.
 RATIO = 0.6
+LARGEST_FACTOR = 1e8
+# What this dilation does not hold at zero, such as an intercept, no dilation holds.
+UNLIMITED = 1e30
 
 
-def first_factor(function: Proximable, gradient: Array, step: Array) -> float:
+def first_factor(function: Proximable, gradient: Array, step: Numbers) -> float:
     """About the largest dilation at which a step from zero leaves zero; 1 if none is needed."""
     if function.rho == 0:
         return 1.0
     target = -step * gradient
-    # What no dilation holds, such as an intercept, does not count.
-    held = function.dilated(1e30).prox(target, step) == 0
+    held = function.dilated(UNLIMITED).prox(target, step) == 0
     factor = 1.0
-    while factor < 1e8 and np.any(held & (function.dilated(factor / RATIO).prox(target, step) != 0)):
+    while factor < LARGEST_FACTOR and np.any(
+        held & (function.dilated(factor / RATIO).prox(target, step) != 0)
+    ):
         factor /= RATIO
     return factor
+
+
+def stages(factor: float, target: float = 1.0) -> list[float]:
+    """The dilations of the target's penalty on the way down from `factor`, which is the first of them."""
+    count = math.ceil(math.log(factor / target) / -math.log(RATIO) - 1e-9)
+    return [(factor / target) ** (k / count) for k in range(count, 0, -1)]
+
+
+def dilated(problem: Problem, factor: float) -> Problem:
+    return problem.with_direct([block.direct and block.direct.dilated(factor) for block in problem.blocks])

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, flat, varies
+from vsmodel.arrays import Array, Numbers, Shape, flat, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.separable import Separable
@@ -68,7 +68,7 @@ class Grid:
         if self.pool:
             self.pool.shutdown()
 
-    def rows_of(self, values: Array, shape: Shape) -> Array:
+    def rows_of(self, values: Numbers, shape: Shape) -> Array:
         """One row if the values are one number, else all of them."""
         if not varies(values):
             return np.full((1, self.width), values)

@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, dense, highest, nonzeros, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Sparse, dense, highest, nonzeros, varies
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.operators.selection import Broadcast
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import SmoothTerm
 
-SINGLE_FROM = 1e6
-
-
-def is_entrywise(term: SmoothTerm) -> bool:
-    """Such a term, a ridge for one, only adds to the Hessian's diagonal."""
-    only = term.affine.only_part() if term.affine else None
-    return only is not None and only[1].diagonal is not None
+# Gram matrices are kept in single precision from this many entries of data on, if its scale is within this
+# factor of one.
+SINGLE_FROM, SINGLE_RANGE = 1e6, 1e12
 
 
 class _DenseColumns:
@@ -33,7 +28,7 @@ class _DenseColumns:
     def matrix(self) -> Array:
         return self.stores[np.float64][: self.count].T
 
-    def append(self, columns: Array | None, count: int) -> None:
+    def append(self, columns: DenseOrSparse | None, count: int) -> None:
         new = slice(self.count, self.count + count)
         rows = 0.0 if columns is None else dense(columns).T
         for kind, store in self.stores.items():
@@ -49,7 +44,7 @@ class _DenseColumns:
             store[holes] = store[fillers]
         self.count = count
 
-    def products(self, weights: Array, first: int, precision: type) -> Array:
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
         """The rows of BᵀWB from `first` on."""
         rows = self.stores[precision][: self.count]
         if varies(weights):
@@ -64,7 +59,7 @@ class _SparseColumns:
 
         self.matrix = sp.csc_array((length, 0))
 
-    def append(self, columns: Array | None, count: int) -> None:
+    def append(self, columns: DenseOrSparse | None, count: int) -> None:
         import scipy.sparse as sp
 
         self.matrix = sp.hstack(
@@ -76,7 +71,7 @@ class _SparseColumns:
         order[holes] = fillers
         self.matrix = self.matrix[:, order]
 
-    def products(self, weights: Array, first: int, precision: type) -> Array:
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
         weighted = scale_rows(np.ravel(weights) if varies(weights) else weights, self.matrix[:, first:])
         return (weighted.T @ self.matrix).toarray()
 
@@ -88,7 +83,7 @@ class WorkingSet:
         self.index = np.zeros(0, np.intp)
         self.outside = np.ones(problem.size, bool)
         self.columns: dict[int, _DenseColumns | _SparseColumns] = {}
-        mixing = {k: t.affine for k, t in enumerate(problem.smooth) if t.affine and not is_entrywise(t)}
+        mixing = {k: t.affine for k, t in enumerate(problem.smooth) if t.affine and not t.is_entrywise}
         operators = [operator for affine in mixing.values() for operator in affine.parts.values()]
         self.entries = sum(operator.entries for operator in operators)
         # Single precision halves the cost of the Gram matrix and its sweeps. Gradients stay in double,
@@ -96,7 +91,8 @@ class WorkingSet:
         weights = [problem.smooth[k].weight for k in mixing]
         large = sum(operator.entries for operator in operators if not operator.sparse) >= SINGLE_FROM
         moderate = large and all(
-            1e-12 < highest(s) < 1e12 for s in (*weights, *(op.column_squares for op in operators))
+            1 / SINGLE_RANGE < highest(s) < SINGLE_RANGE
+            for s in (*weights, *(op.column_squares for op in operators))
         )
         self.precision: type = np.float32 if moderate else np.float64
         for k, affine in mixing.items():
@@ -161,7 +157,7 @@ class WorkingSet:
                 found.append(term.affine(problem.split(x)))
         return found
 
-    def gram(self, curvatures: list[Array], reuse: bool) -> Array:
+    def gram(self, curvatures: list[Numbers], reuse: bool) -> Array:
         """The sum of BᵀWB over the terms, in the top left corner of the array returned.
 
         With `reuse` the weights are those of the last call, so only the new columns' products are formed.
@@ -182,7 +178,7 @@ class WorkingSet:
         self._gram_size = size
         return self._gram
 
-    def stacked(self) -> Array:
+    def stacked(self) -> Sparse:
         """All terms' columns as one sparse matrix."""
         import scipy.sparse as sp
 
@@ -194,8 +190,8 @@ def _signature(problem: Problem) -> list[object]:
     """What the columns and the Gram matrix depend on. Data counts by identity, numbers by value."""
     parts: list[object] = [tuple(block.shape for block in problem.blocks)]
     for term in problem.smooth:
-        parts.append((is_entrywise(term), term.is_quadratic))
-        if term.affine and not is_entrywise(term):
+        parts.append((term.is_entrywise, term.is_least_squares))
+        if term.affine and not term.is_entrywise:
             parts.append(float(term.weight) if not varies(term.weight) else term.weight)
             for i, operator in term.affine.parts.items():
                 parts += [

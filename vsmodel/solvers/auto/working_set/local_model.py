@@ -6,37 +6,44 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, varies
+from vsmodel.arrays import Array, Numbers, highest, inner, magnitude, varies
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import coordinate_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.problem import Problem
-from vsmodel.solvers.auto.working_set.columns import is_entrywise
+from vsmodel.solvers.steps.line_search import line_search
+from vsmodel.solvers.steps.newton import NOISE
+
+# A loss's curvature is kept above a share of its bound, so that a flat stretch does not give an endless step.
+# The share starts at the first value, falls to the second after whole steps, and restarts from the third.
+FIRST_DAMPING, LEAST_DAMPING, RAISED_DAMPING = 1e-2, 1e-12, 3e-6
+# Stands in for a curvature of zero.
+FLAT = 1e-150
 
 
 class LocalModel:
     def __init__(self, problem: Problem, penalty: Separable, x: Array, arguments: list[Array]) -> None:
         self.problem, self.penalty = problem, penalty
-        self.is_exact = all(term.is_quadratic for term in problem.smooth)
+        self.is_exact = all(term.is_least_squares for term in problem.smooth)
         self.kernel = kernel(coordinate_loops, prox=penalty.prox_code())
-        self.damping = 1e-2
-        self.curvatures: list[Array] = []
+        self.damping = FIRST_DAMPING
+        self.curvatures: list[Numbers] = []
         self.move_to(x, arguments)
 
     def move_to(self, x: Array, arguments: list[Array]) -> None:
         """One pass over the matrix. `arguments` are the smooth terms' affine maps at x."""
         problem, self.x, self.arguments = self.problem, x, arguments
         self.gradient = np.zeros(problem.size) if problem.linear is None else problem.linear.copy()
-        totals, pull = problem.split(self.gradient), 0.0
+        totals, squared_slopes = problem.split(self.gradient), 0.0
         for term, z in zip(problem.smooth, arguments, strict=True):
             assert term.affine is not None
             slope = term.slope(z)
             term.affine.add_adjoint(slope, totals)
-            pull += inner(slope, slope) / slope.size
+            squared_slopes += inner(slope, slope) / slope.size
         if not (self.is_exact and self.curvatures):
             self._measure_curvature()
         # The squared step that a force of the usual size would cause in one entry.
-        self.unit = pull / self._mean_curvature
+        self.unit = squared_slopes / self._mean_curvature
         if self._penalty_unit and self.penalty.rho < math.inf:
             self.unit = min(self._penalty_unit, 100 * self.unit)
 
@@ -46,19 +53,18 @@ class LocalModel:
         mixed, self.ridge = np.zeros((2, problem.size))
         for term, z in zip(problem.smooth, self.arguments, strict=True):
             assert term.affine is not None
-            second = abs(term.loss_curvature(z))
-            if not term.is_quadratic:
-                # Kept off zero, so that a flat stretch does not give an endless step.
-                floor = term.steepest if np.all(term.steepest < math.inf) else np.mean(second)
+            second = magnitude(term.loss_curvature(z))
+            if not term.is_least_squares:
+                floor = term.steepest if highest(term.steepest) < math.inf else np.mean(second)
                 second = np.maximum(np.broadcast_to(second, np.shape(z)), self.damping * floor)
             self.curvatures.append(second)
             mean = float(second.mean() if varies(second) else second)
             self._mean_curvature += mean
-            total, weight = (self.ridge, second) if is_entrywise(term) else (mixed, mean)
+            total, weight = (self.ridge, second) if term.is_entrywise else (mixed, mean)
             parts = problem.split(total)
             for i, operator in term.affine.parts.items():
                 parts[i] += operator.column_squares * weight
-        self.metric = np.maximum(mixed + self.ridge, 1e-150)
+        self.metric = np.maximum(mixed + self.ridge, FLAT)
         steps = self.penalty.slopes**2 / np.maximum(self.metric, 1e-12 * self.metric.max())
         self._penalty_unit = float(steps.sum()) / steps.size
 
@@ -85,12 +91,12 @@ class LocalModel:
                 0.0 if problem.linear is None else inner(problem.linear, x),
             ]
 
-        before, length = terms_at(0.0), 1.0
-        ceiling = sum(before) + 1e-13 * sum(map(abs, before))
-        while length > 1e-10 and not sum(terms_at(length)) <= ceiling:
-            length /= 2
+        before = terms_at(0.0)
+        length = line_search(
+            lambda t: (sum(terms_at(t)), None), sum(before), 0.0, NOISE * sum(map(abs, before))
+        )
         if length == 1:
-            self.damping = max(self.damping / 10, 1e-12)
+            self.damping = max(self.damping / 10, LEAST_DAMPING)
         else:
-            self.damping = min(max(self.damping, 1e-6) * 3 / length, 1.0)
-        return length if length > 1e-10 else 0.0
+            self.damping = min(max(3 * self.damping, RAISED_DAMPING) / (length or FLAT), 1.0)
+        return length

@@ -1,6 +1,5 @@
-"""Separable penalties on a loss of a matrix product: proximal Newton on a growing working set.
-
-Each round reads the big matrix once, for the gradient, and otherwise touches only the set's columns.
+"""Entrywise penalties on a convex loss of a matrix product: proximal Newton on a growing working set, as in
+Johnson and Guestrin's Blitz. Each round reads the big matrix once, and otherwise only the set's columns.
 """
 
 from __future__ import annotations
@@ -9,55 +8,57 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, nonzeros, spread
-from vsmodel.atoms.separable import Separable, concatenate
+from vsmodel.arrays import EPSILON, Array, Numbers, flat, nonzeros
 from vsmodel.operators.base import scale_rows
-from vsmodel.operators.systems import cholesky_factor
+from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
-from vsmodel.solvers.auto.working_set.columns import WorkingSet, is_entrywise
+from vsmodel.problem.restriction import has_columns
+from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
 from vsmodel.solvers.auto.working_set.subproblem import Subproblem
-from vsmodel.solvers.certificate.conditioning import WELL_CONDITIONED
-from vsmodel.solvers.protocol import Iterate, Iterates, Run
+from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
 from vsmodel.solvers.steps import continuation
 
-LARGEST_GRAM = 6000
-LARGEST_SPARSE_GRAM = 300
-LARGEST_SPARSE_TEST = 1000
-SMALLEST_PRUNED = 400
+# The most columns whose Gram matrix is kept: dense ones, sparse ones, and sparse ones for the certificate.
+LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
+# A set is pruned from this size on, if that leaves less than this share of it.
+SMALLEST_PRUNED, WORTH_PRUNING = 400, 0.85
 # A round admits this many times the root of the number of entries, or a share of the support if that is more.
 ROOM, SPARSE_ROOM, GROWTH = 1.0, 2.5, 0.5
 # An entry nearly violates if it would under this share of its penalty, and is stale if not even under that.
 NEARLY, STALE = 0.9, 0.8
-# Continuation shrinks its factor by at most LEAP per round, in stages of STAGE.
-LEAP, STAGE = 0.2, 0.6
+# Continuation shrinks its factor by between these shares in one round.
+LEAP, SHORTEST_LEAP = 0.2, 0.7
 # The relative accuracy of the rounds in which the set still changes by more than SETTLING of its size.
 ROUGH, SETTLING = 0.003, 0.02
+# The last rounds aim at this share of `tol`, and at this share of that after each failed certificate.
+AIM, SHARPER, MOST_FAILURES = 0.1, 1 / 30, 8
+# A Taylor model is close once a round promises less than this per entry, in units of a usual step.
+CLOSE = 1e-3
+# Sweeps over sparse columns cost more than passes, so they stop at these shares of the round's promise: in
+# the last rounds, and before.
+LOOSE_FINISH, LOOSE = 1e-4, 3e-3
+# Unpenalised entries are all in the set, so there may be only so many, or this share.
+MOST_UNPENALISED, UNPENALISED_SHARE = 100, 0.1
+USUAL_ROUNDS = 20
 
 
-def _penalty(problem: Problem) -> Separable | None:
-    functions = [block.direct or Separable() for block in problem.blocks]
-    separable = [function for function in functions if isinstance(function, Separable)]
-    if len(separable) < len(functions):
-        return None
-    return concatenate(separable, [block.shape for block in problem.blocks])
-
-
-def fits(problem: Problem) -> bool:
-    losses = [term for term in problem.smooth if term.affine and term.is_convex]
-    operators = [op for t in losses if t.affine and not is_entrywise(t) for op in t.affine.parts.values()]
+def _cost(problem: Problem, measured: bool) -> Cost | None:
     unpenalised = sum(block.size for block in problem.blocks if not block.direct)
-    return (
-        bool(operators and problem.functions and not problem.composite)
-        and len(losses) == len(problem.smooth)
-        and all(operator.has_columns for operator in operators)
-        and unpenalised <= max(100, problem.size / 10)
-        and _penalty(problem) is not None
+    fits = (
+        problem.functions
+        and not problem.composite
+        and unpenalised <= max(MOST_UNPENALISED, UNPENALISED_SHARE * problem.size)
+        and all(term.affine and term.is_convex for term in problem.smooth)
+        and not all(term.is_entrywise for term in problem.smooth)
+        and has_columns(problem)
     )
+    return Cost(costs.gradient_work(problem), USUAL_ROUNDS) if fits else None
 
 
-def working_sets(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    penalty = _penalty(problem)
+def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    penalty = problem.separable_penalty
     assert penalty is not None
     chosen = run.cache.pop("working set", None)
     if not (run.warm and chosen and chosen.serves(problem)):
@@ -77,6 +78,16 @@ def working_sets(problem: Problem, start: Iterate, run: Run) -> Iterates:
         raise
 
 
+WORKING_SETS = Engine(
+    "working sets",
+    "the penalty is separable and the loss is a function of a matrix product, so only the active "
+    "columns are used",
+    _cost,
+    _iterate,
+    compiled=True,
+)
+
+
 def _admit(problem: Problem, chosen: WorkingSet, entries: Array) -> bool:
     """False if the Gram matrix would be too large. Sparse columns need none."""
     has_room = chosen.is_sparse or chosen.index.size + entries.size <= LARGEST_GRAM
@@ -89,7 +100,7 @@ class _Rounds:
     def __init__(self, model: LocalModel, chosen: WorkingSet, run: Run) -> None:
         self.model, self.chosen, self.run = model, chosen, run
         self.problem, self.penalty = model.problem, model.penalty
-        # Sweeps can halt in a narrow valley. Once one is suspected, Newton steps end each round.
+        # Sweeps can halt in a narrow valley. After a failed certificate, Newton steps end each round.
         self.careful = self.shuffled = False
         # About where a batch's Gram products cost as much as a pass over the matrix.
         self.least_room = int(10 + (SPARSE_ROOM if chosen.is_sparse else ROOM) * math.sqrt(model.x.size))
@@ -97,70 +108,65 @@ class _Rounds:
     def iterate(self) -> Iterates:
         model, chosen, run = self.model, self.chosen, self.run
         factor = self._first_factor()
-        accuracy, finished, polished, steps, failures = 0.1 * run.tol, False, False, 0, 0
-        while failures < 8:
+        accuracy, finished, steps, failures = AIM * run.tol, False, 0, 0
+        while failures < MOST_FAILURES:
             promise = model.promises(self.penalty)
             violated, remaining = nonzeros(promise[chosen.outside]), float(promise.sum())
             small = not remaining > model.unit * nonzeros(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.
-            ready = factor == 1 and not violated and (finished or small)
-            if ready and not (polished or self.careful):
-                ready = polished = self._is_well_conditioned()
-                self._take_care(not polished)
-            known = model.arguments, model.gradient
-            yield Iterate(model.x, [], steps, ready or run.observed, ready, polished, known)
+            settled = factor == 1 and not violated
+            ready = settled and (finished or small)
+            known = Known(model.arguments, model.gradient, self._hessian)
+            yield Iterate(model.x, [], steps, ready, settled and steps > 0 or ready, known=known)
             if ready and (model.is_exact or small):
-                accuracy, failures = max(accuracy / 30, 1e-16), failures + 1
-                self._take_care(failures > 1)
+                accuracy, failures = max(accuracy * SHARPER, EPSILON), failures + 1
+                if failures > 1:
+                    self.careful = True
+                    chosen.use_double_precision()
             entering, target = self._choose(factor, promise)
             if not _admit(self.problem, chosen, entering):
                 return
-            stages, factor, size = _stages(factor, target), target, chosen.index.size
+            stages, factor, size = continuation.stages(factor, target)[1:], target, chosen.index.size
             settling = factor == 1 and not stages and violated <= SETTLING * size
-            close = model.is_exact or remaining <= 1e-3 * model.unit * size
-            cheap = model.is_exact and size**3 <= 10 * (1e5 + chosen.entries)
+            close = model.is_exact or remaining <= CLOSE * model.unit * size
+            cheap = (
+                model.is_exact
+                and costs.READ * size**3 <= 8 * costs.OVERHEAD + 10 * costs.READ * chosen.entries
+            )
             finished = (settling and close) or (factor == 1 and cheap)
             goal = accuracy if finished else ROUGH * factor * (0.1 if settling else 1)
             enough = model.unit * max(nonzeros(model.x), 1) * goal**2
             if not (model.is_exact or self._uses_gram):
-                # Sweeps over columns cost more than passes, so a model that will change is solved loosely.
-                enough = max(enough, (1e-4 if finished else 3e-3) * remaining)
-            polished, steps = self._step(factor, stages, enough, finished and self.careful), 1
-
-    def _take_care(self, needed: bool) -> None:
-        if needed:
-            self.careful = True
-            self.chosen.use_double_precision()
+                enough = max(enough, (LOOSE_FINISH if finished else LOOSE) * remaining)
+            self._step(factor, stages, enough, finished and self.careful)
+            steps = 1
 
     @property
     def _uses_gram(self) -> bool:
         largest = LARGEST_GRAM / 2 if self.careful else LARGEST_SPARSE_GRAM
         return not self.chosen.is_sparse or self.chosen.index.size <= largest
 
-    def _sparse_weights(self) -> Array:
-        model = self.model
+    def _sparse_weights(self, curvatures: list[Numbers]) -> Array:
         return np.concatenate(
-            [flat(model.curvatures[k], model.arguments[k].shape) for k in self.chosen.columns]
+            [flat(curvatures[k], self.model.arguments[k].shape) for k in self.chosen.columns]
         )
 
-    def _is_well_conditioned(self) -> bool:
-        """On the free entries. A very large sparse support cannot be tested, and passes."""
-        model, chosen, index = self.model, self.chosen, self.chosen.index
-        bends = (
-            spread(self.penalty.take(index, model.x.shape).curvature(model.x[index]), index.shape)
-            if index.size
-            else index
-        )
-        free = np.flatnonzero(bends < math.inf)
-        if not free.size or (not self._uses_gram and free.size > LARGEST_SPARSE_TEST):
-            return True
+    def _hessian(self, entries: Array) -> Array | None:
+        """The smooth terms' Hessian on some of the set's entries, for the certificate."""
+        model, chosen = self.model, self.chosen
+        if chosen.outside[entries].any() or (not self._uses_gram and entries.size > LARGEST_SPARSE_TEST):
+            return None
+        order = np.argsort(chosen.index)
+        places = order[chosen.index.searchsorted(entries, sorter=order)]
+        pairs = zip(self.problem.smooth, model.arguments, strict=True)
+        curvatures = model.curvatures if model.is_exact else [term.loss_curvature(z) for term, z in pairs]
         if self._uses_gram:
-            hessian = chosen.gram(model.curvatures, reuse=True)[free][:, free].astype(float, copy=False)
+            hessian = chosen.gram(curvatures, model.is_exact)[places][:, places].astype(float, copy=False)
         else:
-            columns = chosen.stacked()[:, free]
-            hessian = (columns.T @ scale_rows(self._sparse_weights(), columns)).toarray()
-        hessian.flat[:: free.size + 1] += (model.ridge[index] + np.maximum(bends, 0))[free]
-        return cholesky_factor(hessian, WELL_CONDITIONED) is not None
+            columns = chosen.stacked()[:, places]
+            hessian = (columns.T @ scale_rows(self._sparse_weights(curvatures), columns)).toarray()
+        hessian.flat[:: entries.size + 1] += model.ridge[entries]
+        return hessian
 
     def _first_factor(self) -> float:
         """Where continuation starts. Also sets `thresholds`, the gradient at which each entry leaves zero."""
@@ -195,7 +201,9 @@ class _Rounds:
         order = wanting[np.argpartition(promise[wanting], -room)]
         if factor > 1:
             held_out = (np.abs(model.gradient) / self.thresholds)[order[:-room]]
-            target = min(max(target, STAGE * float(held_out.max())), max(factor * 0.7, 1.0))
+            target = min(
+                max(target, continuation.RATIO * float(held_out.max())), max(factor * SHORTEST_LEAP, 1.0)
+            )
         return order[-room:], target
 
     def _prune(self, factor: float) -> None:
@@ -205,14 +213,14 @@ class _Rounds:
             return
         near = self.model.promises(self.penalty.weighted(STALE).dilated(factor))[index] > 0
         kept = near | (self.model.x[index] != 0)
-        if nonzeros(kept) < 0.85 * index.size:
+        if nonzeros(kept) < WORTH_PRUNING * index.size:
             self.chosen.keep(kept)
 
-    def _step(self, factor: float, stages: list[float], enough: float, finish: bool) -> bool:
+    def _step(self, factor: float, stages: list[float], enough: float, finish: bool) -> None:
         """Solves the quadratic model on the set, and moves towards its minimiser."""
         problem, model, chosen, index = self.problem, self.model, self.chosen, self.chosen.index
         if not index.size:
-            return True
+            return
         own = self.penalty.take(index, model.x.shape).dilated(factor)
         part = Subproblem(
             own,
@@ -223,16 +231,18 @@ class _Rounds:
             self.run,
             self.shuffled,
         )
-        x, polished = model.x.copy(), False
+        x = model.x.copy()
         if self._uses_gram:
-            reuse = all(problem.smooth[k].is_quadratic for k in chosen.columns)
+            reuse = all(problem.smooth[k].is_least_squares for k in chosen.columns)
             gram = chosen.gram(model.curvatures, reuse)
             if chosen.precision is not np.float64 and part.leaning(gram).size:
                 chosen.use_double_precision()
                 gram = chosen.gram(model.curvatures, reuse)
-            x[index], polished = part.solve_with_gram(gram, stages, enough, finish)
+            x[index] = part.solve_with_gram(gram, stages, enough, finish)
         else:
-            x[index] = part.solve_with_columns(chosen.stacked(), self._sparse_weights(), enough)
+            x[index] = part.solve_with_columns(
+                chosen.stacked(), self._sparse_weights(model.curvatures), enough
+            )
         arguments, self.shuffled = chosen.arguments(problem, x), part.shuffled
         trusted = model.is_exact and chosen.precision is np.float64
         length = 1.0 if trusted else model.line_search(index, own, x, arguments)
@@ -242,10 +252,3 @@ class _Rounds:
             x = np.clip(model.x + length * (x - model.x), self.penalty.lower, self.penalty.upper)
             arguments = chosen.arguments(problem, x)
         model.move_to(x, arguments)
-        return polished and length == 1
-
-
-def _stages(factor: float, target: float) -> list[float]:
-    """The dilations of the target's penalty to pass through on the way down from `factor`."""
-    count = math.ceil(math.log(factor / target) / -math.log(STAGE))
-    return [(factor / target) ** (k / count) for k in range(count - 1, 0, -1)]

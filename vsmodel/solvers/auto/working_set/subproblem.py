@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, nonzeros, ratio, varies
+from vsmodel.arrays import Array, Sparse, inner, nonzeros, ratio, varies
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import cholesky
 from vsmodel.solvers.protocol import Run
+from vsmodel.solvers.steps.line_search import line_search
+from vsmodel.solvers.steps.newton import NOISE
 
 MOST_SWEEPS = 2000
 MOST_BATCHES = 30
@@ -43,16 +45,14 @@ class Subproblem:
         """Never zero: an entry that the loss does not reach goes to its penalty's minimum."""
         return np.maximum(squares + self.ridge, 1e-150)
 
-    def solve_with_gram(
-        self, gram: Array, stages: list[float], enough: float, finish: bool
-    ) -> tuple[Array, bool]:
+    def solve_with_gram(self, gram: Array, stages: list[float], enough: float, finish: bool) -> Array:
         """Unpenalised entries that lean on the others, as an intercept does on uncentred columns, would slow
         the sweeps to a crawl. They are minimised out first, which centres the Gram matrix.
         """
         size, loose = self.origin.size, self.leaning(gram)
         if not loose.size:
             return self._solve_with_gram(gram, stages, enough, finish)
-        rows, squares, pull = gram[loose, :size], gram.diagonal()[:size], self.slope[loose]
+        rows, squares, own_slope = gram[loose, :size], gram.diagonal()[:size], self.slope[loose]
         own = rows[:, loose] + np.diag(self.ridge[loose])
         lengths = np.sqrt(own.diagonal())
         inverse = (
@@ -63,11 +63,11 @@ class Subproblem:
         centred = gram[:size, :size] - rows.T @ (inverse @ rows)
         centred[loose], centred[:, loose] = 0.0, 0.0
         np.fill_diagonal(centred, np.maximum(centred.diagonal(), 1e-14 * squares))
-        self.slope = self.slope - rows.T @ (inverse @ pull)
+        self.slope = self.slope - rows.T @ (inverse @ own_slope)
         self.slope[loose] = 0.0
-        x, polished = self._solve_with_gram(centred, stages, enough, finish)
-        x[loose] -= inverse @ (pull + rows @ (x - self.origin))
-        return x, polished
+        x = self._solve_with_gram(centred, stages, enough, finish)
+        x[loose] -= inverse @ (own_slope + rows @ (x - self.origin))
+        return x
 
     def leaning(self, gram: Array) -> Array:
         """The unpenalised entries, if one of their columns is within 45 degrees of another column."""
@@ -82,12 +82,10 @@ class Subproblem:
         close = gram[loose, :size].astype(float) ** 2 > 0.5 * np.outer(squares[loose], squares)
         return loose if nonzeros(close) > loose.size else loose[:0]
 
-    def _solve_with_gram(
-        self, gram: Array, stages: list[float], enough: float, finish: bool
-    ) -> tuple[Array, bool]:
+    def _solve_with_gram(self, gram: Array, stages: list[float], enough: float, finish: bool) -> Array:
         """Sweeps, first at each dilation in `stages`. Newton steps on the support end a slow tail.
 
-        With `finish` the last move is a Newton step. Also returns whether it ended on a well-conditioned one.
+        With `finish` the last move is a Newton step.
         """
         size = self.origin.size
         state = np.array(
@@ -105,7 +103,9 @@ class Subproblem:
             done, change, streak = self._sweep(gram, state, self.penalty, batch, enough, streak)
             spent += done
             if not change > enough:
-                return x, finish and self._newton(gram, diagonal, gradient, x)
+                if finish:
+                    self._newton(gram, diagonal, gradient, x)
+                return x
             if self.run.expired():
                 break
             if spent >= price:
@@ -114,9 +114,9 @@ class Subproblem:
                     self._newton(gram, diagonal, gradient, x)
                     and not self._sweep(gram, state, self.penalty, 1, 0.0, 0)[1] > enough
                 ):
-                    return x, True
+                    return x
         self.struggled = True
-        return x, False
+        return x
 
     def _sweep(
         self, gram: Array, state: Array, penalty: Separable, most: int, enough: float, streak: int
@@ -157,18 +157,25 @@ class Subproblem:
         wall = penalty.take(free, x.shape).next_kink(here, direction)
         reach = ratio(wall - here, direction, math.inf)
         before, first = penalty.value(x), float(reach.min())
-        for length in (1.0, *(share for share in (0.5, 0.2) if share > first), min(first, 0.05)):
+
+        def moved_by(length: float) -> tuple[float, Array, Array]:
+            """The objective's change, the point and the gradient's change. Entries stop at kinks."""
             moved = x.copy()
             moved[free] = np.where(reach <= length, wall, here + length * direction)
             move = moved[free] - here
             response = move @ rows
-            gain = before - penalty.value(moved) - inner(gradient[free] + response[free] / 2, move)
-            if gain >= -1e-14 * abs(before):
-                x[:], gradient[:] = moved, gradient + response
-                return length == 1 and first >= 1 and least_pivot > 0
-        return False
+            return (
+                penalty.value(moved) - before + inner(gradient[free] + response[free] / 2, move),
+                moved,
+                response,
+            )
 
-    def solve_with_columns(self, matrix: Array, weights: Array, enough: float) -> Array:
+        length = line_search(lambda t: (moved_by(t)[0], None), 0.0, 0.0, NOISE * abs(before))
+        _, x[:], response = moved_by(length)
+        gradient += response
+        return length == 1 and first >= 1 and least_pivot > 0
+
+    def solve_with_columns(self, matrix: Sparse, weights: Array, enough: float) -> Array:
         """Sweeps over sparse columns, with Anderson extrapolation where it lowers the objective."""
         weighted = matrix.data * weights[matrix.indices]
         columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted

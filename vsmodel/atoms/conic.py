@@ -1,0 +1,115 @@
+"""The words in which an atom gives its conic form: affine rows, cones, and costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vsmodel.arrays import Array, Numbers, varies
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A vector of affine expressions of a program's columns, as triplets.
+
+    SciPy's sparse types would cost more per call than a small program takes to solve.
+    """
+
+    row: Array
+    column: Array
+    value: Array
+    offset: Array
+
+    # So that an array on the left defers to the methods below.
+    __array_ufunc__ = None
+
+    @property
+    def size(self) -> int:
+        return self.offset.size
+
+    def __add__(self, other: Rows | Numbers) -> Rows:
+        if not isinstance(other, Rows):
+            return Rows(self.row, self.column, self.value, self.offset + other)
+        row, column, value = map(np.concatenate, zip(self._triplets, other._triplets, strict=True))
+        return Rows(row, column, value, self.offset + other.offset)
+
+    def __mul__(self, factor: Numbers) -> Rows:
+        own = factor[self.row] if varies(factor) else factor
+        return Rows(self.row, self.column, self.value * own, self.offset * factor)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Rows:
+        return self * -1.0
+
+    def __sub__(self, other: Rows | Numbers) -> Rows:
+        return self + -other
+
+    def __rsub__(self, other: Numbers) -> Rows:
+        return -self + other
+
+    @property
+    def _triplets(self) -> tuple[Array, Array, Array]:
+        return self.row, self.column, self.value
+
+    def where(self, kept: Array) -> Rows:
+        own = kept[self.row]
+        return Rows(
+            (np.cumsum(kept) - 1)[self.row[own]], self.column[own], self.value[own], self.offset[kept]
+        )
+
+    def moved(self, positions: Array, size: int) -> Rows:
+        """`size` rows, each the sum of those that `positions` sends to it."""
+        return Rows(positions[self.row], self.column, self.value, np.bincount(positions, self.offset, size))
+
+    def total(self) -> Rows:
+        return self.moved(np.zeros(self.size, np.intp), 1)
+
+
+@dataclass
+class ConicProgram:
+    """Minimises the sum of `costs` and of weighted squares of variables, with rows in cones."""
+
+    columns: int = 0
+    zero: list[Rows] = field(default_factory=list)
+    nonnegative: list[Rows] = field(default_factory=list)
+    # Rows, and the sizes of the consecutive second-order cones that they fall into.
+    second_order: list[tuple[Rows, Array]] = field(default_factory=list)
+    costs: list[Rows] = field(default_factory=list)
+    # Variables' columns, and their weights.
+    squares: list[tuple[Array, Numbers]] = field(default_factory=list)
+
+    def variables(self, size: int, shared: bool = False) -> Rows:
+        """New columns: one for each row, or one that is `shared` by all."""
+        rows = np.arange(size)
+        columns = self.columns + rows * (not shared)
+        self.columns += 1 if shared else size
+        return Rows(rows, columns, np.ones(size), np.zeros(size))
+
+    def above(self, pieces: Sequence[Rows], shared: bool = False) -> Rows:
+        """Variables that are at least each of the pieces."""
+        top = self.variables(pieces[0].size, shared)
+        self.nonnegative += [top - piece for piece in pieces]
+        return top
+
+    def norms(self, z: Rows, groups: Array) -> Rows:
+        """Variables that are at least the Euclidean norm of each group of z's rows."""
+        sizes = np.bincount(groups) + 1
+        top, order = self.variables(sizes.size), np.argsort(groups, kind="stable")
+        positions = np.empty(z.size, np.intp)
+        positions[order] = np.arange(z.size) + groups[order] + 1
+        total = int(sizes.sum())
+        self.second_order.append(
+            (top.moved(np.cumsum(sizes) - sizes, total) + z.moved(positions, total), sizes)
+        )
+        return top
+
+    def add_cost(self, rows: Rows) -> None:
+        self.costs.append(rows)
+
+    def add_squares(self, weight: Numbers, z: Rows) -> None:
+        copy = self.variables(z.size)
+        self.zero.append(copy - z)
+        self.squares.append((copy.column, weight))

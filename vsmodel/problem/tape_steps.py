@@ -1,0 +1,181 @@
+"""The array steps that a smooth term is made of. Each gives its own derivatives as operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up
+from vsmodel.operators.affine import Affine
+from vsmodel.operators.algebra import Scale, chain
+from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.selection import Transpose
+
+Program = Callable[..., list[Any]]
+Programs = tuple[Program, Program, Program]
+# Most models have no other formulas, and should not wait for SymPy's import.
+SQUARE_PROGRAMS: Programs = lambda z: [z * z], lambda z: [z * z, 2 * z], lambda z: [2.0]
+PRODUCT_PROGRAMS: Programs = (
+    lambda a, b: [a * b],
+    lambda a, b: [a * b, b, a],
+    lambda a, b: [0.0, 1.0, 1.0, 0.0],
+)
+
+
+class SecondDerivative(NamedTuple):
+    """How the gradient in the operand `row` changes with the operand `column`."""
+
+    row: int
+    column: int
+    operator: Operator
+
+
+@dataclass
+class Step:
+    """`operands` are the positions of earlier steps. A step without any is an affine map of the unknowns."""
+
+    operands: tuple[int, ...]
+    shape: Shape
+    blocks: frozenset[int]
+
+    # Whether it multiplies unknowns by unknowns, so that it has no gradient at zero.
+    is_product = False
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        """The value, and its derivative in each operand."""
+        raise NotImplementedError
+
+    def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
+        """The second derivatives of <sensitivity, value>. A linear step has none."""
+        return []
+
+    def degree(self, degrees: Sequence[float]) -> float:
+        """As a polynomial of the unknowns, given its operands'; inf if it is none."""
+        return max(degrees)
+
+    def width(self, widths: Sequence[float]) -> float:
+        """About how many unknowns one entry depends on, given its operands'."""
+        return sum(widths)
+
+    @property
+    def rescaling(self) -> tuple[Numbers, Numbers] | None:
+        """Its gain and offset, if it only scales and shifts the entries of one operand."""
+        return None
+
+
+@dataclass
+class AffineStep(Step):
+    affine: Affine
+
+    def degree(self, degrees: Sequence[float]) -> float:
+        return 1
+
+    def width(self, widths: Sequence[float]) -> float:
+        return sum(operator.entries for operator in self.affine.parts.values()) / self.affine.size
+
+
+@dataclass
+class LinearStep(Step):
+    operator: Operator
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        return self.operator.apply(inputs[0]), [self.operator]
+
+    def width(self, widths: Sequence[float]) -> float:
+        return widths[0] * self.operator.entries / self.operator.out_size
+
+    @property
+    def rescaling(self) -> tuple[Numbers, Numbers] | None:
+        return None if self.operator.diagonal is None else (self.operator.diagonal, 0.0)
+
+
+@dataclass
+class SumStep(Step):
+    offset: Numbers
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        return add_up(inputs) + self.offset, [Scale(1.0, self.shape)] * len(inputs)
+
+    @property
+    def rescaling(self) -> tuple[Numbers, Numbers] | None:
+        return (1.0, self.offset) if len(self.operands) == 1 else None
+
+
+@dataclass
+class ProductStep(Step):
+    """The product of two matrices, whose shared axis has the length `rank`."""
+
+    rank: int
+
+    is_product = True
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        left, right = inputs
+        return left @ right, [_Times(right.T, left.shape, 1), _Times(left, right.shape, 0)]
+
+    def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
+        left, right = (factor.shape for factor in inputs)
+        return [
+            SecondDerivative(0, 1, chain(Transpose(right), _Times(sensitivity, right[::-1], 0))),
+            SecondDerivative(1, 0, chain(Transpose(left), _Times(sensitivity.T, left[::-1], 1))),
+        ]
+
+    def degree(self, degrees: Sequence[float]) -> float:
+        return sum(degrees)
+
+    def width(self, widths: Sequence[float]) -> float:
+        return self.rank * sum(widths)
+
+
+@dataclass
+class FormulaStep(Step):
+    """Programs of the operands' values: [value], [value, *gradient], and the Hessian row by row."""
+
+    value: Program
+    value_and_gradient: Program
+    hessian: Program
+    # The formula's degree, given its operands'.
+    polynomial: Callable[[Sequence[float]], float] = lambda degrees: math.inf
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        value, *partials = self.value_and_gradient(*inputs)
+        return value, [Scale(partial, self.shape) for partial in partials]
+
+    def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
+        return [
+            SecondDerivative(*divmod(k, len(inputs)), Scale(sensitivity * entry, self.shape))
+            for k, entry in enumerate(self.hessian(*inputs))
+            if np.any(entry)
+        ]
+
+    def degree(self, degrees: Sequence[float]) -> float:
+        return self.polynomial(degrees)
+
+
+class _Times(Operator):
+    """`values @ X` for axis 0, and `X @ values.T` for axis 1."""
+
+    sparse = True
+
+    def __init__(self, values: Array, shape: Shape, axis: int) -> None:
+        self.values, self.axis, self.in_shape = values, axis, shape
+        self.out_shape = (len(values), shape[1]) if axis == 0 else (shape[0], len(values))
+
+    def _times(self, values: Array, x: Array) -> Array:
+        return values @ x if self.axis == 0 else x @ values.T
+
+    def apply(self, x: Array) -> Array:
+        return self._times(self.values, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._times(self.values.T, y)
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self._times(self.values.T**2, y)
+
+    def matrix(self) -> DenseOrSparse:
+        return along_axis(self.values, self.in_shape, self.axis)

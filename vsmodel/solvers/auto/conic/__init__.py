@@ -1,0 +1,1 @@
+"""Convex problems in conic form, for the interior-point solver Clarabel."""

@@ -1,0 +1,21 @@
+"""The engines of `auto`. One listed here is tried wherever it fits, in the order of its cost."""
+
+from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
+from vsmodel.solvers.auto.factor_sweeps import FACTOR_SWEEPS
+from vsmodel.solvers.auto.newton.engine import NEWTON
+from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
+from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
+from vsmodel.solvers.auto.single_prox import SINGLE_PROX
+from vsmodel.solvers.auto.working_set.rounds import WORKING_SETS
+
+ENGINES = (
+    SINGLE_PROX,
+    WORKING_SETS,
+    FACTOR_SWEEPS,
+    FUSED,
+    INTERIOR_POINT,
+    NEWTON,
+    SPLITTING,
+    PROX_GRADIENT,
+    FEASIBILITY,
+)

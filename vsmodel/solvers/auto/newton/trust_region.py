@@ -1,0 +1,107 @@
+"""Steps for a nonconvex loss: Levenberg-Marquardt as a trust region with Moré's scaling (1978).
+
+The model is Gauss-Newton's while the objective falls fast, and Newton's once it does not.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, inner
+from vsmodel.problem.scales import curvature_diagonal
+from vsmodel.solvers.protocol import Run
+from vsmodel.solvers.steps.hessian import NewtonSystem
+from vsmodel.solvers.steps.lagrangian import Lagrangian
+from vsmodel.solvers.steps.newton import DEEPEST, NOISE, NewtonSteps
+
+# The first radius, as a share of the start's own length.
+FIRST_RADIUS = 1.0
+# A step is accepted above the first share of its predicted decrease, and the radius shrinks below the second
+# and grows above the third.
+ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
+SHRINK, GROW = 0.25, 2.0
+# Gauss-Newton gives way when a whole step gains less than this share of the objective.
+SLOW = 0.05
+# A step may miss the radius by this share, and that is sought with so many factorisations at most.
+RADIUS_ACCURACY, MOST_FACTORISATIONS = 0.25, 25
+MOST_REJECTIONS = 40
+
+
+class TrustRegion(NewtonSteps):
+    def __init__(self, lagrangian: Lagrangian, run: Run) -> None:
+        super().__init__(lagrangian, run)
+        # Only a loss of a nonlinear argument has a Gauss-Newton model worth using.
+        doubtful = [trace for trace in lagrangian.traces if not trace.term.is_convex]
+        self.is_fit = all(t.term.outer and not t.term.affine and np.all(t.curvature >= 0) for t in doubtful)
+        self.gauss_newton = self.is_fit
+        curvature = curvature_diagonal(lagrangian.problem, lagrangian.traces)
+        self.scaling = np.where(curvature > 0, curvature, lagrangian.metric)
+        self.radius = FIRST_RADIUS * (self._length(lagrangian.x) or self._length(lagrangian.sizes))
+        self.damping = 0.0
+
+    def _length(self, direction: Array) -> float:
+        return math.sqrt(inner(self.scaling * direction, direction))
+
+    def step(self) -> float:
+        """Returns what the Newton step promised, or inf if it was cut short, or zero if x did not move."""
+        lagrangian = self.lagrangian
+        np.maximum(self.scaling, curvature_diagonal(lagrangian.problem, lagrangian.traces), out=self.scaling)
+        system, value = self.system_here(self.gauss_newton), lagrangian.value
+        for _ in range(MOST_REJECTIONS):
+            direction = self._within_radius(system)
+            slope, length = inner(lagrangian.gradient, direction), self._length(direction)
+            predicted = (self.damping * length**2 - slope) / 2
+            if not slope < 0 or np.all(np.abs(direction) <= 4 * EPSILON * np.abs(lagrangian.x)):
+                break
+            lagrangian.aim(direction)
+            reached, new_slope = lagrangian.along(1.0)
+            gain = value - reached if math.isfinite(new_slope) else -math.inf
+            if predicted < NOISE * lagrangian.magnitude and abs(gain) < NOISE * lagrangian.magnitude:
+                gain = -(slope + new_slope) / 2
+            if not gain > POOR * predicted:
+                self.radius = SHRINK * min(self.radius, length)
+            elif gain > GOOD * predicted:
+                self.radius = max(self.radius, GROW * length)
+            if gain > ACCEPTED * predicted:
+                lagrangian.advance(1.0)
+                is_whole = self.damping * length**2 < -SLOW * slope
+                self.gauss_newton = self.is_fit and not (is_whole and gain < SLOW * lagrangian.magnitude)
+                return -slope if is_whole else math.inf
+            # A kink is no fault of the model: the step goes as far as the kink, and the radius stays.
+            if lagrangian.envelopes and (share := self.take(direction, longest=1.0)):
+                self.radius = max(self.radius, share * length, length / 2)
+                return math.inf
+        self.radius = max(self.radius, math.sqrt(EPSILON) * self._length(lagrangian.x))
+        return 0.0
+
+    def _within_radius(self, system: NewtonSystem) -> Array:
+        """The damping that puts the step on the boundary, by Newton's method on 1 / length (Hebden's)."""
+        gradient = self.lagrangian.gradient
+        low, high = 0.0, math.inf
+        steepest = self._length(gradient / self.scaling) / self.radius
+        direction, damping = -gradient / self.scaling / (steepest or 1.0), max(self.damping / 10, DEEPEST)
+        self.damping = steepest
+        for _ in range(MOST_FACTORISATIONS):
+            found = system.solve(-gradient, damping * self.scaling, self.run.expired)
+            precondition = system.factor(damping * self.scaling)
+            if found is None or precondition is None:
+                low, guess = damping, max(10 * damping, 1e-3 * steepest, 1e-9)
+            else:
+                length = self._length(found)
+                if length <= (1 + RADIUS_ACCURACY) * self.radius:
+                    direction, self.damping, high = found, damping, damping
+                    if length >= (1 - RADIUS_ACCURACY) * self.radius or damping <= max(DEEPEST, 2 * low):
+                        break
+                else:
+                    low = damping
+                scaled = self.scaling * found
+                rate = inner(scaled, precondition(scaled))
+                guess = damping + (length / self.radius - 1) * length**2 / rate if rate > 0 else 10 * damping
+            if not low < guess < high:
+                guess = math.sqrt(low * high) if high < math.inf else 10 * low
+            damping = max(guess, DEEPEST)
+            if self.run.expired():
+                break
+        return direction

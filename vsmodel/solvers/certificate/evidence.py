@@ -1,0 +1,182 @@
+"""Chooses the strongest test that a point can afford, and says what it showed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vsmodel.problem import costs
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.restriction import has_columns, restricted
+from vsmodel.solvers.certificate import curvature, tolerances
+from vsmodel.solvers.certificate.decrement import newton_test
+from vsmodel.solvers.certificate.gap import duality_gap
+from vsmodel.solvers.certificate.residual import Certificate, certify
+from vsmodel.solvers.certificate.support import Support
+from vsmodel.solvers.certificate.verdict import (
+    LOCAL_MINIMUM,
+    OPTIMAL,
+    STATIONARY,
+    Finding,
+)
+from vsmodel.solvers.certificate.watch import RayWatch
+from vsmodel.solvers.protocol import Iterate, Run
+from vsmodel.solvers.steps.hessian import JITTER, NewtonSystem
+from vsmodel.solvers.steps.lagrangian import Lagrangian
+from vsmodel.solvers.steps.newton import NewtonSteps
+
+
+class Examiner:
+    """Examines the points of one run. With `may_move`, the evidence may be about a polished point."""
+
+    def __init__(self, problem: Problem, run: Run, may_move: bool) -> None:
+        self.problem, self.run, self.may_move = problem, run, may_move
+        self.watch = RayWatch(problem, run.tol)
+
+    def examine(self, point: Iterate, certificate: Certificate, iterations: int) -> Finding:
+        if found := self.watch.proof(point, certificate):
+            return found
+        if not math.isfinite(certificate.objective):
+            return Finding()
+        # A nonconvex model's test may cost what the run has, and a convex one's as much as is affordable.
+        spent = min(max(iterations * costs.gradient_work(self.problem), tolerances.CHEAP), costs.AFFORDABLE)
+        finding = self._minimality(point, certificate, costs.AFFORDABLE if self.problem.is_convex else spent)
+        if finding.better is None and self.watch.recedes(*(finding.polished or (point, certificate))):
+            return Finding(recedes=True)
+        return finding
+
+    def _minimality(self, point: Iterate, certificate: Certificate, most_work: float) -> Finding:
+        problem, tol = self.problem, self.run.tol
+        allowed, is_stationary = certificate.allowance(tol), certificate.residual <= tol
+        strongest = OPTIMAL if problem.is_convex else LOCAL_MINIMUM
+        support = (
+            Support(problem, point, certificate)
+            if (is_stationary or point.final) and has_columns(problem)
+            else None
+        )
+        if support and is_stationary:
+            decrement = support.decrement(min(most_work, tolerances.CHEAP))
+            if decrement is not None and decrement <= allowed * tolerances.NEGLIGIBLE + certificate.allowance(
+                0.0
+            ):
+                return Finding(strongest, decrement if problem.is_convex else None)
+        is_cheap = problem.affords(tolerances.CHEAP)
+        is_near = (
+            certificate.violation <= tol and abs(certificate.slack) <= tolerances.WORTH_WAITING * allowed
+        )
+        if problem.is_convex and not is_cheap:
+            unit = certificate.allowance(1.0) or tolerances.TINY
+            certificate.gap = max(abs(certificate.slack) / unit, certificate.stationarity**2)
+            if is_near and certificate.stationarity**2 <= tolerances.WORTH_WAITING * tol:
+                gap = duality_gap(problem, point, certificate)
+                # Data may hide a minimiser far from x, as differences, filters and transforms cannot.
+                trusted = gap.everywhere if problem.holds_data() else gap.nearby
+                certificate.gap = tol * gap.nearby / (allowed or tolerances.TINY)
+                if trusted <= allowed and not (point.final and problem.affords(most_work)):
+                    return Finding(OPTIMAL, max(trusted, 0.0))
+                if trusted <= tolerances.WORTH_WAITING * allowed and not point.final:
+                    return Finding()
+                is_stationary = is_stationary or gap.nearby <= allowed
+        if not (is_stationary or point.final):
+            return Finding()
+        if support and (finding := self._on_few_entries(support, certificate, most_work)):
+            return finding
+        local = problem.on_support(point.x)
+        if local.is_weakly_convex and local.affords(most_work):
+            finding = self._second_order(problem, local, point, certificate, most_work)
+            if finding:
+                return finding
+        if not (is_stationary and (is_near or not problem.composite)):
+            return Finding()
+        return self._first_order(local, point, certificate)
+
+    def _on_few_entries(self, support: Support, certificate: Certificate, most_work: float) -> Finding | None:
+        """Newton's test on the free entries, and on those that its steps could set free."""
+        problem, x = self.problem, support.x
+        entries = np.flatnonzero(support.is_free | support.leaving(certificate.allowance(self.run.tol)))
+        if (
+            not 0 < entries.size <= problem.size / 2
+            or support.work(entries.size) > most_work * costs.SPARSE_OPERATION
+        ):
+            return None
+        part = restricted(problem, x, entries)
+        local, start = part.on_support(x[entries]), Iterate(x[entries], [])
+        if not local.affords(most_work):
+            return None
+        finding = self._second_order(part, local, start, certify(part, start.x, []), most_work)
+        if finding is None or not (moved := finding.better or (finding.polished and finding.polished[0])):
+            return finding
+        whole = Iterate(x.copy(), [])
+        whole.x[entries] = moved.x
+        if finding.better:
+            return replace(finding, better=whole)
+        own = certify(problem, whole.x, [])
+        freed = Support(problem, whole, own).leaving(0.0)
+        freed[entries] = False
+        return Finding(better=whole) if freed.any() else replace(finding, polished=(whole, own))
+
+    def _second_order(
+        self, problem: Problem, local: Problem, point: Iterate, certificate: Certificate, most_work: float
+    ) -> Finding | None:
+        """None if the steps ran out without showing anything. `local` is the problem on x's support."""
+        run, step_work = self.run, local.measured_factorisation.least
+        steps = int(
+            min(
+                max(tolerances.FEWEST_STEPS * most_work / step_work, tolerances.FEWEST_STEPS),
+                tolerances.MOST_STEPS,
+            )
+        )
+        stand_in = not problem.is_weakly_convex
+        first = certify(local, point.x, point.multipliers) if stand_in else certificate
+        test = newton_test(local, point, first, run, steps, self.may_move)
+        if stand_in and test.bound is not None:
+            test.bound += certificate.objective - first.objective
+        reached = certify(problem, test.point.x, test.point.multipliers) if stand_in else test.certificate
+        judged = reached if self.may_move else certificate
+        if not (judged.violation <= run.tol and test.gap(judged) <= judged.allowance(run.tol)):
+            gain = certificate.objective - reached.objective if reached.violation <= run.tol else 0.0
+            if gain > certificate.allowance(run.tol):
+                return Finding(better=test.point)
+            return None if test.bound is None else Finding()
+        polished = (test.point, reached) if self.may_move and test.point is not point else None
+        if problem.is_convex:
+            return Finding(OPTIMAL, test.gap(judged), polished)
+        lower, is_definite = curvature.probe(problem, test.lagrangian, judged, run, factored=True)
+        if lower:
+            return Finding(better=lower, at_saddle=True)
+        is_shown = is_definite and all(f.rho < math.inf or f.is_constraint for f in problem.functions)
+        if not (is_shown or judged.residual <= run.tol):
+            return Finding()
+        return Finding(LOCAL_MINIMUM if is_shown else STATIONARY, None, polished)
+
+    def _first_order(self, local: Problem, point: Iterate, certificate: Certificate) -> Finding:
+        """With no factorisation, a few Krylov steps look for negative curvature and narrow valleys."""
+        problem, run = self.problem, self.run
+        has_valleys = problem.holds_data() and not problem.composite
+        if (problem.is_convex or curvature.is_convex_as_a_whole(problem)) and not has_valleys:
+            return Finding(STATIONARY if problem.is_convex else LOCAL_MINIMUM)
+        # A term without a smooth stand-in, such as a rank, acts through its projection alone.
+        local = local.with_direct(
+            [b.direct if b.direct and b.direct.rho < math.inf else None for b in local.blocks]
+        )
+        lagrangian = Lagrangian(local, point, warm=True, softness=tolerances.CONVEX_SOFTNESS)
+        if not problem.is_convex and (
+            lower := curvature.probe(problem, lagrangian, certificate, run, False)[0]
+        ):
+            return Finding(better=lower, at_saddle=True)
+        if has_valleys:
+            system = NewtonSystem(lagrangian, convexify=True, factored=False)
+            shift = JITTER**2 * lagrangian.metric
+            direction = system.solve(
+                -lagrangian.gradient, shift, run.expired, effort=(0.0, tolerances.LANCZOS_STEPS)
+            )
+            if direction is not None and NewtonSteps(lagrangian, run).take(direction):
+                moved = Iterate(problem.project(lagrangian.snapped(lagrangian.x)), [])
+                allowed = (
+                    certificate.allowance(run.tol) + tolerances.NEARLY_EXACT_FIT**2 * certificate.gross_energy
+                )
+                if problem.objective(moved.x) < certificate.objective - allowed:
+                    return Finding(better=moved)
+        return Finding(STATIONARY)

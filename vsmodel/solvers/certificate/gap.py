@@ -1,0 +1,137 @@
+"""A convex problem's duality gap, from the multipliers at hand and without any factorisation.
+
+The gap is a sum of Fenchel-Young gaps, one per term. What makes it hard is that the gradient which is left
+must lie where the direct terms' conjugates are finite.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import Array, Numbers, flat, highest, inner, lowest, ratio, rms, spread
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.separable import Separable
+from vsmodel.operators.systems import cholesky
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import Trace
+from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.certificate.tolerances import LONG_STEP, MOST_FREE_ENTRIES, TINY, WELL_CONDITIONED
+from vsmodel.solvers.protocol import Iterate
+
+
+class Gap(NamedTuple):
+    # Valid over all points; inf where the multipliers give no such bound.
+    everywhere: float
+    # Valid over the points whose entries differ from x's by no more than their size plus their neighbours'.
+    nearby: float
+
+
+def fenchel_young(function: Proximable, z: Array, y: Array, reach: float) -> tuple[float, Array, Array]:
+    """f(z) + f*(q) - <q, z>, for the q nearest to y at which the conjugate is finite; then q, and y - q.
+
+    A prox with a long step from z finds the conjugate's maximiser, so no atom needs a formula for it.
+    """
+    step = LONG_STEP * (reach or 1.0) / (rms(y) or function.slope or 1.0)
+    shifted = z + step * y
+    maximiser = function.prox(shifted, step)
+    q = function.subgradient(shifted, maximiser, step)
+    # Entries that ran off stay put once their multiplier is q.
+    maximiser = function.prox(z + step * q, step)
+    return function.value(z) - function.value(maximiser) - inner(q, z - maximiser), q, y - q
+
+
+def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> Gap:
+    x, known = point.x, point.known
+    parts, total = problem.split(x), 0.0
+    gradient = problem.smooth_gradient(x)[1] if problem.composite else certificate.gradient
+    for term, multiplier in zip(problem.composite, point.multipliers, strict=True):
+        z = term.affine(parts)
+        own, multiplier, _ = fenchel_young(term.function, z, spread(multiplier, z.shape), rms(z))
+        term.affine.add_adjoint(multiplier, problem.split(gradient))
+        total += abs(own)
+    gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
+    if gaps[0].everywhere == math.inf and not problem.composite:
+        traces = [
+            Trace(t, parts, known.arguments[k] if known else None) for k, t in enumerate(problem.smooth)
+        ]
+        if repaired := _without_free_entries(problem, traces, gradient):
+            gap = _with_direct_terms(problem, x, repaired[0], certificate.energy)
+            gaps.append(Gap(gap.everywhere + repaired[1], math.inf))
+    # Zero is a bound too where no term is ever negative, which settles an exact fit.
+    above_zero = certificate.energy if problem.is_nonnegative else math.inf
+    everywhere = min(total + min(gap.everywhere for gap in gaps), above_zero)
+    return Gap(everywhere, min(total + gaps[0].nearby, everywhere))
+
+
+def _with_direct_terms(problem: Problem, x: Array, gradient: Array, energy: float) -> Gap:
+    everywhere = nearby = 0.0
+    blocks = zip(
+        problem.blocks, problem.split(x), problem.split(gradient), problem.least_curvatures, strict=True
+    )
+    for block, part, slope, curvature in blocks:
+        function = block.direct or Separable()
+        own = Gap(math.inf, math.inf)
+        if lowest(curvature) > 0:
+            own = Gap(*[_strongly_convex(function, part, slope, curvature)] * 2)
+        if lowest(curvature) == 0 or function.slope:
+            other = _merely_convex(function, part, slope, curvature, energy)
+            own = Gap(min(own.everywhere, other.everywhere), min(own.nearby, other.nearby))
+        everywhere, nearby = everywhere + own.everywhere, nearby + min(own)
+    return Gap(everywhere, nearby)
+
+
+def _strongly_convex(function: Proximable, x: Array, gradient: Array, curvature: Numbers) -> float:
+    """The smooth terms lie above a parabola, whose sum with the direct term one prox minimises."""
+    curvature = curvature if function.separable else lowest(curvature)
+    move = function.prox(x - gradient / curvature, 1 / curvature) - x
+    return function.value(x) - function.value(x + move) - inner(gradient + curvature * move / 2, move)
+
+
+def _merely_convex(function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float) -> Gap:
+    reach = np.abs(x) + rms(x)
+    own, _, excess = fenchel_young(function, x, -gradient, rms(x))
+    costs = np.abs(excess) * reach
+    if function.separable and highest(curvature) > 0:
+        costs = np.minimum(costs, ratio(excess**2, 2 * curvature, math.inf))
+    # The penalty, made steeper by 1 / scale, absorbs the whole gradient. At the minimiser it is at most the
+    # sum of the terms' magnitudes, which bounds what that steepening has added.
+    scale = function.dual_scale(-gradient)
+    if scale < TINY:
+        return Gap(math.inf, own + float(np.sum(costs)))
+    steeper = own if scale == 1 and not excess.any() else _scaled_gap(function, x, -scale * gradient)
+    return Gap((steeper + (1 - scale) * (energy - function.value(x))) / scale, own + float(np.sum(costs)))
+
+
+def _scaled_gap(function: Proximable, x: Array, y: Array) -> float:
+    """Bounds that lie beyond the long step leave an excess, and then nothing is claimed."""
+    own, _, excess = fenchel_young(function, x, y, rms(x))
+    far = function.bounded and np.max(np.abs(excess)) > np.max(np.abs(y)) / math.sqrt(LONG_STEP)
+    return math.inf if far else own + abs(inner(excess, x))
+
+
+def _without_free_entries(
+    problem: Problem, traces: list[Trace], gradient: Array
+) -> tuple[Array, float] | None:
+    """The gradient after a Newton step in the few unpenalised entries, and what that step gains."""
+    is_free = [not block.direct or block.direct.is_free for block in problem.blocks]
+    free = np.flatnonzero(
+        problem.join([flat(f, b.shape) for f, b in zip(is_free, problem.blocks, strict=True)])
+    )
+    if not 0 < free.size <= min(MOST_FREE_ENTRIES, problem.size - 1):
+        return None
+    columns = np.zeros((free.size, problem.size))
+    for column, position in zip(columns, free, strict=True):
+        unit = np.zeros(problem.size)
+        unit[position] = 1.0
+        for trace in traces:
+            trace.add_hessian_product(problem.split(unit), problem.split(column))
+    solve = cholesky(columns[:, free], WELL_CONDITIONED)
+    if solve is None:
+        return None
+    step = solve(gradient[free])
+    repaired = gradient - step @ columns
+    repaired[free] = 0.0
+    return repaired, inner(step, gradient[free])

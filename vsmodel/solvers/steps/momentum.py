@@ -1,0 +1,36 @@
+"""Nesterov's momentum, dropped whenever a step overshoots (O'Donoghue and Candès's adaptive restart)."""
+
+from __future__ import annotations
+
+import math
+
+from vsmodel.kernels.formulas import momentum_weight
+
+# A value may rise by this share of itself through rounding alone.
+ROUNDING = 1e-12
+
+
+class Momentum:
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        # The steps since the last restart, and the objective after the last of them, where it is watched.
+        self.streak, self.value = 0, math.inf
+
+    @property
+    def weight(self) -> float:
+        """The multiple of the last move that the next step starts ahead by."""
+        return momentum_weight(self.streak)
+
+    def advance(self, overshoot: float, value: float = -math.inf) -> bool:
+        """Takes note of a step. `overshoot` is positive if the move ran against the gradient map.
+
+        Where momentum may lead uphill, pass the `value` reached. False means that the step must be undone.
+        """
+        if self.streak and not value <= self.value + ROUNDING * abs(self.value):
+            self.restart()
+            return False
+        self.streak = 0 if overshoot > 0 else self.streak + 1
+        self.value = value if value > -math.inf else math.inf
+        return True
