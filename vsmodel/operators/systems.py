@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, flat, ratio, varies
-from vsmodel.operators.base import Operator, scale_rows
+from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
 
 Solve = Callable[[Array], Array]
 LARGEST_DENSE = 5000
@@ -68,22 +68,20 @@ def _banded_cholesky(entries: Sparse, width: int, least_pivot: float) -> Solve |
     return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
 
 
-def is_semidefinite(matrix: DenseOrSparse) -> bool:
-    """Whether a symmetric matrix has no negative eigenvalue beyond rounding, once its diagonal is one."""
+def is_semidefinite(matrix: DenseOrSparse, margin: float = SEMIDEFINITE_ROUNDING) -> bool:
+    """Whether a symmetric matrix has no eigenvalue below -margin, once its diagonal is scaled to one."""
     diagonal = matrix.diagonal()
     if not np.all(diagonal >= 0):
         return False
     sums = abs(matrix).sum(axis=1)
-    if np.all(sums <= 2 * diagonal * (1 + SEMIDEFINITE_ROUNDING)):
+    if np.all(sums <= 2 * diagonal * (1 + margin / 2)):
         return True
     if np.any(sums[diagonal == 0]):
         return False
-    shift = np.where(diagonal > 0, SEMIDEFINITE_ROUNDING * diagonal, 1.0)
+    shift = np.where(diagonal > 0, margin * diagonal, 1.0)
     if isinstance(matrix, np.ndarray):
         return cholesky_factor(matrix + np.diag(shift)) is not None
-    import scipy.sparse as sp
-
-    return sparse_cholesky(matrix + sp.diags_array(shift)) is not None
+    return sparse_cholesky(matrix + diagonal_matrix(shift)) is not None
 
 
 def gram_solver(

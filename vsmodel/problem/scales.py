@@ -85,7 +85,7 @@ class Scales:
         sizes = self._implied(maps)
         for block, part, start in zip(problem.blocks, problem.split(sizes), problem.split(x), strict=True):
             known = rms(start) or (rms(block.direct.offset) if block.direct else 0.0)
-            part[...] = np.where(part > 0, part, known)
+            part[...] = np.where(part > ROUNDED_ZERO * known, part, known)
         if problem.linear is not None:
             reach = ratio(np.abs(problem.linear), curvature)
             sizes = np.where(sizes > ROUNDED_ZERO * reach, sizes, reach)

@@ -107,7 +107,7 @@ class _Descent(NewtonSteps):
                 return max(promised - noise, 0.0)
             if not is_negligible:
                 self.jitter = jitter
-            before, length = lagrangian.value, self.take(direction)
+            before, length = lagrangian.value, self.take(direction, tolerance=enough)
             # A step that is cut short by a kink at once, or lost in rounding, has nothing more to show.
             was_negligible = (
                 is_negligible or not length or (length >= 0.5 and self._is_spent(direction, promised))

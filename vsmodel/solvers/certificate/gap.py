@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, highest, inner, lowest, ratio, rms, spread
+from vsmodel.arrays import EPSILON, Array, Numbers, flat, highest, inner, lowest, ratio, rms, spread
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.systems import cholesky
@@ -34,7 +34,11 @@ def fenchel_young(function: Proximable, z: Array, y: Array, reach: float) -> tup
 
     A prox with a long step from z finds the conjugate's maximiser, so no atom needs a formula for it.
     """
-    step = LONG_STEP * (reach or 1.0) / (rms(y) or function.slope or 1.0)
+    force: Numbers = rms(y) or function.slope or 1.0
+    if function.separable and function.bounded:
+        # However slight its multiplier, an entry goes as far as its bound.
+        force = np.maximum(np.abs(y), EPSILON * force)
+    step = LONG_STEP * (reach or 1.0) / force
     shifted = z + step * y
     maximiser = function.prox(shifted, step)
     q = function.subgradient(shifted, maximiser, step)

@@ -13,7 +13,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.gap import fenchel_young
-from vsmodel.solvers.certificate.tolerances import RAY_ACCURACY, ROUNDING
+from vsmodel.solvers.certificate.tolerances import RAY_ACCURACY
 
 
 def proves_infeasible(problem: Problem, x: Array, multipliers: list[Array]) -> bool:
@@ -40,7 +40,7 @@ def proves_infeasible(problem: Problem, x: Array, multipliers: list[Array]) -> b
         margin += (
             inner(slope, inside - part) - own - tolerances.INFEASIBLE_RADIUS * inner(np.abs(excess), size)
         )
-    return margin > tolerances.LONG_STEP * ROUNDING * rounding
+    return margin > tolerances.LEAST_MARGIN * rounding
 
 
 def _image(affine: Affine, direction: list[Array]) -> Array:

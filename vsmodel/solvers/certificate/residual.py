@@ -33,7 +33,7 @@ class Certificate:
     stationarity: float
     # How far each composite term's argument is from the point at which its subgradient was taken.
     distances: list[float]
-    # The largest of those among the constraints.
+    # How far the composite constraints are from holding, on the same scales.
     violation: float
     # The smooth terms' gradient plus Aᵀp for each composite term, and the size of the forces in it.
     gradient: Array
@@ -81,12 +81,11 @@ def certify(
             if not block.direct.separable:
                 forces += PASSED_ON * rms(forces)
     distances = tally.add_composite(multipliers) if problem.composite else []
-    pairs = zip(distances, problem.composite, strict=True)
     return Certificate(
         problem.constant + tally.value,
         tally.stationarity(),
         distances,
-        max((distance for distance, term in pairs if term.function.is_constraint), default=0.0),
+        tally.violation,
         tally.gradient,
         tally.forces,
         tally.slack,
@@ -108,7 +107,7 @@ class _Tally:
         self.stiffness: list[Numbers] = [0.0] * len(problem.blocks)
         self.value = 0.0 if linear is None else inner(linear, x)
         self.energy = 0.0 if linear is None else inner(self.forces, np.abs(x))
-        self.slack = self.gross_energy = self.rounding = 0.0
+        self.violation = self.slack = self.gross_energy = self.rounding = 0.0
 
     def add_value(self, value: float) -> None:
         self.value += value
@@ -187,6 +186,8 @@ class _Tally:
         nearest = function.prox(shifted, step)
         subgradient = function.subgradient(shifted, nearest, step)
         del shifted
+        if domain := function.domain():
+            self.violation = max(_typical_ratio(domain.prox(z, step) - z, scale), self.violation)
         self.slack += value - function.value(nearest)
         # In place, because on an image each new array costs as much as the arithmetic.
         nearest -= z

@@ -52,7 +52,7 @@ FEWEST_STEPS, MOST_STEPS = 6, 80
 NEGLIGIBLE = 1e-3
 # The envelopes start at these shares of their natural parameters. A nonconvex problem needs stiff ones, so
 # that its Hessian is positive wherever the reduced Hessian is.
-CONVEX_SOFTNESS, NONCONVEX_SOFTNESS = 1e-2, 1e-4
+CONVEX_SOFTNESS, NONCONVEX_SOFTNESS = 0.1, 1e-4
 # The polish stiffens them by this factor per round, for so many rounds, until the residual is this share of
 # `tol`.
 STIFFENING, MOST_ROUNDS, POLISHED = 100.0, 5, 1e-2
@@ -78,6 +78,8 @@ CLEAR_DESCENT = 1e-2
 RAY_ACCURACY = 1e-9
 # Infeasibility is proved out to this multiple of the unknowns' natural sizes.
 INFEASIBLE_RADIUS = 1e5
+# Its margin must exceed this share of the numbers that it is computed from.
+LEAST_MARGIN = 1e-12
 # An unbounded ray is checked at these lengths, beyond every kink and every finite bound.
 FAR = (1e40, 1e80)
 # A minimum lies at infinity if the objective still falls at these multiples of x's size.

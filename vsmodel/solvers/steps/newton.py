@@ -16,6 +16,8 @@ DEEPEST = 1e-22
 JITTERS = (0.0, 1e-9, 1e-6, 1.0)
 # A flat stretch is crossed by extending the step, up to this many times.
 LONGEST = 64.0
+# A step below this length is blocked, and is extended by this factor at a time.
+BLOCKED, OVERRUN = 1e-2, 4.0
 # Values are known to this share of the terms' magnitudes.
 NOISE = 1e-13
 
@@ -51,13 +53,21 @@ class NewtonSteps:
                     return found, shift
         return -lagrangian.gradient / metric, metric
 
-    def take(self, direction: Array, longest: float = LONGEST) -> float:
-        """Moves along the direction, and returns the length. That is zero if x stays as it is."""
+    def take(self, direction: Array, longest: float = LONGEST, tolerance: float = 0.0) -> float:
+        """Moves along the direction, and returns the length. That is zero if x stays as it is.
+
+        A step that a kink blocks at once goes on while the value has not risen by more than `tolerance`. The
+        next one then knows all the kinks that are near, and does not meet them one by one.
+        """
         lagrangian, before = self.lagrangian, self.lagrangian.x
         slope = inner(lagrangian.gradient, direction)
         if not slope < 0:
             return 0.0
         lagrangian.aim(direction)
         length = line_search(lagrangian.along, lagrangian.value, slope, NOISE * lagrangian.magnitude, longest)
+        while tolerance and 0 < length < BLOCKED:
+            if not lagrangian.along(OVERRUN * length)[0] <= lagrangian.value + tolerance:
+                break
+            length *= OVERRUN
         lagrangian.advance(length)
         return length if np.any(np.abs(lagrangian.x - before) > 4 * EPSILON * np.abs(before)) else 0.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Sparse, flat, spread
+from vsmodel.arrays import Array, DenseOrSparse, Sparse, flat, rms, spread
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import scale_rows
@@ -18,8 +18,8 @@ from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import Trace
 
-# Passes of Ruiz's equilibration. Clarabel has its own, but that stops at factors of 1e4.
-SCALING_PASSES = 4
+# Passes of geometric scaling. Clarabel has its own, but that stops at factors of 1e4.
+SCALING_PASSES = 8
 
 # Rows, columns and values.
 Triplets = tuple[Array, Array, Array]
@@ -169,11 +169,11 @@ class ConicForm:
         row_scale, column_scale = np.exp(of_rows[groups]), np.exp(of_columns)
         i, j, bends = self._hessian_entries
         bends = bends * column_scale[i] * column_scale[j]
-        length = (
-            _typical(self.b * row_scale)
-            or _typical(self.q * column_scale) / (_typical(bends) or np.inf)
-            or 1.0
-        )
+        limits = self.b * row_scale
+        # The limits that x does not meet force a step of their own size.
+        forced = np.concatenate([limits[: self.cones.zero], np.minimum(limits[self.cones.zero : linear], 0)])
+        length = max(_typical(limits), rms(forced))
+        length = length or _typical(self.q * column_scale) / (_typical(bends) or np.inf) or 1.0
         self._row_scale, self._column_scale = row_scale / length, column_scale * length
         self._cost_scale = 1 / (
             max(_typical(self.q * self._column_scale), _typical(bends) * length**2) or 1.0

@@ -1,6 +1,7 @@
 """Convex problems whose conic form is cheap to factor: Clarabel's interior-point method (Goulart and Chen).
 
-A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. The
+A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. So is a
+quadratic one that is convex but for a trace, as a rounded covariance matrix is, with a ridge on each step. The
 certificate's own Newton steps then polish the answer, which restores exact zeros and bounds.
 """
 
@@ -13,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers, spread
+from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
@@ -24,7 +26,7 @@ from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
 # Clarabel's own tolerances. The closer it gets, the more surely the polish finds the active set.
-ACCURACY = 1e-10
+ACCURACY, RAY_ACCURACY = 1e-10, 1e-12
 # Its usual number of iterations, and its work in each for one row or column, and for one entry.
 ITERATIONS, PER_ROW, PER_ENTRY = 15, 2e4, 2e3
 # Its factorisation is this much slower than dense BLAS, and building the form costs this many interpreter
@@ -33,8 +35,13 @@ SLOWNESS, SETUP_STEPS = 10.0, 15
 # Taylor models for a loss that is not quadratic: the usual number, and the most. A quadratic one is solved
 # at most twice, the second time for the correction.
 USUAL_MODELS, MOST_MODELS, MOST_CORRECTIONS = 8, 30, 2
-# The first ridge on a Taylor model, as a share of the natural metric. It falls after each whole step.
-FIRST_DAMPING = 1e-3
+# The first ridge on a Taylor model, as a share of the natural metric. It falls after each whole step, and
+# else rises.
+FIRST_DAMPING, LESS_DAMPING, MORE_DAMPING = 1e-3, 0.01, 10.0
+# The ridges that may make a quadratic loss convex, as shares of its Hessian's diagonal.
+CONVEXIFYING = (1e-6, 1e-4, 1e-2)
+# An objective below this, after scaling, is taken to be zero.
+SMALLEST_COST = 1e-6
 
 
 def _solve_work(problem: Problem, measured: bool) -> float | None:
@@ -56,13 +63,25 @@ def _solve_work(problem: Problem, measured: bool) -> float | None:
     return SETUP_STEPS * costs.OVERHEAD + ITERATIONS * step
 
 
+def _convexifying_ridge(problem: Problem) -> Numbers | None:
+    if problem.has_convex_loss:
+        return 0.0
+    if not (all(term.is_quadratic for term in problem.smooth) and problem.affords(costs.AFFORDABLE)):
+        return None
+    hessian = problem.quadratic_hessian
+    return next(
+        (share * hessian.diagonal() for share in CONVEXIFYING if is_semidefinite(hessian, share)), None
+    )
+
+
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     terms = nonsmooth_terms(problem)
-    if not (terms and all(term.function.has_conic_form for term in terms) and problem.is_convex):
+    if not (terms and all(term.function.has_conic_form for term in terms)):
         return None
     work = _solve_work(problem, measured)
-    is_quadratic = all(term.is_quadratic for term in problem.smooth)
-    return Cost(work, 1 if is_quadratic else USUAL_MODELS) if work else None
+    if not work or _convexifying_ridge(problem) is None:
+        return None
+    return Cost(work, 1 if all(term.is_quadratic for term in problem.smooth) else USUAL_MODELS)
 
 
 def _solve(form: ConicForm, run: Run) -> Any:
@@ -70,8 +89,10 @@ def _solve(form: ConicForm, run: Run) -> Any:
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
-    settings.tol_infeas_abs = settings.tol_infeas_rel = ACCURACY
+    # Its relative gap is an absolute one for an objective below one, so `watch` ends most runs.
+    settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY * SMALLEST_COST
+    settings.tol_feas, settings.tol_infeas_abs, settings.tol_infeas_rel = ACCURACY, ACCURACY, RAY_ACCURACY
+    settings.tol_ktratio = ACCURACY
     settings.time_limit = max(run.deadline - time.perf_counter(), 0.0)
     cones = [clarabel.ZeroConeT(form.cones.zero), clarabel.NonnegativeConeT(form.cones.nonnegative)]
     cones += map(clarabel.SecondOrderConeT, form.cones.second_order.tolist())
@@ -81,8 +102,10 @@ def _solve(form: ConicForm, run: Run) -> Any:
     def watch() -> Any:
         # Ctrl-C arrives when Python next runs, and Clarabel would swallow an exception from its callback.
         try:
+            info = yield False
             while True:
-                yield False
+                is_feasible = max(info.res_primal, info.res_dual) <= ACCURACY
+                info = yield is_feasible and info.gap_abs <= ACCURACY * abs(info.cost_primal)
         except KeyboardInterrupt as interrupt:
             interrupts.append(interrupt)
         while True:
@@ -106,8 +129,10 @@ def _answer(form: ConicForm, run: Run) -> tuple[Array, list[Array], str]:
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     is_quadratic = all(term.is_quadratic for term in problem.smooth)
     x, terms, is_feasible = start.x, nonsmooth_terms(problem), False
-    ridge = np.zeros(problem.size) if is_quadratic else FIRST_DAMPING * Scales(problem, x).metric
-    for _ in range(MOST_CORRECTIONS if is_quadratic else MOST_MODELS):
+    least = _convexifying_ridge(problem)
+    assert least is not None
+    ridge = spread(least, x.shape) if is_quadratic else FIRST_DAMPING * Scales(problem, x).metric
+    for _ in range(MOST_CORRECTIONS if is_quadratic and problem.is_convex else MOST_MODELS):
         traces = [term.at(problem.split(x)) for term in problem.smooth]
         step, multipliers, status = _answer(ConicForm(problem, x, terms, traces, ridge), run)
         if "PrimalInfeasible" in status:
@@ -120,7 +145,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
             return
         length, gain = (1.0, 0.0) if is_quadratic else _length(problem, x, step, is_feasible)
         x, is_feasible = problem.project(x + length * step), is_feasible or length == 1
-        ridge *= 0.01 if length == 1 else 10.0
+        ridge = np.maximum(ridge * (LESS_DAMPING if length == 1 else MORE_DAMPING), least)
         is_final = length == 1 and gain <= run.tol
         yield Iterate(x, multipliers, check=True, final=is_final and not run.expired())
 
