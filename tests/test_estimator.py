@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from sklearn.base import clone
-from sklearn.linear_model import Lasso, Ridge
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from vsmodel import ModelError, ModelRegressor
+from vsmodel import ModelClassifier, ModelError, ModelRegressor
 
 HEAD = "data X[m, n]\ndata y[m]\nparam lam = 0.01\nvar w[n]\nvar c\n"
 LASSO = HEAD + "minimize sum_squares(X @ w + c - y) / (2 * m) + lam * norm1(w)\n"
@@ -116,3 +116,101 @@ def test_gaps_and_column_names():
 def test_faults(text, arguments, message):
     with pytest.raises(ModelError, match=message):
         ModelRegressor(text, **arguments).fit(X, y)
+
+
+WEIGHTED = HEAD + (
+    "data sample_weight[m]\n"
+    "minimize sum(sample_weight * (X @ w + c - y)^2) / (2 * sum(sample_weight)) + lam * sum_squares(w)"
+)
+LOGISTIC = HEAD + "let prediction = X @ w + c\nminimize sum(softplus(-y * prediction)) + sum_squares(w) / 2"
+SOFTMAX = (
+    "data X[m, n]\ndata y[m, k]\nvar W[n, k]\nvar c[k]\nlet prediction = X @ W + c\n"
+    "minimize sum(log(sum(exp(prediction), 1))) - sum(y * prediction) + sum_squares(W) / 2"
+)
+ONE_AGAINST_REST = SOFTMAX.partition("minimize")[0] + "minimize sum_squares(prediction - y) + sum_squares(W)"
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        ModelRegressor(WEIGHTED, options={"tol": 1e-11}),
+        ModelClassifier(LOGISTIC),
+        ModelClassifier(ONE_AGAINST_REST),
+    ],
+    ids=["weighted", "binary", "several classes"],
+)
+def test_scikit_learn_checks_with_weights_and_classes(estimator):
+    outcomes = check_estimator(estimator, on_fail=None, on_skip=None)
+    assert [(o["check_name"], o["exception"]) for o in outcomes if o["status"] == "failed"] == []
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 45
+
+
+def test_a_parameter_is_an_attribute():
+    estimator = ModelRegressor(LASSO, lam=100)
+    estimator.lam = 0.1
+    assert estimator.lam == clone(estimator).lam == estimator.get_params()["lam"] == 0.1
+    np.testing.assert_allclose(estimator.fit(X, y).coef_, lasso(0.1).fit(X, y).coef_, atol=1e-4)
+    assert estimator.set_params(lam=2).lam == 2
+
+
+def test_weights():
+    weights = np.arange(40) % 4 + 0.5
+    fit = ModelRegressor(WEIGHTED, options={"tol": 1e-9}).fit(X, y, weights)
+    np.testing.assert_allclose(fit.coef_, Ridge(0.02 * weights.sum()).fit(X, y, weights).coef_, atol=1e-6)
+    np.testing.assert_allclose(fit.fit(X, y).coef_, Ridge(0.8).fit(X, y).coef_, atol=1e-6)
+    with pytest.raises(ModelError, match="would ignore the weights"):
+        ModelRegressor(LASSO).fit(X, y, sample_weight=weights)
+
+
+def test_masked_entries_are_gaps():
+    hidden = np.ma.masked_array(np.where(np.arange(40) < 5, -9999, y), np.arange(40) < 5)
+    text = HEAD + "minimize sum_squares(known(y) * (X @ w + c - fill(y, 0)))"
+    np.testing.assert_allclose(
+        ModelRegressor(text).fit(X, hidden).coef_, Ridge(0).fit(X[5:], y[5:]).coef_, atol=1e-5
+    )
+    masked = np.ma.masked_array(X, np.eye(40, 4))
+    for attempt in (
+        lambda: ModelRegressor(LASSO).fit(X, hidden),
+        lambda: ModelRegressor(LASSO).fit(masked, y),
+        lambda: ModelRegressor(LASSO).fit(X, y).predict(masked),
+        lambda: ModelClassifier(LOGISTIC).fit(X, hidden > 3),
+    ):
+        with pytest.raises(ValueError, match="NaN"):
+            attempt()
+
+
+def test_shuffled_indexes_are_refused_in_every_argument():
+    frame, shuffled = pd.DataFrame(X), pd.Series(y).sample(frac=1, random_state=0).abs()
+    for attempt in (
+        lambda: ModelRegressor(LASSO).fit(frame, shuffled),
+        lambda: ModelRegressor(WEIGHTED).fit(frame, y, shuffled),
+        lambda: ModelRegressor(WEIGHTED, data={"sample_weight": shuffled}).fit(frame, y),
+        lambda: ModelClassifier(LOGISTIC).fit(frame, shuffled > 3),
+    ):
+        with pytest.raises(ModelError, match="different order"):
+            attempt()
+
+
+def test_frames_pair_by_name_and_text_is_encoded():
+    frame = pd.DataFrame(X, columns=list("abcd")).assign(site=list("pqrs") * 10)
+    dummies = pd.get_dummies(frame, drop_first=True).astype(float)
+    fit, expected = ModelRegressor(LASSO, encode=True).fit(frame, y), lasso(0.01).fit(dummies, y)
+    np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-4)
+    np.testing.assert_allclose(fit.predict(frame.iloc[1:2, ::-1]), expected.predict(dummies[1:2]), atol=1e-4)
+    plain = ModelRegressor(LASSO).fit(dummies, y)
+    np.testing.assert_allclose(plain.predict(dummies.iloc[:, ::-1]), expected.predict(dummies), atol=1e-4)
+    with pytest.raises(ModelError, match="encode=True"):
+        ModelRegressor(LASSO).fit(frame, y)
+
+
+@pytest.mark.parametrize(
+    ("text", "classes"),
+    [(LOGISTIC, ["no", "yes"]), (LOGISTIC.replace("prediction", "f"), [False, True]), (SOFTMAX, [7, 3, 5])],
+)
+def test_classifier_matches_logistic_regression(text, classes):
+    labels = np.array(classes)[np.argsort(np.argsort(y + 2 * np.sin(np.arange(40)))) * len(classes) // 40]
+    fit = ModelClassifier(text, options={"tol": 1e-9}).fit(X, labels)
+    expected = LogisticRegression(tol=1e-12, max_iter=9999).fit(X, labels)
+    np.testing.assert_allclose(fit.predict_proba(NEW), expected.predict_proba(NEW), atol=1e-4)
+    np.testing.assert_allclose(fit.coef_, expected.coef_, atol=1e-4, strict=True)
+    np.testing.assert_array_equal(fit.predict(X), expected.predict(X))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
@@ -105,13 +104,18 @@ def fault(message: str, hint: str | None = None, span: Span | None = None) -> Mo
     return ModelError([diagnostic.at(span) if span else diagnostic])
 
 
-@contextmanager
-def located(span: Span | None) -> Iterator[None]:
-    """Give a place to faults raised by code that knows no model text."""
-    try:
-        yield
-    except ModelError as error:
-        raise place(error, span) from None
+class located:
+    """Gives a place to faults raised by code that knows no model text. A class is quick to enter."""
+
+    def __init__(self, span: Span | None) -> None:
+        self.span = span
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, ModelError):
+            raise place(error, self.span) from None
 
 
 def place(error: ModelError, span: Span | None) -> ModelError:

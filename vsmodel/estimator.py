@@ -41,6 +41,10 @@ from sklearn.utils.validation import (  # noqa: E402
 WEIGHTS = "sample_weight"
 
 
+class _Unweighted(ModelError, ValueError):
+    """A fault in the model, which scikit-learn expects as a ValueError."""
+
+
 class _WeightsIfDeclared:
     """scikit-learn asks the signature of `fit` whether it takes weights, and that depends on the model."""
 
@@ -195,7 +199,9 @@ class _ModelEstimator(BaseEstimator):
             return {WEIGHTS: np.ones(rows)} if is_unset else {}
         if declared is None:
             hint = f"declare `data {WEIGHTS}[m]`, and multiply each row's loss by it"
-            raise fault(f"the model has no `data {WEIGHTS}`, so it would ignore the weights", hint)
+            raise _Unweighted(
+                [Diagnostic(f"the model has no `data {WEIGHTS}`, so it would ignore the weights", hint)]
+            )
         weights = io.as_dataset(WEIGHTS, np.full(rows, given) if np.isscalar(given) else given)
         if weights.values.shape != (rows,):
             raise ValueError(f"{WEIGHTS} has shape {weights.values.shape}, but there are {rows} rows")

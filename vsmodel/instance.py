@@ -37,7 +37,7 @@ class Instance:
         data, params = _named("data", data), _named("params", params)
         self.compiler, self.method, self.options, self.wanted = compiler, method, options, wanted
         self.data = io.admit(data, compiler.files.encode)
-        self.params = io.admit(params, compiler.files.encode, self.data)
+        self.params = io.admit(params, compiler.files.encode, self.data) if params else {}
         # None where no result is asked to predict.
         self.learner: Learner | None = Learner(compiler.source, wanted)
         # What engines keep from one run to the next.

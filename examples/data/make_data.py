@@ -65,8 +65,29 @@ def mixtures() -> None:
     np.savez_compressed(HERE / "mixtures.npz", observed=observed, complete=complete, spectra=spectra)
 
 
+def houses() -> None:
+    """Invented sales with two text columns and gaps. The last three columns have no bearing on the price."""
+    rng, count = np.random.default_rng(0), 208
+    premiums = {"centre": 0, "harbour": 60, "hills": 0, "outskirts": -45}
+    columns = {
+        "district": rng.choice(list(premiums), count),
+        "area": rng.integers(40, 180, count),
+        "age": rng.integers(0, 90, count),
+        "heating": rng.choice(["gas", "heat pump", "oil"], count),
+        "floor": rng.integers(0, 6, count),
+        "windows": rng.integers(3, 15, count),
+    }
+    price = 120 + 2.4 * columns["area"] - 0.8 * columns["age"] + [premiums[d] for d in columns["district"]]
+    cells = np.column_stack([*columns.values(), np.round(price + 15 * rng.standard_normal(count), 1)])
+    cells[:, [2, 3]] = np.where(rng.random((count, 2)) < 0.08, "", cells[:, [2, 3]])
+    names = [*columns, "price"]
+    for file, rows in {"houses.csv": cells[:200], "houses_new.csv": cells[200:, :-1]}.items():
+        header = ",".join(names[: rows.shape[1]])
+        np.savetxt(HERE / file, rows, fmt="%s", delimiter=",", header=header, comments="")
+
+
 def main() -> None:
-    for write in (sparse_signal, diabetes, steps, oscillation, mixtures):
+    for write in (sparse_signal, diabetes, steps, oscillation, mixtures, houses):
         write()
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     for name, pixels in {

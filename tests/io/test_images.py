@@ -1,4 +1,6 @@
 import struct
+import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -92,3 +94,55 @@ def test_writing_clips_and_says_so(tmp_path):
     assert_array_equal(Image.open(tmp_path / "a.png"), COLOUR)
     assert "2 of the 3" in write_array(tmp_path / "a.png", "u", np.array([[-1, 0.2, 2]]))
     assert_array_equal(Image.open(tmp_path / "a.png"), [[0, 51, 255]])
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_turned_tiffs(tmp_path, orientation, dtype, compression):
+    stored = np.arange(6, dtype=dtype).reshape(2, 3)
+    Image.fromarray(stored).save(tmp_path / "a.tif", tiffinfo={274: orientation}, compression=compression)
+    turns = [stored, stored[:, ::-1], stored[::-1, ::-1], stored[::-1]]
+    turns += [stored.T, np.rot90(stored, -1), stored[::-1, ::-1].T, np.rot90(stored)]
+    top = 1 if dtype == "f4" else np.iinfo(dtype).max
+    np.testing.assert_allclose(read_data(tmp_path / "a.tif").values, turns[orientation - 1] / top)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+@pytest.mark.parametrize("preview_first", [False, True])
+def test_a_preview_page_is_no_second_frame(tmp_path, dtype, preview_first):
+    picture = np.arange(72, dtype=dtype).reshape(4, 6, 3)
+    pages = [(picture, 0), (picture[::2, ::2].astype("u1"), 1)]
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for page, kind in pages[:: -1 if preview_first else 1]:
+            writer.write(page, photometric="rgb", subfiletype=kind)
+    np.testing.assert_allclose(read_data(tmp_path / "a.tif").values, picture / np.iinfo(dtype).max)
+
+
+def test_lzw_in_deep_colour(tmp_path):
+    pytest.importorskip("imagecodecs")
+    picture = 900 * np.arange(72, dtype="u2").reshape(4, 6, 3)
+    tifffile.imwrite(path := tmp_path / "a.tif", picture, photometric="rgb", compression="lzw")
+    np.testing.assert_allclose(read_data(path).values, picture / 65535)
+    script = (
+        "import sys, pathlib; sys.modules['imagecodecs'] = None; import vsmodel.io\n"
+        "vsmodel.io.read_data(pathlib.Path(sys.argv[1]))"
+    )
+    error = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True).stderr
+    assert 'pip install "tifffile[codecs]"' in error and "damaged" not in error
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_transparent_colour_in_a_deep_png(tmp_path, channels):
+    def chunk(kind, body):
+        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+
+    levels = np.array([[300, 301, 44], [300, 0, 300]], ">u2")[..., None].repeat(channels, 2).astype(">u2")
+    levels[1, 2, -1] = 7
+    header = struct.pack(">IIBBBBB", 3, 2, 16, channels - 1, 0, 0, 0)
+    rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in levels))
+    parts = [(b"IHDR", header), (b"tRNS", levels[0, 0].tobytes()), (b"IDAT", rows), (b"IEND", b"")]
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(chunk(*part) for part in parts))
+    expected = levels / 65535
+    expected[:, 0] = 1
+    np.testing.assert_allclose(read_data(tmp_path / "a.png").values, expected.squeeze())

@@ -93,6 +93,7 @@ def negate(node: Node) -> Node:
     else:
         negated = _multiply_constants(Constant(-1.0), node)
     negated.axes = node.axes
+    negated.row_factor = node.row_factor if isinstance(node, Constant) else None
     if isinstance(node, Constant) and (label := node.label):
         negated.name = f"-{label}" if label.isidentifier() else f"-({label})"
     return negated
@@ -101,7 +102,15 @@ def negate(node: Node) -> Node:
 def multiply(left: Node, right: Node) -> Node:
     shape = common_shape(left.shape, right.shape)
     if isinstance(left, Constant) and isinstance(right, Constant):
-        return folding.masked_like(_multiply_constants(left, right), left, right)
+        product = _multiply_constants(left, right)
+        for column in (left, right):
+            if (
+                len(shape) == 2
+                and column.shape == (shape[0], 1) != shape
+                and isinstance(column.value, np.ndarray)
+            ):
+                product.row_factor = column.value[:, 0], column.label
+        return folding.masked_like(product, left, right)
     if isinstance(right, Constant):
         left, right = right, left
     if isinstance(left, Constant):

@@ -90,7 +90,8 @@ class _Checker:
             handler = self._role if statement.kind in ROLES else getattr(self, f"_{statement.kind}")
             if not self._attempt(partial(self._statement, handler, statement), statement.span):
                 self._poison(statement)
-            self.naming.close_statement(statement.name.name if statement.name else " " + statement.kind)
+            if self.naming.has_names:
+                self.naming.close_statement(statement.name.name if statement.name else " " + statement.kind)
             if len(self.diagnostics) >= MOST_DIAGNOSTICS:
                 break
         self._attempt(self._finish, None)

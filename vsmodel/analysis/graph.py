@@ -34,6 +34,8 @@ class Node:
     operations = 1
     # A better hint than the general one, for where it is refused as nonsmooth.
     remedy = ""
+    # For `y[:, None] * X` and its product with unknowns: y, and its name.
+    row_factor: tuple[Array, str] | None = None
 
     def __init__(self, shape: Shape, operands: Sequence[Node] = ()) -> None:
         self.shape = shape

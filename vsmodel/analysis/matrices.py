@@ -83,7 +83,9 @@ def _check_product(left: Shape, right: Shape) -> None:
 def _apply_matrix(matrix: Constant, node: Node, axis: int) -> Node:
     folding.require_finite(matrix)
     operator = matrix.matrix if len(node.shape) == 1 else MatrixProduct(matrix.matrix, node.shape, axis)
-    return arithmetic.linear(operator, node)
+    product = arithmetic.linear(operator, node)
+    product.row_factor = matrix.row_factor if len(node.shape) == 1 else None
+    return product
 
 
 def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:

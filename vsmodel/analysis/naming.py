@@ -39,7 +39,8 @@ class Naming:
         if dimension and target:
             self.dimensions[dimension] = target
             # A table's columns are not moved to follow a vector, whichever is declared first.
-            if own.is_columns and not target.is_columns and fitted is not data and fitted.shape == data.shape:
+            was_moved = fitted is not data and fitted.shape == data.shape
+            if was_moved and own.is_columns and not target.is_columns and not self._recall(dimension, length):
                 self.settled[dimension], self._has_settled = (length, _whole(own)), True
         elif dimension and (own := pairing.axis_of(fitted, position)):
             self.dimensions[dimension] = _whole(own)
@@ -52,8 +53,8 @@ class Naming:
         for position, (axis, length) in enumerate(zip(given, variable.shape, strict=True)):
             axis = axis or self._recall((variable.name, position), length)
             if axis is None:
-                self._open.append((variable, position, axis := OpenAxis(None)))
-            axes.append(axis)
+                self._open.append((variable, position, axis := OpenAxis(None, is_unknowns=True)))
+            axes.append(axis if axis.is_unknowns else replace(axis, is_unknowns=True))
         variable.axes = tuple(axes)
 
     def close_statement(self, name: str) -> None:

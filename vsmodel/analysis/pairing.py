@@ -56,8 +56,8 @@ def _pair(nodes: list[Node], places: dict[int, int], is_product: bool = False) -
     named = {i: axis for i, axis in axes.items() if not isinstance(axis, OpenAxis)}
     if len(axes) < 2 or not named:
         return
-    # Unknowns keep their order, and then tables do.
-    lead = max(named, key=lambda i: (not named[i].is_moved, bool(nodes[i].variables), named[i].is_columns))
+    # By the axes alone, so that the choice is the same when the unknowns have values.
+    lead = max(named, key=lambda i: (not named[i].is_moved, named[i].is_unknowns, named[i].is_columns))
     length = nodes[lead].shape[places[lead]]
     for i, axis in axes.items():
         if not isinstance(axis, OpenAxis):
@@ -152,11 +152,16 @@ def give(result: Node, axes: Axes) -> Node:
 def common(nodes: Sequence[Node], shape: Shape) -> Axes:
     """The axes of an entrywise result of paired operands."""
     axes: list[Axis | None] = [None] * len(shape)
-    # Those of unknowns go on, so that an open axis meets all that it should.
-    for node in sorted((node for node in nodes if node.axes), key=lambda node: not node.variables):
-        for back in range(1, 1 + min(len(shape), len(node.shape))):
-            if node.shape[-back] == shape[-back]:
-                axes[-back] = axes[-back] or node.axes[-back]
+    for node in nodes:
+        for back in range(1, 1 + min(len(shape), len(node.axes))):
+            axis, held = node.axes[-back], axes[-back]
+            # An unknown's axis goes on, so that an open one meets all that it should.
+            if (
+                axis
+                and node.shape[-back] == shape[-back]
+                and (not held or axis.is_unknowns > held.is_unknowns)
+            ):
+                axes[-back] = axis
     return tuple(axes)
 
 

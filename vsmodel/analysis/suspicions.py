@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from vsmodel.syntax import tree
 
 # In fewer rows a column may equal the target by chance.
 FEWEST_ROWS_OF_A_LEAK = 4
+# Few columns of 0 and 1 agree with the target on this many rows by chance.
+ROWS_TO_COMPARE = 64
 
 
 def check_positions(shape: Shape, key: tuple[Any, ...], label: str) -> None:
@@ -70,7 +73,7 @@ def _scaled_terms(node: Node, scalings: Scalings) -> Iterator[tuple[Scalings, No
         for operand in node.operands:
             yield from _scaled_terms(operand, ()) if operand.variables else ()
     elif node.variables:
-        yield scalings, node
+        yield scalings + ((node.row_factor,) if node.row_factor else ()), node
 
 
 def _is_score(node: Node) -> bool:
@@ -124,15 +127,18 @@ def _column_equal_to(table: Constant, target: Array) -> int | None:
     if isinstance(values, Operator) or rows < FEWEST_ROWS_OF_A_LEAK or target.size >= table.size:
         return None
     for wanted in target.reshape(rows, -1).T:
-        known = np.flatnonzero(wanted == wanted)
-        if not known.size:
-            continue
-        # The rows of the extremes rule out nearly every column, without a pass over the table.
-        ends = known[[wanted[known].argmin(), wanted[known].argmax()]]
-        if ends[0] != ends[1]:
-            for column in np.flatnonzero((dense(values[ends]) == wanted[ends, None]).all(axis=0)).tolist():
-                if np.array_equal(dense(values[:, [column]])[:, 0], wanted, equal_nan=True):
-                    return column
+        # One row rules out nearly every column, without a pass over the table.
+        row = wanted.argmax()
+        row = np.argmax(wanted == wanted) if math.isnan(wanted[row]) else row
+        alike = (dense(values[row : row + 1])[0] == wanted[row]).nonzero()[0]
+        # With 0 and 1 many are left, and a few more rows thin them out.
+        if len(alike) > 1:
+            head, top = dense(values[:ROWS_TO_COMPARE][:, alike]), wanted[:ROWS_TO_COMPARE, None]
+            alike = alike[((head == top) | np.isnan(top)).all(axis=0)]
+        for column in alike.tolist():
+            is_equal = np.array_equal(dense(values[:, column : column + 1])[:, 0], wanted, equal_nan=True)
+            if is_equal and np.nanmin(wanted) < np.nanmax(wanted):
+                return column
     return None
 
 

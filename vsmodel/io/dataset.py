@@ -34,6 +34,8 @@ class Axis:
     # The table whose columns they are, while none is left out or moved.
     schema: Schema | None = None
     is_columns: bool = False
+    # Whether they are an unknown's entries, whose order everything else follows.
+    is_unknowns: bool = False
     # Whether the model has picked them by position, and whether in another order. It then means what
     # it wrote: other names draw no warning, and pairing does not undo the order.
     is_part: bool = False

@@ -12,6 +12,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, Sparse
 from vsmodel.errors import fault
+from vsmodel.io.cells import readings
 from vsmodel.io.dataset import Axis, Dataset
 from vsmodel.io.names import folded, listing, quoted
 from vsmodel.io.schema import Schema, different_names
@@ -29,11 +30,19 @@ def level_name(value: object) -> str:
     return unicodedata.normalize("NFC", text.strip())
 
 
-def level_codes(cells: Sequence[object]) -> tuple[Array, tuple[str, ...]]:
+def _number(level: str) -> float | None:
+    point, comma = readings(level)
+    return comma if point is None else point
+
+
+def level_codes(cells: Sequence[object], from_file: bool = False) -> tuple[Array, tuple[str, ...]]:
     """The sorted levels, and each cell's position among them. A gap is None, and gets NaN."""
     names = {cell: level_name(cell) for cell in set(cells) if cell is not None}
-    are_numbers = all(isinstance(cell, numbers.Real) for cell in names)
-    ordered = sorted(names, key=lambda cell: cell if are_numbers else names[cell])  # type: ignore[arg-type,return-value]
+    ordered = sorted(names, key=names.__getitem__)
+    if all(
+        isinstance(cell, numbers.Real) or (from_file and _number(names[cell]) is not None) for cell in names
+    ):
+        ordered.sort(key=lambda cell: _number(names[cell]) or 0.0)
     levels = tuple(dict.fromkeys(names[cell] for cell in ordered))
     places = {level: place for place, level in enumerate(levels)}
     return np.array([math.nan if cell is None else places[names[cell]] for cell in cells], float), levels
@@ -93,6 +102,13 @@ def _recoded(coded: Array, own: Schema, like: Schema, what: str) -> Array:
         if levels is None:
             codes, levels = level_codes([None if math.isnan(cell) else cell for cell in codes.tolist()])
         places = {level: place for place, level in enumerate(like.levels[position])}
+        # One program writes 4 or TRUE where another writes 4.0 or True.
+        by_number = {_number(level): place for level, place in places.items()}
+        places |= {
+            level: by_number[number]
+            for level in levels
+            if level not in places and (number := _number(level)) is not None and number in by_number
+        }
         if unseen := [level for level in levels if level not in places]:
             raise fault(
                 f"{column} holds {listing(unseen)}, which the training data does not",

@@ -96,7 +96,8 @@ def _open_version_5(path: Path, content: Opener, header: bytes) -> Archive:
         expected = 6 if variable.flags & 0xFF == SPARSE_CLASS else 4
         if len(parts) != expected or any(kind not in DATA_TYPES or not whole for kind, _, whole in parts):
             raise ValueError(f"{variable.name} does not match its header")
-        return matlab.loadmat(io.BytesIO(header + element))[variable.name]
+        # To make an spmatrix, SciPy 1.15 follows a damaged index before it can be checked.
+        return matlab.loadmat(io.BytesIO(header + element), spmatrix=False)[variable.name]
 
     def read(variable: Variable) -> Any:
         what = f"{quoted(variable.name)} in {path}"

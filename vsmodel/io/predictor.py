@@ -56,6 +56,7 @@ def to_json(predictor: Predictor | Diagnostic) -> tuple[dict[str, Any], dict[str
         return {
             "names": listed(axis.names),
             "columns": axis.is_columns,
+            "unknowns": axis.is_unknowns,
             "part": axis.is_part,
             "moved": axis.is_moved,
         }
@@ -131,7 +132,7 @@ def from_json(document: dict[str, Any], arrays: dict[str, Any]) -> Predictor | D
                 names_of(axis["names"], length),
                 f"`{name}`",
                 None,
-                *(bool(axis[key]) for key in ("columns", "part", "moved")),
+                *(bool(axis[key]) for key in ("columns", "unknowns", "part", "moved")),
             )
             for axis, length in zip(entry["axes"], values.shape, strict=bool(entry["axes"]))
         )

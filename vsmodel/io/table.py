@@ -153,7 +153,7 @@ class _Table:
             if position in declared or (self.selection.encode and not like and _is_mostly_text(cells)):
                 gaps = {cell for cell in set(cells) if kind_of(cell) is Kind.GAP}
                 values[:, position], found.levels[position] = level_codes(
-                    [None if cell in gaps else cell for cell in cells]
+                    [None if cell in gaps else cell for cell in cells], from_file=True
                 )
                 continue
             if _is_true_and_false(cells):

@@ -21,7 +21,7 @@ class Learnt(NamedTuple):
 class Formula:
     def __init__(self, outline: Outline, rows: Rows, expr: tree.Expr, names: Collection[str]) -> None:
         """`names` are all that the model binds."""
-        self._outline, self._rows, self._names = outline, rows, names
+        self._outline, self._rows, self._names = outline, rows, frozenset(names)
         self.learnt: dict[str, Learnt] = {}
         self.inputs: list[str] = []
         self._lets: dict[str, str] = {}

@@ -11,7 +11,7 @@ import numpy as np
 
 from vsmodel.analysis import folding
 from vsmodel.analysis.functions import FUNCTIONS
-from vsmodel.analysis.graph import Constant, Variable
+from vsmodel.analysis.graph import Constant
 from vsmodel.analysis.model import CheckedModel, Snapshot
 from vsmodel.errors import Diagnostic, ModelError, Source, fault
 from vsmodel.io import Dataset
@@ -101,6 +101,9 @@ class Learner:
 
     def _constant(self, fit: _Fit, learnt: Learnt) -> Dataset:
         expr = learnt.expr if learnt.estimate is None else learnt.expr.operands[0]
+        if isinstance(expr, tree.Name) and expr.name in fit.values:
+            unknown = fit.model.evaluator.names[expr.name]
+            return Dataset(np.array(fit.values[expr.name]), unknown.axes if unknown else ())
         nodes = [fit.model.evaluator.names.get(name) for name in tree.names_in(expr)]
         if any(node and node.variables for node in nodes):
             return fit.constant(learnt)
@@ -123,10 +126,6 @@ class _Fit:
     def constant(self, learnt: Learnt) -> Dataset:
         """A copy, which the caller's later changes to the data or the result do not reach."""
         expr = learnt.expr
-        if isinstance(expr, tree.Name) and isinstance(
-            unknown := self.model.evaluator.names[expr.name], Variable
-        ):
-            return Dataset(np.array(self.values[unknown.name]), unknown.axes)
         with np.errstate(all="ignore"):
             node = self.snapshot.node(expr if learnt.estimate is None else expr.operands[0])
         assert isinstance(node, Constant)

@@ -154,6 +154,20 @@ class NewRows(Evaluator):
         return node
 
 
+class _Probe(NewRows):
+    """A mask of the rows keeps them all here, so that what it picks is seen to have rows."""
+
+    def _subscript(self, expr: tree.Expr) -> Any:
+        part = super()._subscript(expr)
+        source, node = next(iter(self.data.items()))
+        has_rows = isinstance(part, Constant) and part.shape == (node.shape[self.rows.sources[source]],)
+        return (
+            Constant(np.ones(part.shape))
+            if has_rows and self.outline.depends(expr, self.rows.names)
+            else part
+        )
+
+
 def no_files(*arguments: Any) -> Node:
     raise fault("the file to load cannot depend on the rows")
 
@@ -170,7 +184,7 @@ def find_rows(
     shapes = []
     for count in PROBE_ROWS:
         data = {name: _sample(name, model.data[name], axis, count) for name, axis in rows.sources.items()}
-        probe = NewRows(outline, rows, data, snapshot.node)
+        probe = _Probe(outline, rows, data, snapshot.node)
         probe.penalties = model.evaluator.penalties
         try:
             with np.errstate(all="ignore"):

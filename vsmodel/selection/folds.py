@@ -78,7 +78,9 @@ def _dimension(model: CheckedModel, outline: Outline, along: str | None) -> str:
         raise fault("folds need a named data dimension", "name it in brackets: `data X[m, n]`, `data y[m]`")
     if along is None:
         first = {names[0] for names in model.dimensions.values() if names[0]}
-        candidates = first - outline.sizes_of_unknowns or first
+        later = {name for names in model.dimensions.values() for name in names[1:]}
+        free = first - outline.sizes_of_unknowns or first
+        candidates = free - later or free
         if len(candidates) != 1:
             raise fault(
                 "say along which dimension to divide the data", f"`along` is one of: {', '.join(named)}"

@@ -58,7 +58,7 @@ class Function:
     def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
         arguments = self._bind(positional, keywords)
         given = [value for value in (*positional, *keywords.values()) if isinstance(value, Node)]
-        if self.takes_sizes or self.mixes_neighbours or not any(node.axes for node in given):
+        if self.takes_sizes or self.mixes_neighbours or not [node for node in given if node.axes]:
             return self._built(context, arguments, given)
         named = self._paired(dict(zip(self._signature[0], arguments, strict=True)))
         result = self._built(context, list(named.values()), given)
