@@ -63,6 +63,8 @@ def test_polars():
     wide = polars.Series("n", [2**100, None, -3], dtype=polars.Int128)
     assert_array_equal(as_dataset("X", wide).values, [2.0**100, np.nan, -3])
     assert_array_equal(as_dataset("X", wide.to_frame()).values[:, 0], [2.0**100, np.nan, -3])
+    with pytest.raises(ModelError, match="holds lists"):
+        as_dataset("X", wide.implode())
 
 
 def test_gaps_codes_and_targets(tmp_path):
@@ -183,3 +185,12 @@ def test_reading_from_threads_leaves_the_warning_filters_alone(tmp_path, rng):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(read_data, [tmp_path / "A.npz"] * 40))
     assert warnings.filters == before
+
+
+def test_tables_of_text_alone_and_levels_that_look_like_totals(tmp_path):
+    (file := tmp_path / "t.data").write_text("p,x\ne,x\ne,b\np,b\n")
+    assert_array_equal(read_selected(file, ENCODE).values, [[1, 1], [0, 1], [0, 0], [1, 0]])
+    file.write_text("class,cap\np,x\ne,b\n")
+    assert read_selected(file, ENCODE).columns == ("class=p", "cap=x")
+    file.write_text("state,y\naverage,1\ngood,2\naverage,3\n")
+    assert_array_equal(read_selected(file, ENCODE).values, [[0, 1], [1, 2], [0, 3]])

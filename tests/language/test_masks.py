@@ -90,6 +90,7 @@ def test_masks_index_as_in_numpy(seed):
     r, c, M = (rng.random(shape) < 0.5 for shape in (*A.shape, A.shape))
     r[0] = c[-1] = M[0, 0] = True
     cases = {"r": A[r], "r, :": A[r], ":, c": A[:, c], "..., c": A[..., c], "M": A[M], "r, 1": A[r, 1]}
+    cases["[0], c"] = A[[0], c]
     for key, expected in cases.items():
         for form in (np.array, sparse.csr_array, sparse.csc_matrix):
             assert_array_equal(value(f"A[{key}]", A=form(A), r=r, c=c, M=M), expected, strict=True)

@@ -125,3 +125,10 @@ def test_shuffled_index_columns_in_files_are_refused(tmp_path, rows):
     for text, data in [(LASSO, {"X": pd.DataFrame(features)}), (loaded, {})]:
         with pytest.raises(vsmodel.ModelError, match="different order"):
             vsmodel.compile(text, data | {"y": tmp_path / "y.csv"})
+
+
+@pytest.mark.parametrize("key", [":, k", "..., k", "0, k", "[0, 2], k", "None, :, k"])
+def test_a_labelled_mask_picks_by_name(key):
+    keep = FACTORS > 1
+    expected = value(f"X[{key}]", X=X, k=keep.to_numpy())
+    assert_array_equal(value(f"X[{key}]", X=FRAME, k=keep[list("badc")]), expected)

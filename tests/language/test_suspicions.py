@@ -62,3 +62,9 @@ def test_a_target_that_was_loaded_with_the_features(tmp_path):
     assert 'column "xprice" of `X`' in note
     cut = LASSO.replace("[m, n]", "[m, n] = T[:, :4]").replace("y[m]", "y[m] = T[:, 4]")
     assert not notes(cut, T=file)
+
+
+def test_other_rows_standardized_by_their_own_statistics():
+    (note,) = notes(STANDARDIZED + "report p = standardize(new) @ w", X=X, y=y, new=X[:5])
+    assert "standardize(new, mean(X, 0), std(X, 0))" in note
+    assert not notes(STANDARDIZED + "report p = standardize(X) @ w", X=X, y=y)

@@ -18,7 +18,7 @@ from vsmodel.analysis.model import CheckedModel, MethodChoice
 from vsmodel.analysis.naming import Naming, Settled
 from vsmodel.analysis.roles import prove_role
 from vsmodel.analysis.seeds import shared_seed_warnings
-from vsmodel.analysis.suspicions import leak_warnings
+from vsmodel.analysis.suspicions import leak_warnings, own_statistics_warnings
 from vsmodel.analysis.terms import AtomPart, split_terms
 from vsmodel.arrays import show_shape
 from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place, suggest
@@ -111,6 +111,8 @@ class _Checker:
                 unique.setdefault(found.message if found.in_value else found, found)
             raise ModelError(list(unique.values())[:MOST_DIAGNOSTICS])
         self.model.warnings += dict.fromkeys(self.warnings)
+        if self.model.reports and self.source.text.count("standardize") > 1:
+            self.model.warnings += own_statistics_warnings(self.declared, self.fitted_names())
         if self.naming.has_names:
             for name in (*(variable.name for variable in self.model.variables), *self.model.reports):
                 node = self.names[name]

@@ -204,15 +204,15 @@ def _entrywise(build: Callable[[list[Node]], Node], nodes: list[Node]) -> Node:
 
 def _index(node: Node, subscripts: list[Any], label: str) -> Node:
     """The subscripts that are still constants are masks."""
-    key = []
-    for position, part in enumerate(subscripts):
-        if isinstance(part, Constant):
-            # A labelled mask is put in the order of the axis, which is known after ordinary subscripts.
-            if node.axes and all(isinstance(s, int | slice) for s in subscripts[:position]):
-                for offset in range(min(len(part.shape), len(node.shape) - position)):
-                    part = pairing.following(part, offset, node, position + offset)
-            part = folding.values(part, beside_unknowns=True) != 0
-        key.append(part)
+    key = [
+        folding.values(part, beside_unknowns=True) != 0 if isinstance(part, Constant) else part
+        for part in subscripts
+    ]
+    for slot, start in enumerate(matrices.first_axes(key, len(node.shape)) if node.axes else ()):
+        if isinstance(mask := subscripts[slot], Constant) and mask.axes and start >= 0:
+            for offset in range(min(len(mask.shape), len(node.shape) - start)):
+                mask = pairing.following(mask, offset, node, start + offset)
+            key[slot] = folding.values(mask, beside_unknowns=True) != 0
     picked = matrices.index(node, tuple(key), label)
     suspicions.check_positions(node.shape, tuple(key), label)
     return pairing.give(picked, pairing.indexed(node.axes, tuple(key)))

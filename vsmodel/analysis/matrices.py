@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -103,14 +104,17 @@ def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:
 def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
     arrays = [part for part in key if isinstance(part, np.ndarray)]
     try:
-        check_array_size(np.broadcast_shapes(*(part.shape for part in arrays)))
+        counts = ((np.count_nonzero(part),) if part.dtype == bool else part.shape for part in arrays)
+        check_array_size(np.broadcast_shapes(*counts))
         # Items of no size let NumPy work out the shape without allocating.
         shape = np.empty(node.shape, dtype=[])[key].shape
     except (IndexError, ValueError) as error:
         reason = str(error).split("\n")[0].rstrip(". ")
         raise fault(f"cannot index {show_shape(node.shape)}: {reason}", "indices count from 0") from None
     if 0 in shape:
-        raise fault(f"this selects no entries of {show_shape(node.shape)}", "a slice a:b ends before b")
+        is_masked = any(part.dtype == bool and not part.any() for part in arrays)
+        hint = "the mask is false everywhere" if is_masked else "a slice a:b ends before b"
+        raise fault(f"this selects no entries of {show_shape(node.shape)}", hint)
     if not isinstance(node, Constant):
         check_array_size(shape)
         return arithmetic.linear(Index(key, node.shape, shape, label), node)
@@ -126,6 +130,17 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
     if node.mask_columns and node.columns and len(key) == len(node.shape) == 2 and key[1] is not None:
         picked.is_mask |= node.mask_columns.issuperset(np.ravel(np.array(node.columns, object)[key[1]]))
     return picked
+
+
+def first_axes(key: Sequence[Any], count: int) -> list[int]:
+    """For each subscript, the first of `count` axes that it applies to. A mask takes as many as it has."""
+    taken = [0 if part is None or part is Ellipsis else part.ndim if _is_mask(part) else 1 for part in key]
+    widths = (count - sum(taken) if part is Ellipsis else n for part, n in zip(key, taken, strict=True))
+    return list(accumulate(widths, initial=0))[:-1]
+
+
+def _is_mask(part: Any) -> bool:
+    return isinstance(part, np.ndarray | np.bool_) and part.dtype == bool
 
 
 def _picks_rows(key: tuple[Any, ...]) -> bool:

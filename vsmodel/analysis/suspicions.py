@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import notes
+from vsmodel.analysis import matrices, notes
+from vsmodel.analysis.functions import FUNCTIONS
 from vsmodel.analysis.graph import Add, Constant, Linear, Node
 from vsmodel.arrays import Array, Shape, dense, varies
 from vsmodel.io.names import quoted
@@ -26,20 +27,32 @@ def check_positions(shape: Shape, key: tuple[Any, ...], label: str) -> None:
     """Numbers that look like a mask for the axes that they index."""
     if not any(isinstance(part, np.ndarray) for part in key):
         return
-    widths = [0 if part is None or part is Ellipsis else _axes_taken(part) for part in key]
-    start = 0
-    for part, width in zip(key, widths, strict=True):
+    for part, start in zip(key, matrices.first_axes(key, len(shape)), strict=True):
         fits = isinstance(part, np.ndarray) and part.shape == shape[start : start + part.ndim]
         if fits and part.dtype != bool and part.min() >= 0 and part.max() <= 1:
             notes.warn(
                 f"the index in `[{label}]` holds only the numbers 0 and 1, and is read as positions; "
                 "for a mask, compare it with 1, as in `y[keep == 1]`"
             )
-        start += len(shape) - sum(widths) if part is Ellipsis else width
 
 
-def _axes_taken(part: Any) -> int:
-    return part.ndim if isinstance(part, np.ndarray | np.bool_) and part.dtype == bool else 1
+def own_statistics_warnings(declared: Mapping[str, tree.Statement], fitted: Collection[str]) -> Iterator[str]:
+    """For `standardize(new)` beside a fit to `standardize(X)`. `fitted` are the names in the objective."""
+    calls = [
+        (name, part)
+        for name, statement in declared.items()
+        for part in (statement.value.walk() if statement.value else ())
+        if isinstance(part, tree.Call) and len(part.operands) == 1
+        if (function := FUNCTIONS.get(part.function.name)) and function.estimate
+    ]
+    training = next((call.operands[0].span.text for name, call in calls if name in fitted), None)
+    for name, call in calls if training else ():
+        if name not in fitted and tree.names_in(call.operands[0]).isdisjoint(fitted):
+            arguments = f"{call.operands[0].span.text}, mean({training}, 0), std({training}, 0)"
+            yield (
+                f"`{call.span.text}` takes the statistics of these rows, and not those of the fit; write "
+                f"`{call.function.name}({arguments})`"
+            )
 
 
 def check_margin(argument: Node, loss: str) -> None:

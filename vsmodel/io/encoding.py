@@ -86,9 +86,11 @@ def _doubts(schema: Schema, rows: int, what: str) -> list[str]:
             )
         spellings: dict[str, list[str]] = {}
         for level in levels:
-            spellings.setdefault(folded(level), []).append(level)
+            spellings.setdefault(folded(level).rstrip("."), []).append(level)
         if alike := next((group for group in spellings.values() if len(group) > 1), None):
-            notes.append(f"{column} has levels that differ only in case or spacing: {listing(alike)}")
+            notes.append(
+                f"{column} has levels that differ only in case, spacing or a full stop: {listing(alike)}"
+            )
     return notes
 
 

@@ -93,8 +93,10 @@ def _vector(column: Column, name: tuple[str] | None, what: str, selection: Selec
 
 def _column(series: Any) -> Column:
     kind = str(series.dtype).lower()
-    if comes_from(series, "polars") and kind.endswith("int128"):
-        # NumPy has no such type, and polars panics if asked for it.
+    if comes_from(series, "polars") and "int128" in kind:
+        # NumPy has no such type. Within a list or a struct it is refused like any other.
+        if not kind.endswith("int128"):
+            return Column(np.empty((len(series), 2)))
         series = series.cast(float)
     entries = np.asarray(series.to_numpy())
     if entries.dtype.kind == "O" and entries.ndim == 1:

@@ -122,7 +122,17 @@ def _find_header(rows: list[Row], selection: Selection) -> tuple[Row | None, int
     # Rows with numbers are skipped only when a header with every name follows them.
     if best is None or (best > first_number and count(best, Kind.TEXT) < len(numeric) and numeric):
         return None, 0
+    if not numeric and _recurs(rows[best], rows[best + 1 :]):
+        return None, 0
     return rows[best], _after_units(rows, best + 1)
+
+
+def _recurs(top: Row, below: list[Row]) -> bool:
+    """In a table of text alone, a row is data if most of its words come again in their columns."""
+    again = sum(
+        any(row.cells[j : j + 1] == [cell] for row in below) for j, cell in enumerate(top.cells) if cell
+    )
+    return 2 * again > len(top.cells)
 
 
 def _numeric_columns(kinds: list[list[Kind]]) -> set[int]:

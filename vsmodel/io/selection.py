@@ -48,9 +48,10 @@ class Selection:
         switch = "add --encode" if self.data_flag else "write `encode = true` in `load`, or pass --encode,"
         return f"{switch} to turn text into indicators, or {self._hint_to_leave_out(column, path)}"
 
-    def hint_for_mixture(self, column: str | None) -> str:
-        naming = f", or name a column of levels: load(..., encode = [{quoted(column)}])" if column else ""
-        return f"the column is mostly numbers, so it is not encoded: correct the cell, or empty it{naming}"
+    def hint_for_mixture(self, column: str | None, path: Path) -> str:
+        naming = f"declare its cells levels with load(..., encode = [{quoted(column)}]), " if column else ""
+        others = f"{naming}or {self._hint_to_leave_out(column, path)}"
+        return f"the column is mostly numbers, so it is not encoded; correct the cell, {others}"
 
     def _hint_to_leave_out(self, column: str | None, path: Path) -> str:
         if column is None or self.pick is not None or self.columns is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -48,7 +49,7 @@ def read_table(
     body = rows[layout.start :]
     check_array_size((len(body), len(chosen)), str(path))
     _check_widths(body, layout, path)
-    check_no_total(body[-1], path)
+    check_no_total(body[-1], path, _first_levels(body, selection))
     cells = _Table(body, layout, path, separator, selection).numbers(chosen, like)
     return finish(cells, layout, chosen, like, path, selection)
 
@@ -94,9 +95,22 @@ def _index(labels: list[str] | None) -> np.ndarray | None:
         return np.array([GUARD.sub("", label.strip()) for label in labels], object)
 
 
-def check_no_total(last: Row, path: Path) -> None:
-    first = next((cell.strip() for cell in last.cells if cell.strip()), "")
-    if TOTAL.fullmatch(first):
+def _first_cell(row: Row) -> str:
+    return next((cell.strip() for cell in row.cells if cell.strip()), "")
+
+
+def _first_levels(body: list[Row], selection: Selection) -> Iterator[str]:
+    """What is known to be a level, such as "average" beside "good" and "poor"."""
+    if selection.like:
+        yield from (level for levels in selection.like.levels.values() for level in levels)
+    # A subtotal comes again too, but only a table with text to encode has levels.
+    if selection.encode:
+        yield from map(_first_cell, body[:-1])
+
+
+def check_no_total(last: Row, path: Path, levels: Iterable[str] = ()) -> None:
+    first = _first_cell(last)
+    if TOTAL.fullmatch(first) and first not in levels:
         raise fault(
             f"{path}, row {last.number} starts with {quoted(first)}, "
             "so it seems to be a total or an average, and not data",
@@ -228,7 +242,7 @@ class _Table:
         if _is_mostly_text(cells):
             return self.selection.hint_for_text(name, self.path)
         if self.selection.encode:
-            return self.selection.hint_for_mixture(name)
+            return self.selection.hint_for_mixture(name, self.path)
         return "a cell must be a plain number, without units, or empty for a gap"
 
 

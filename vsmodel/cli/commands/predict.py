@@ -18,6 +18,8 @@ from vsmodel.prediction.predicting import predict, usable
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, help="what `solve --out` or `path --best` saved")
     add_data_argument(parser)
+    # Accepted so that the flags of `solve` can be used again. The training levels always apply.
+    parser.add_argument("--encode", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--out", type=Path, metavar="FILE", help="save the prediction, and do not print it")
 
 
