@@ -146,6 +146,11 @@ class Proximable:
         return None
 
     @property
+    def along_axes(self) -> tuple[Separable, tuple[int, ...]] | None:
+        """A scalar atom and some axes, if it is that atom of the norms along them; no axes for each entry."""
+        return (self.entrywise, ()) if self.entrywise else None
+
+    @property
     def innermost(self) -> Proximable:
         """The function that it lifts or rotates, or else itself."""
         return self

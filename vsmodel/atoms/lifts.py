@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.arrays import EPSILON, Array, Numbers, Shape, flat, ratio
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
+from vsmodel.atoms.separable import Separable
 
 
 class Groups:
@@ -65,6 +66,11 @@ class Grouped(Lift):
     def __init__(self, inner: Proximable, groups: Groups) -> None:
         super().__init__(inner, math.prod(groups.out_shape), math.prod(groups.shape))
         self.groups, self.has_conic_form = groups, inner.has_conic_form
+
+    @property
+    def along_axes(self) -> tuple[Separable, tuple[int, ...]] | None:
+        scalar, axes = self.inner.entrywise, self.groups.axes
+        return (scalar, axes) if scalar and axes else None
 
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.groups.norms(y))

@@ -49,7 +49,7 @@ def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
     A function that is imported, or whose name starts with an underscore, is a helper. The others are entry
     points.
     """
-    parts = [PREAMBLE, *(_prox_source(name, code) for name, code in proxes.items())]
+    parts = [PREAMBLE, *(prox_source(name, code) for name, code in proxes.items())]
     for name, function in vars(loops).items():
         if inspect.isfunction(function):
             is_helper = name.startswith("_") or function.__module__ != loops.__name__
@@ -57,7 +57,7 @@ def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
     return "\n".join(parts)
 
 
-def _prox_source(name: str, code: ProxCode) -> str:
+def prox_source(name: str, code: ProxCode) -> str:
     formulas = code.atom_source + "\n" + code.rivals_source.replace("atom.", "")
     defined = re.findall(r"^def (\w+)", formulas, re.M)
     formulas = re.sub(rf"\b({'|'.join(defined)})\(", rf"{name}_\1(", formulas)

@@ -13,6 +13,9 @@ from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Produ
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.atoms.scalar.barrier import BARRIER
+from vsmodel.atoms.separable import Separable
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import (
     PRODUCT_PROGRAMS,
@@ -28,6 +31,12 @@ from vsmodel.problem.tape_steps import (
 )
 
 _BY_HAND: dict[object, Programs] = {SQUARE: SQUARE_PROGRAMS, PRODUCT: PRODUCT_PROGRAMS}
+_INPUT = ("input", 0)
+_ATOMS: dict[object, Separable] = {
+    SQUARE: Separable(ATOMS["sum_squares"]),
+    ("log", _INPUT): Separable(BARRIER, weight=-1.0),
+    ("log1p", _INPUT): Separable(BARRIER, weight=-1.0, shift=1.0),
+}
 
 
 def smooth_term(part: SmoothPart) -> SmoothTerm:
@@ -46,7 +55,16 @@ def smooth_term(part: SmoothPart) -> SmoothTerm:
         is_convex=part.role == "convex" or is_convex_by_rules(part),
         saturates=any(traits_of(node).saturates for node in nodes),
         has_root=any(map(_is_root, nodes)),
+        unit=outer and _as_atom(outer),
     )
+
+
+def _as_atom(outer: Fused) -> Separable | None:
+    name, argument, *rest = outer.formula
+    if name in ATOMS and argument == _INPUT:
+        params = (outer.constants[k] if kind == "constant" else k for kind, k in rest)
+        return Separable(ATOMS[name], tuple(params))
+    return _ATOMS.get(outer.formula)
 
 
 def _is_root(node: Node) -> bool:

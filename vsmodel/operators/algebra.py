@@ -23,6 +23,7 @@ from vsmodel.arrays import (
     varies,
 )
 from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
+from vsmodel.operators.stencil import Stencil, add_stencils
 
 
 class Scale(Operator):
@@ -69,6 +70,9 @@ class Scale(Operator):
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return self.diagonal**2 if not varies(self.diagonal) else None
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.scaled(self.diagonal)
+
 
 class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
@@ -100,6 +104,9 @@ class Adjoint(Operator):
 
     def squared_adjoint(self, y: Array) -> Array:
         return self.operator.squared_apply(y)
+
+    def stencil(self, x: Stencil) -> Stencil:
+        return self.operator.adjoint_stencil(x)
 
 
 class Chain(Operator):
@@ -169,6 +176,9 @@ class Chain(Operator):
         known = [spectrum for spectrum in spectra if spectrum is not None]
         return reduce(mul, known) if len(known) == len(spectra) else None
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return reduce(lambda value, f: f.stencil(value), self.factors, x)
+
 
 class Sum(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
@@ -201,6 +211,9 @@ class Sum(Operator):
 
     def squared_adjoint(self, y: Array) -> Array:
         return add_up(part.squared_adjoint(y) for part in self.parts)
+
+    def stencil(self, x: Stencil) -> Stencil:
+        return add_stencils([part.stencil(x) for part in self.parts])
 
 
 def chain(*operators: Operator) -> Operator:

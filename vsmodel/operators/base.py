@@ -19,6 +19,7 @@ from vsmodel.arrays import (
     spread,
     varies,
 )
+from vsmodel.operators.stencil import NotAStencil, Stencil
 
 EXACT_NORM_SIZE = 300
 PROBES = 16
@@ -144,6 +145,13 @@ class Operator:
         diagonalise it.
         """
         return 1.0 if self.orthogonal else None
+
+    def stencil(self, x: Stencil) -> Stencil:
+        """`apply` for an array that is written as a stencil, if the result is one too."""
+        raise NotAStencil
+
+    def adjoint_stencil(self, y: Stencil) -> Stencil:
+        raise NotAStencil
 
 
 def _unit(position: int, shape: Shape) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from vsmodel.arrays import Array, Numbers, Shape, Sparse
 from vsmodel.kernels.threads import available_cores
 from vsmodel.operators import taps
 from vsmodel.operators.base import Operator
+from vsmodel.operators.stencil import Band, NotAStencil, Stencil, add_stencils
 
 BOUNDARIES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 # A smaller transform ends before its threads have started.
 ENTRIES_THAT_REPAY_THREADS = 100_000
+# With more taps, two FFTs are quicker than the stencil kernel.
+LARGEST_STENCIL = 300
 
 
 class Convolution(Operator):
@@ -133,3 +137,29 @@ class Convolution(Operator):
             every_mode = scipy.fft.idctn(np.ones(self.in_shape), norm="ortho")
             return scipy.fft.dctn(self.apply(every_mode), norm="ortho") ** 2
         return None
+
+    def stencil(self, x: Stencil) -> Stencil:
+        if np.count_nonzero(self.kernel) > LARGEST_STENCIL:
+            raise NotAStencil
+        shifts = [self._shifts(axis) for axis in range(self.kernel.ndim)]
+
+        def filtered(x: Stencil, weights: Array) -> Stencil:
+            """Along the axes that `weights` has left."""
+            axis = self.kernel.ndim - weights.ndim
+            pairs, size = zip(shifts[axis], weights, strict=True), self.in_shape[axis]
+            if weights.ndim > 1:
+                return add_stencils([filtered(x.along(axis, bands, size), rest) for bands, rest in pairs])
+            return x.along(axis, [b._replace(number=float(w)) for bands, w in pairs if w for b in bands], size)
+
+        return filtered(x, np.flip(self.kernel))
+
+    def _shifts(self, axis: int) -> list[list[Band]]:
+        """What each place in the window reads along one axis, under the boundary rule."""
+        size, found = self.in_shape[axis], []
+        own = np.arange(1, size + 1)
+        padded = np.pad(own, self.margins[axis], BOUNDARIES[self.boundary])  # type: ignore[call-overload]
+        for sources in np.lib.stride_tricks.sliding_window_view(padded, size):
+            offsets = np.where(sources > 0, sources - own, size)
+            ends = [0, *(np.flatnonzero(np.diff(offsets)) + 1).tolist(), size]
+            found.append([Band(int(offsets[a]), a, b) for a, b in pairwise(ends) if sources[a]])
+        return found

@@ -9,6 +9,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, Sparse, add_up
 from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.stencil import Band, Stencil, stack_stencils
 
 
 def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
@@ -28,6 +29,11 @@ def _difference_matrix(size: int) -> Sparse:
 def _laplacian_spectrum(shape: Shape, axis: int) -> Array:
     values = 4 * np.sin(np.pi * np.arange(shape[axis]) / (2 * shape[axis])) ** 2
     return values.reshape([-1 if a == axis else 1 for a in range(len(shape))])
+
+
+def _differenced(x: Stencil, axis: int, length: int) -> Stencil:
+    last = x.shape[axis] - 1
+    return x.along(axis, [Band(1, 0, last), Band(0, 0, last, -1.0)], length)
 
 
 class Gradient(Operator):
@@ -81,6 +87,9 @@ class Gradient(Operator):
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return add_up(_laplacian_spectrum(self.in_shape, a) for a in self.axes) if basis == "dct" else None
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return stack_stencils([_differenced(x, axis, x.shape[axis]) for axis in self.axes])
+
 
 class Difference(Operator):
     """`numpy.diff`."""
@@ -127,3 +136,8 @@ class Difference(Operator):
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return _laplacian_spectrum(self.in_shape, self.axis) if (basis, self.order) == ("dct", 1) else None
+
+    def stencil(self, x: Stencil) -> Stencil:
+        for _ in range(self.order):
+            x = _differenced(x, self.axis, x.shape[self.axis] - 1)
+        return x

@@ -11,6 +11,7 @@ import numpy as np
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse
 from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.base import Operator
+from vsmodel.operators.stencil import Stencil
 
 
 class Selection(Operator):
@@ -56,6 +57,12 @@ class Index(Selection):
     def apply(self, x: Array) -> Array:
         return np.asarray(x)[self.key]
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.indexed(self.key)
+
+    def adjoint_stencil(self, y: Stencil) -> Stencil:
+        return y.placed(self.key, self.in_shape)
+
 
 class Broadcast(Selection):
     """NumPy's broadcasting. Its adjoint sums over axes."""
@@ -79,6 +86,9 @@ class Broadcast(Selection):
     def column_squares(self) -> Numbers:
         return self.out_size / self.in_size
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.broadcast(self.out_shape)
+
 
 class Reshape(Selection):
     orthogonal = True
@@ -92,6 +102,9 @@ class Reshape(Selection):
     def adjoint(self, y: Array) -> Array:
         return np.reshape(y, self.in_shape)
 
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.reshaped(self.out_shape)
+
 
 class Transpose(Selection):
     orthogonal = True
@@ -104,6 +117,9 @@ class Transpose(Selection):
 
     def adjoint(self, y: Array) -> Array:
         return np.transpose(y)
+
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.transposed()
 
 
 class Total(Adjoint):
@@ -125,3 +141,6 @@ class Total(Adjoint):
 
     def squared_adjoint(self, y: Array) -> Array:
         return self.adjoint(y)
+
+    def stencil(self, x: Stencil) -> Stencil:
+        return x.summed(self.axes).reshaped(self.out_shape)

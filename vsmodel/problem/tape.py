@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,13 @@ from vsmodel.arrays import (
     inner,
     is_number,
     is_sparse,
+    lowest,
     magnitude,
     spread,
     varies,
     weighted_sum,
 )
+from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine, Blocks
 from vsmodel.operators.algebra import Scale
 from vsmodel.operators.base import Operator, scale_rows
@@ -45,6 +47,8 @@ class SmoothTerm:
     saturates: bool = False
     # Whether it holds a root, whose value is finite where its slope is not.
     has_root: bool = False
+    # The outer function with a weight of one or minus one, if it is a scalar atom.
+    unit: Separable | None = None
 
     def __post_init__(self) -> None:
         last = self.steps[-1]
@@ -85,6 +89,13 @@ class SmoothTerm:
             return i, 2 * self.weight * operator.diagonal**2
         gain = None if varies(self.weight) else operator.gram_spectrum("")
         return None if gain is None else (i, 2 * self.weight * gain)
+
+    @cached_property
+    def function(self) -> Separable | None:
+        """The term as a convex function of `affine` that has a prox."""
+        if not (self.unit and self.affine) or lowest(weight := self.weight * self.unit.weight) < 0:
+            return None
+        return replace(self.unit, weight=weight)
 
     @cached_property
     def steepest(self) -> Numbers:

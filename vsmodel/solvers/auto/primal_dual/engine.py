@@ -15,6 +15,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.primal_dual import fused_step
 from vsmodel.solvers.auto.primal_dual.balance import Balance
+from vsmodel.solvers.auto.primal_dual.division import divide
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
 from vsmodel.solvers.auto.primal_dual.step import Step
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
@@ -35,7 +36,7 @@ def _iterate(
         is_cheap = step.certificate_cost == 1 or run.warm
         next_check = 0 if is_cheap else EARLIEST / math.sqrt(max(run.tol, 1e-6))
         while not balance.at_rest:
-            count = step.advance(run.stride)
+            count = step.advance(min(run.stride, balance.next_epoch - iterations))
             iterations += count
             certificate = yield Iterate(*step.point(), count, None if iterations >= next_check else False)
             if certificate:
@@ -49,9 +50,9 @@ def _plain_cost(problem: Problem, measured: bool) -> Cost | None:
 
 
 def _fused_cost(problem: Problem, measured: bool) -> Cost | None:
-    if not fused_step.fits(problem):
+    if not (division := divide(problem)):
         return None
-    is_alone = len(problem.composite) == 1 and all(term.squared_distance for term in problem.smooth)
+    is_alone = len(division.inside) == len(division.splits) and all(term.function for term in problem.smooth)
     outside = costs.OVERHEAD / 20 if is_alone else costs.gradient_work(problem) / 2
     return Cost(PER_PIXEL * problem.size + outside, FUSED_STEPS, LOADING)
 

@@ -1,36 +1,20 @@
-"""The primal-dual step for a penalty of an image gradient: stencil, prox and update in one compiled loop."""
+"""The primal-dual step for stencils over one grid: every tap, prox and update in one generated kernel."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import (
-    Array,
-    Numbers,
-    collapse,
-    highest,
-    is_number,
-    lowest,
-    norm,
-    ratio,
-    rms,
-    spread,
-    varies,
-)
-from vsmodel.atoms import calculus
-from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.lifts import Grouped
+from vsmodel.arrays import Array, Numbers, collapse, is_number, lowest, norm, ratio, rms, spread
 from vsmodel.atoms.separable import Separable
-from vsmodel.operators.affine import Affine
-from vsmodel.operators.algebra import Chain, Scale
-from vsmodel.operators.differences import Gradient
-from vsmodel.problem.problem import Problem, Term
-from vsmodel.problem.tape import SmoothTerm
-from vsmodel.solvers.auto.primal_dual.grid import DEPTH, Grid, coupled_channels
-from vsmodel.solvers.auto.primal_dual.step import Dual, Step, residual_dual
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.scales import Scales
+from vsmodel.solvers.auto.primal_dual import stencil_norms
+from vsmodel.solvers.auto.primal_dual.division import Split, divide
+from vsmodel.solvers.auto.primal_dual.first_guess import first_guess
+from vsmodel.solvers.auto.primal_dual.half_steps import HalfSteps
+from vsmodel.solvers.auto.primal_dual.step import Dual, Step
 from vsmodel.solvers.protocol import Iterate
 
 # Any over-relaxation below 2 converges on a convex problem, and nearly halves the iterations.
@@ -39,218 +23,191 @@ RELAXATION = 1.8
 FIRST_MOVE = 0.15
 # No dual gets less than this share of the step.
 LEAST_SHARE = 0.02
-# Distances are measured on about so many rows, or pixels if that is more.
-SAMPLED_ROWS, SAMPLED_PIXELS = 24, 12_000
-# Above this many pixels, terms outside the kernel take so long that time limits act after every iteration.
-LARGEST_BATCHED = 1_000_000
-# A direct term's kinks and bounds are within reach of a step this many times their distance over its slope.
-LONG_STEP = 1e6
-
-
-class _Stencil(NamedTuple):
-    """A composite term as function(gradient(u)).
-
-    Weights on the gradient, `factor`, went into the function.
-    """
-
-    position: int
-    gradient: Gradient
-    function: Proximable
-    factor: Numbers
-
-
-def _as_stencil(position: int, term: Term) -> _Stencil | None:
-    operator, function = term.affine.parts[0], term.function
-    factor: Numbers = 1.0
-    if (
-        isinstance(operator, Chain)
-        and len(operator.factors) == 2
-        and operator.factors[1].diagonal is not None
-    ):
-        factor, operator = operator.factors[1].diagonal, operator.factors[0]
-    if (
-        not isinstance(operator, Gradient)
-        or not operator.norm
-        or coupled_channels(function, operator) is None
-    ):
-        return None
-    folded: Proximable | None = function
-    if isinstance(function, Separable) and (np.any(term.affine.offset) or not is_number(factor, 1)):
-        folded = calculus.through(function, Scale(factor, operator.out_shape), term.affine.offset)
-    elif np.any(term.affine.offset):
-        return None
-    elif isinstance(function, Grouped) and not is_number(factor, 1):
-        if varies(factor) and (function.groups.axes != (0,) or np.ndim(factor) > len(operator.in_shape)):
-            return None
-        inner = calculus.through(function.inner, Scale(np.abs(factor), function.groups.out_shape), 0.0)
-        folded = inner and Grouped(inner, function.groups)
-    usable = folded is not None and folded.slope > 0 and coupled_channels(folded, operator) is not None
-    return _Stencil(position, operator, folded, factor) if folded and usable else None
-
-
-def _find_stencil(problem: Problem) -> _Stencil | None:
-    return next(filter(None, (_as_stencil(k, term) for k, term in enumerate(problem.composite))), None)
-
-
-def fits(problem: Problem) -> bool:
-    block = problem.blocks[0]
-    return (
-        len(problem.blocks) == 1
-        and len(block.shape) > 1
-        and all(term.affine and highest(term.steepest) < math.inf for term in problem.smooth)
-        and problem.is_weakly_convex
-        and _find_stencil(problem) is not None
-    )
+# No block counts as moving less than this share of what another does to the terms that they share.
+LEAST_MOVE = 0.05
+# Distances are measured on about so many rows, or entries if that is more.
+SAMPLED_ROWS, SAMPLED_ENTRIES = 24, 12_000
+# Time limits and Ctrl-C act between batches, of about so many taps: a twentieth of a second. A term outside
+# the kernel costs as much as so many taps per entry.
+BATCH_WORK, OUTSIDE_WORK = 3e8, 100
 
 
 class FusedStep(Step):
-    """Every term but the stencil's becomes curvature * u^2 / 2 + slope * u, which the kernel's prox absorbs.
+    """What is not a stencil's becomes curvature * x^2 / 2 + slope * x, which the kernel's prox absorbs.
 
-    That is exact for weighted squared distances. Composite terms and squared residuals get multipliers that
-    are updated outside the kernel. Other smooth terms are bounded by a parabola.
+    That is exact for weighted squared distances. Other terms with a prox get multipliers that are updated
+    outside the kernel, and the remaining smooth terms are bounded by a parabola.
     """
 
     certificate_cost = 40
-    slope: Numbers
-    # The smooth terms that are bounded by a parabola, and the squared residuals.
-    bounded: list[SmoothTerm]
-    fits: list[SmoothTerm]
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
-        stencil, block = _find_stencil(problem), problem.blocks[0]
-        assert stencil is not None
-        self.stencil, self.shape, self.composites = stencil, block.shape, len(problem.composite)
-        pairs = enumerate(zip(problem.composite, start.multipliers, strict=True))
-        self.outside = [
-            Dual(t.function, t.affine, np.array(p)) for k, (t, p) in pairs if k != stencil.position
-        ]
-        self.direct = block.entrywise or Separable()
-        # A direct term that is not entrywise, such as a ball, cannot go into the kernel either.
-        self.held = None
-        if block.direct and not block.direct.entrywise:
-            self.held = Dual(block.direct, problem.identities[0], np.zeros(self.shape))
-            self.outside.append(self.held)
-        curvature = self._divide_smooth_terms(problem)
-        multiplier = start.multipliers[stencil.position]
-        self.grid = grid = Grid(
-            stencil.gradient,
-            stencil.function,
-            self.direct,
-            start.x if start.x.any() else self._first_guess(curvature),
-            multiplier if is_number(stencil.factor, 1) else stencil.factor * multiplier,
+        division = divide(problem)
+        assert division is not None
+        self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
+        self.directs = [block.entrywise or Separable() for block in problem.blocks]
+        self.bounded = [term for term in problem.smooth if not term.function]
+        self.bounds = [problem.lipschitz(blocks, blocks, [t for t in self.bounded if i in t.blocks]) for i in blocks]
+        curvatures, slopes = self._squared_distances()
+        parts = first_guess(problem, start.x, curvatures, slopes)
+        self.weights = [s.stencil and stencil_norms.row_weights(s.stencil, division.grid) for s in self.splits]
+        self.couplings = np.array([self._coupling(k, division.grid) for k in range(len(self.splits))])
+        self.changes = bool(self.bounded) or len(division.inside) < len(self.splits)
+
+        halves = HalfSteps(division, [block.shape for block in problem.blocks])
+        planes = halves.planes
+        fields = [s.stencil and halves.add_dual(s, k, self.weights[k]) for k, s in enumerate(self.splits)]
+        forces = [planes.field(*own[1:]) for own in halves.points] if self.changes else []
+        for i in blocks:
+            curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]
+            halves.add_block(i, len(self.splits) + i, self.directs[i], curvature, slope)
+        self.wavefront = halves.finish()
+        self.slopes = slopes if self.changes else []
+        self.parts, self.ahead, self.forces = (
+            list(map(planes.view, own)) for own in (halves.points, halves.aheads, forces)
         )
-        self.rows = (
-            grid.rows_of(collapse(curvature), self.shape),
-            grid.rows_of(spread(self.slope, self.shape), self.shape),
-        )
-        self.outside += [residual_dual(term, [grid.image.reshape(self.shape)]) for term in self.fits]
-        self.changes = bool(self.outside or self.bounded)
-        self.slope = self.slope if self.changes else 0.0
-        self.relaxation = RELAXATION if problem.is_convex and not self.bounded else 1.0
-        gradient = Affine({0: stencil.gradient}, 0.0, stencil.gradient.out_shape)
         self.duals = [
-            Dual(stencil.function, gradient, grid.multiplier.reshape(gradient.shape)),
-            *self.outside,
+            Dual(split.function, split.affine, planes.view(field) if field else np.zeros(split.affine.shape))
+            for split, field in zip(self.splits, fields, strict=True)
         ]
-        self.norms = np.array([dual.affine.parts[0].norm or 1.0 for dual in self.duals])
+        self._start(parts, start.multipliers)
+        self.x = np.empty(problem.size)
+        self.relaxation = RELAXATION if problem.is_convex and not self.bounded else 1.0
+        work = self.wavefront.work + OUTSIDE_WORK * problem.size * self.changes
+        self.batch = max(1, int(BATCH_WORK / work))
         self.marked = self._sample()
-        contrast = float(np.std(self.marked[0])) or rms(grid.image) or 1.0
-        for dual, own in zip(self.duals, self.norms, strict=True):
-            dual.sigma = self.norms[0] * stencil.function.slope / (FIRST_MOVE * contrast * own**2)
+        self._first_steps(start.x)
 
-    def _divide_smooth_terms(self, problem: Problem) -> Numbers:
-        """Returns the curvature that the kernel sees."""
-        curvature: Numbers = 0.0
-        self.slope = 0.0 if problem.linear is None else problem.linear.reshape(self.shape)
-        self.bounded, self.fits = [], []
+    def _squared_distances(self) -> tuple[list[Numbers], list[Numbers]]:
+        """For each block, the curvature and the slope at zero of those and of the linear term."""
+        problem = self.problem
+        curvatures: list[Numbers] = [0.0] * len(problem.blocks)
+        slopes = list(curvatures) if problem.linear is None else list[Numbers](problem.split(problem.linear))
         for term in problem.smooth:
-            assert term.affine is not None
-            diagonal = term.affine.parts[0].diagonal
-            if not (term.is_least_squares and term.is_convex):
-                self.bounded.append(term)
-            elif diagonal is not None:
-                curvature = curvature + 2 * term.weight * diagonal**2
-                self.slope = self.slope + (2 * term.weight * diagonal) * term.affine.offset
-            else:
-                self.fits.append(term)
-        self.bound = problem.lipschitz([0], [0], self.bounded)
-        return curvature + self.bound
+            if term.function and term.is_square and term.is_entrywise and term.affine:
+                ((i, operator),) = term.affine.parts.items()
+                assert operator.diagonal is not None
+                curvatures[i] = curvatures[i] + 2 * term.weight * operator.diagonal**2
+                slopes[i] = slopes[i] + (2 * term.weight * operator.diagonal) * term.affine.offset
+        return curvatures, slopes
 
-    def _first_guess(self, curvature: Numbers) -> Array:
-        """The data, where there is any, and its mean in the holes."""
-        direct, slope = self.direct, self.slope
-        for term in self.bounded + self.fits:
-            slope = slope + term.partial_gradients([np.zeros(self.shape)], [0])[0]
-        gains = (np.max(term.steepest) * term.affine.parts[0].norm ** 2 for term in self.fits if term.affine)
-        curvature = curvature + sum(gains)
-        guess = np.require(spread(ratio(slope, -curvature), self.shape), float, "W")
-        if direct.shifted or direct.bounded:
-            far = min(LONG_STEP * rms(direct.offset) / (direct.slope or 1.0), direct.largest_safe_step())
-            guess = direct.prox(guess, ratio(1.0, curvature, far))
-        holes = spread(curvature == 0, self.shape) & (guess == 0) if lowest(curvature) == 0 else np.False_
-        if holes.any() and not holes.all():
-            guess[holes] = guess[~holes].mean()
-        return np.clip(guess, direct.lower, direct.upper, out=guess)
+    def _coupling(self, k: int, grid: tuple[int, ...]) -> Array:
+        split, count = self.splits[k], len(self.problem.blocks)
+        if split.stencil:
+            return stencil_norms.coupling(split.stencil, grid, count, self.weights[k])
+        norms = [split.affine.parts[i].norm if i in split.affine.parts else 0.0 for i in range(count)]
+        return np.outer(norms, norms)
+
+    def _start(self, parts: list[Array], multipliers: list[Array]) -> None:
+        for own, ahead, part in zip(self.parts, self.ahead, parts, strict=True):
+            own[...] = ahead[...] = part
+        for dual, multiplier in zip(self.duals, multipliers, strict=False):
+            if np.any(multiplier):
+                dual.multiplier[...] = multiplier
+        for dual, split in zip(self.duals, self.splits, strict=True):
+            if split.smooth:
+                slope = split.smooth.slope(split.affine(self.parts))
+                dual.multiplier[...] = np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
+
+    def _first_steps(self, x: Array) -> None:
+        """Every dual takes the same share of a step that the strongest penalty's force would move by."""
+        self.scales = np.ones(len(self.parts))
+        gains = self._gains().max(axis=1)
+        gains[gains == 0] = 1.0
+        contrast = max(float(np.std(sample)) or rms(sample) for sample in self.marked[: len(self.parts)])
+        slopes = [dual.function.slope * (1.0 if w is None else rms(w)) for dual, w in zip(self.duals, self.weights, strict=True)]
+        force = float(np.max(np.sqrt(gains) * slopes))
+        if contrast and force:
+            load = force / (FIRST_MOVE * contrast)
+        else:
+            scales = Scales(self.problem, x)
+            load = force / (FIRST_MOVE * rms(scales.sizes)) or float(np.mean(scales.metric))
+        for dual, gain in zip(self.duals, gains, strict=True):
+            dual.sigma = load / gain
+
+    def _gains(self) -> Array:
+        """By dual and block: the metric that a unit of the dual's step takes up."""
+        return self.couplings @ self.scales / self.scales
 
     def _sample(self) -> list[Array]:
-        """Every few rows of the image, and of each multiplier."""
-        image = self.grid.image
-        stride, width = (
-            max(1, min(len(image) // SAMPLED_ROWS, image.size // SAMPLED_PIXELS)) | 1,
-            image.shape[1],
-        )
-        arrays = [image, *(dual.multiplier for dual in self.duals)]
-        return [np.reshape(a, (-1, width if a.size % width == 0 else 1))[::stride].copy() for a in arrays]
+        """Every few rows of each block and each multiplier, scaled up to the norm of all."""
+        found = [_sampled(part) for part in self.parts]
+        for dual, split, weights in zip(self.duals, self.splits, self.weights, strict=True):
+            found.append(_sampled(dual.multiplier, _on_term(weights, split)))
+        return found
 
     def travelled(self) -> list[tuple[float, float]]:
         earlier, self.marked = self.marked, self._sample()
-        image, *multipliers = (norm(now - before) for now, before in zip(self.marked, earlier, strict=True))
-        return [(own, gain * image) for own, gain in zip(multipliers, self.norms, strict=True)]
+        arrays = [*self.parts, *(dual.multiplier for dual in self.duals)]
+        distances = np.array([rms(now - before) * math.sqrt(whole.size) for now, before, whole in zip(self.marked, earlier, arrays, strict=True)])
+        moves, multipliers = np.split(distances, [len(self.parts)])
+        if len(moves) > 1 and moves.all():
+            self.scales = np.sqrt(self.scales * moves / moves.max())
+        return list(zip(multipliers.tolist(), np.sqrt(self._gains() @ moves**2).tolist(), strict=True))
 
     def retune(self) -> None:
-        """Convergence needs tau * sum(sigma * norm^2) <= 1."""
-        loads = np.array([dual.sigma for dual in self.duals]) * self.norms**2
-        loads = np.maximum(loads, LEAST_SHARE * loads.sum())
-        for dual, sigma in zip(self.duals, loads / self.norms**2, strict=True):
-            dual.sigma = float(sigma)
-        self.tau = min(1 / float(loads.sum()), self.direct.largest_safe_step())
+        """Convergence needs each block's metric, 1 / tau, to be the sum of sigma * gain at least."""
+        gains, sigmas = self._gains(), np.array([dual.sigma for dual in self.duals])
+        shares = (gains * ratio(1.0, sigmas @ gains)).max(axis=1)
+        sigmas = np.maximum(sigmas, ratio(LEAST_SHARE, shares))
+        for dual, sigma in zip(self.duals, sigmas.tolist(), strict=True):
+            dual.sigma = sigma
+        metrics = sigmas @ gains
+        least = [1 / direct.largest_safe_step() for direct in self.directs]
+        self.steps = np.concatenate([sigmas, np.maximum(np.where(metrics > 0, metrics, sigmas.max()), least)])
 
     def advance(self, most: int) -> int:
-        grid, sigma = self.grid, self.duals[0].sigma
-        count = 1 if self.changes and grid.image.size > LARGEST_BATCHED else min(DEPTH, most)
-        # A batch ends on a plain step, so that the image is a prox: exact at zeros and bounds.
-        relaxations = np.array([1.0, *[self.relaxation] * (count - 1), 1.0])
-        for k in range(count) if self.changes else ():
+        count = min(self.batch, most)
+        # A batch ends on a plain step, so that x is a prox: exact at zeros and bounds.
+        relaxations = np.array([1.0, *[self.relaxation] * (2 * count - 2), 1.0])
+        for k in range(0, 2 * count, 2) if self.changes else ():
             self._update_outside(relaxations[k])
-            grid.advance(sigma, self.tau, relaxations[k : k + 2], *self.rows)
+            self.wavefront.advance(self.steps, relaxations[k : k + 2])
         if not self.changes:
-            grid.advance(sigma, self.tau, relaxations, *self.rows)
+            self.wavefront.advance(self.steps, relaxations)
         return count
 
     def _update_outside(self, relaxation: float) -> None:
-        image, slope = self.grid.image.reshape(self.shape), self.rows[1].reshape(self.shape)
-        slope[...] = self.slope - self.bound * image if self.bounded else self.slope
+        for force, slope, bound, part in zip(self.forces, self.slopes, self.bounds, self.parts, strict=True):
+            force[...] = slope - bound * part if bound else slope
         for term in self.bounded:
-            slope += term.partial_gradients([image], [0])[0]
-        for dual in self.outside:
-            move = dual.ascended([self.grid.ahead.reshape(self.shape)], dual.multiplier) - dual.multiplier
-            move *= relaxation
-            dual.multiplier += move
-            slope += dual.affine.parts[0].adjoint(dual.multiplier)
+            for i, gradient in term.partial_gradients(self.parts, term.blocks).items():
+                self.forces[i] += gradient
+        for dual, split in zip(self.duals, self.splits, strict=True):
+            if not split.stencil:
+                move = dual.ascended(self.ahead, dual.multiplier) - dual.multiplier
+                move *= relaxation
+                dual.multiplier += move
+                dual.affine.add_adjoint(dual.multiplier, self.forces)
 
     def point(self) -> tuple[Array, list[Array]]:
-        image, own, factor = (
-            self.grid.image.reshape(self.shape),
-            self.duals[0].multiplier,
-            self.stencil.factor,
-        )
-        multipliers = [dual.multiplier for dual in self.outside[: self.composites - 1]]
-        multipliers.insert(self.stencil.position, own if is_number(factor, 1) else ratio(own, factor))
-        if self.held:
-            image = self.held.function.prox(
-                image + self.held.multiplier / self.held.sigma, 1 / self.held.sigma
-            )
-        return np.ravel(image), multipliers
+        x = self.problem.split(self.x)
+        for out, part in zip(x, self.parts, strict=True):
+            out[...] = part
+        for dual, split in zip(self.duals, self.splits, strict=True):
+            if split.block is not None and (direct := self.problem.blocks[split.block].direct):
+                # Only its own prox meets a direct term exactly.
+                i, step = split.block, 1 / self.steps[len(self.duals) + split.block]
+                x[i][...] = direct.prox(x[i] + step * dual.affine.parts[i].adjoint(dual.multiplier), step)
+        return self.x, [dual.multiplier for dual in self.duals[: len(self.problem.composite)]]
 
     def close(self) -> None:
-        self.grid.close()
+        self.wavefront.close()
+
+
+def _on_term(weights: Array | None, split: Split) -> Array | None:
+    """Weights on the grid, as an array that broadcasts to the term's shape."""
+    if weights is None or not split.stencil:
+        return None
+    stencil = split.stencil
+    own = weights[(*[None] * (len(stencil.shape) - weights.ndim), *map(slice, stencil.extents))]
+    return np.moveaxis(own, range(-weights.ndim, 0), stencil.axes)
+
+
+def _sampled(array: Array, weights: Array | None = None) -> Array:
+    if array.ndim < 2:
+        return array.copy()
+    axis = int(np.argmax(np.array(array.shape) > SAMPLED_ROWS))
+    stride = max(1, min(array.shape[axis] // SAMPLED_ROWS, array.size // SAMPLED_ENTRIES)) | 1
+    rows = (*[slice(None)] * axis, slice(None, None, stride))
+    return array[rows].copy() if weights is None else array[rows] * spread(weights, array.shape)[rows]

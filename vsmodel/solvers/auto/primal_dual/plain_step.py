@@ -69,7 +69,7 @@ class PlainStep(Step):
         for term in problem.smooth:
             only = term.affine.only_part() if term.affine else None
             absorbed = only and (only[1].diagonal is not None or self.exact[only[0]])
-            if term.is_least_squares and term.is_convex and not absorbed:
+            if term.is_least_squares and term.function and not absorbed:
                 self.forward.remove(term)
                 sigma = RESIDUAL_STEP * float(np.mean(term.weight))
                 self.duals.append(residual_dual(term, problem.split(start.x), sigma))

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 from vsmodel.arrays import Array
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.registry import ATOMS
-from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.tape import SmoothTerm
 
@@ -28,10 +26,9 @@ class Dual:
 
 
 def residual_dual(term: SmoothTerm, parts: list[Array], sigma: float = 0.0) -> Dual:
-    """A multiplier for a squared residual behind an operator, such as a blur, tames its conditioning."""
-    assert term.affine is not None
-    function = Separable(ATOMS["sum_squares"], weight=term.weight)
-    return Dual(function, term.affine, term.slope(term.affine(parts)).copy(), sigma)
+    """A multiplier for a loss behind an operator, such as a blur, tames its conditioning."""
+    assert term.affine is not None and term.function is not None
+    return Dual(term.function, term.affine, term.slope(term.affine(parts)).copy(), sigma)
 
 
 class Step:

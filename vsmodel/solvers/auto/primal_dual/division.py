@@ -1,0 +1,111 @@
+"""Finds the grid that a problem's unknowns lie on, and the terms that are stencils over it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from vsmodel.arrays import Shape, highest
+from vsmodel.atoms.base import Proximable
+from vsmodel.operators.affine import Affine
+from vsmodel.operators.stencil import NotAStencil, Stencil, add_stencils
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import SmoothTerm
+
+# An axis up to the first length always numbers channels, and one up to the second if that fits more terms.
+FEW_CHANNELS, MOST_CHANNELS = 4, 64
+# Shorter rows do not fill the processor's vectors for long enough, so a longer axis takes their place.
+SHORTEST_ROW = 32
+
+
+class Split(NamedTuple):
+    """A term that is split off with a multiplier. With a stencil, its step is taken inside the kernel."""
+
+    function: Proximable
+    affine: Affine
+    stencil: Stencil | None = None
+    # What it stands for, if not a composite term: a smooth one, or the direct term of a block.
+    smooth: SmoothTerm | None = None
+    block: int | None = None
+
+
+class Division(NamedTuple):
+    grid: Shape
+    # For each block, which of its axes each of the grid's is.
+    axes: list[tuple[int, ...]]
+    # The composite terms come first, in their order.
+    splits: list[Split]
+
+    @property
+    def inside(self) -> list[Stencil]:
+        return [split.stencil for split in self.splits if split.stencil]
+
+
+_divisions: WeakKeyDictionary[Problem, Division | None] = WeakKeyDictionary()
+
+
+def divide(problem: Problem) -> Division | None:
+    """None unless a stencil joins neighbours, and every other term can be dealt with outside the kernel."""
+    if not problem.composite or any(len(block.shape) < 2 for block in problem.blocks):
+        return None
+    if problem not in _divisions:
+        _divisions[problem] = _best_division(problem)
+    return _divisions[problem]
+
+
+def _best_division(problem: Problem) -> Division | None:
+    has_steps = all(t.affine and (t.function or highest(t.steepest) < math.inf) for t in problem.smooth)
+    if not (has_steps and problem.is_weakly_convex):
+        return None
+    splits, best = _splits(problem), None
+    lengths = {size for block in problem.blocks for size in block.shape if FEW_CHANNELS < size <= MOST_CHANNELS}
+    for longest in (FEW_CHANNELS, *sorted(lengths)):
+        division = _on_grid(problem, splits, longest)
+        if division and len(division.inside) > (len(best.inside) if best else 0):
+            best = division
+        if best and len(best.inside) == len(splits):
+            break
+    channels = (taps for stencil in best.inside for taps in stencil.channels) if best else ()
+    return best if any(len({tap.offsets for tap in taps}) > 1 for taps in channels) else None
+
+
+def _splits(problem: Problem) -> list[Split]:
+    splits = [Split(term.function, term.affine) for term in problem.composite]
+    for term in problem.smooth:
+        if term.function and term.affine and not (term.is_square and term.is_entrywise):
+            splits.append(Split(term.function, term.affine, smooth=term))
+    for i, block in enumerate(problem.blocks):
+        if block.direct and not block.entrywise:
+            # As it was written, a norm of a difference from the data is a stencil's.
+            term = block.terms[0] if len(block.terms) == 1 and block.terms[0].function.along_axes else None
+            written = (term.function, term.affine) if term else (block.direct, problem.identities[i])
+            splits.append(Split(*written, block=i))
+    return splits
+
+
+def _on_grid(problem: Problem, splits: list[Split], longest_channel: int) -> Division | None:
+    shapes = [block.shape for block in problem.blocks]
+    axes = [tuple(axis for axis, size in enumerate(shape) if size > longest_channel) for shape in shapes]
+    if len(axes[0]) < 2 or any(len(own) != len(axes[0]) for own in axes):
+        return None
+    extents = [[shape[axis] for axis in own] for shape, own in zip(shapes, axes, strict=True)]
+    grid = [max(sizes) for sizes in zip(*extents, strict=True)]
+    if any(2 * math.prod(own) < math.prod(grid) for own in extents):
+        return None
+    last = max(range(len(grid)), key=lambda axis: (min(grid[axis], SHORTEST_ROW), axis))
+    order = [*(axis for axis in range(len(grid)) if axis != last), last]
+    axes = [tuple(own[axis] for axis in order) for own in axes]
+    found = [split._replace(stencil=_stencil(split, shapes, axes)) for split in splits]
+    return Division(tuple(grid[axis] for axis in order), axes, found)
+
+
+def _stencil(split: Split, shapes: list[Shape], axes: list[tuple[int, ...]]) -> Stencil | None:
+    if not (structure := split.function.along_axes):
+        return None
+    try:
+        parts = split.affine.parts.items()
+        stencil = add_stencils([op.stencil(Stencil.of_block(i, shapes[i], axes[i])) for i, op in parts])
+    except NotAStencil:
+        return None
+    return stencil if set(structure[1]).isdisjoint(stencil.axes) else None

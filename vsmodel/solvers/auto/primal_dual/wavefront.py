@@ -1,0 +1,84 @@
+"""Runs the kernel's half-steps over a grid's slabs, in several threads. Their number never changes a result.
+
+The slabs form a ring, which is cut into bands. Each band runs ahead on a trapezoid that needs nothing from
+its neighbours, and the triangles left at the seams follow.
+"""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.kernels.cache import Kernel
+from vsmodel.kernels.threads import available_cores
+
+# Half-steps per wavefront. More would push its rows out of the second-level cache.
+DEPTH = 24
+# A band with less work than this, in taps, ends before its thread has woken.
+LEAST_BAND_WORK = 150_000
+
+
+class Wavefront:
+    def __init__(
+        self,
+        kernel: Kernel,
+        tables: tuple[object, ...],
+        memory: Array,
+        spare: int,
+        slabs: int,
+        reach: tuple[int, int],
+        work: float,
+    ) -> None:
+        """An even half-step reads so many slabs behind and ahead as `reach` says, and an odd one the reverse."""
+        self.kernel, self.tables, self.memory, self.slabs, self.reach = kernel, tables, memory, slabs, reach
+        self.work = work
+        bands = max(1, min(available_cores(), slabs // (2 * sum(reach) or 1), int(work / LEAST_BAND_WORK)))
+        self.edges = tuple(slabs * band // bands for band in range(bands + 1))
+        self.depth = max(1, min(DEPTH, slabs // bands // (sum(reach) or 1)))
+        self.lines = np.zeros((bands, spare))
+        self.pool = ThreadPoolExecutor(bands - 1) if bands > 1 else None
+
+    def close(self) -> None:
+        if self.pool:
+            self.pool.shutdown()
+
+    def advance(self, steps: Array, relaxations: Array) -> None:
+        """One half-step for each of `relaxations`, starting with an even one."""
+        count = len(relaxations)
+        fronts = math.ceil(count / self.depth)
+        for first, last in pairwise(count * front // fronts for front in range(fronts + 1)):
+            for regions in _regions(self.edges, self.reach, first % 2, last - first):
+                shared = *self.tables, steps, self.slabs
+                self._run(
+                    [
+                        ("sweep", math.inf, self.memory, lines, *shared, spans, relaxations[first:], first)
+                        for spans, lines in zip(regions, self.lines, strict=True)
+                    ]
+                )
+
+    def _run(self, calls: list[tuple[object, ...]]) -> None:
+        # The first call compiles, which Ctrl-C can only interrupt in the main thread.
+        threaded = self.pool if self.kernel.is_ready("sweep") else None
+        pending = [threaded.submit(self.kernel.run, *call) for call in calls[1:]] if threaded else []
+        try:
+            for call in calls[:1] if threaded else calls:
+                self.kernel.run(*call)
+        finally:
+            wait(pending)
+        for future in pending:
+            future.result()
+
+
+@lru_cache(maxsize=256)
+def _regions(edges: tuple[int, ...], reach: tuple[int, int], phase: int, count: int) -> list[list[Array]]:
+    """The kernel's spans for each band, and then for each seam."""
+    reaches = [(0, 0), *(reach[::-1] if (phase + h) % 2 else reach for h in range(1, count))]
+    behind, ahead = np.cumsum(reaches, axis=0).T
+    bands = [np.column_stack([top + behind, bottom - ahead, ahead]) for top, bottom in pairwise(edges)]
+    seams = [np.column_stack([edge - ahead, edge + behind, ahead]) for edge in edges[1:]]
+    return [bands, seams] if behind[-1] + ahead[-1] else [bands]
