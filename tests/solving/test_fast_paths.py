@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import vsmodel
-from vsmodel.solvers.auto.primal_dual import grid as stencil_grid
+from vsmodel.solvers.auto.primal_dual import wavefront
 
 RNG = np.random.default_rng(3)
 A = RNG.standard_normal((60, 150))
@@ -77,7 +77,7 @@ def test_fast_path_agrees_with_plain_path(engine, model):
 def test_threads_do_not_change_the_result(monkeypatch):
     image, results = np.kron(IMAGE, np.ones((9, 8))), []
     for cores in (1, 3):
-        monkeypatch.setattr(stencil_grid, "available_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(wavefront, "available_cores", lambda cores=cores: cores)
         results.append(
             vsmodel.solve("data f\n" + PICTURE + "sum_squares(u - f) + 0.2 * tv(u)", {"f": image}, tol=1e-3)
         )

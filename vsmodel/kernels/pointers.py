@@ -30,7 +30,9 @@ def _type_address(context: Any) -> Any:
 @lower_builtin(address, types.CPointer, types.Integer)
 def _lower_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, (memory, offset) = signature.args[0], arguments
-    start = context.make_array(kind)(context, builder, memory).data if isinstance(kind, types.Array) else memory
+    start = (
+        context.make_array(kind)(context, builder, memory).data if isinstance(kind, types.Array) else memory
+    )
     return builder.gep(start, [offset])
 
 

@@ -149,7 +149,9 @@ class Convolution(Operator):
             pairs, size = zip(shifts[axis], weights, strict=True), self.in_shape[axis]
             if weights.ndim > 1:
                 return add_stencils([filtered(x.along(axis, bands, size), rest) for bands, rest in pairs])
-            return x.along(axis, [b._replace(number=float(w)) for bands, w in pairs if w for b in bands], size)
+            return x.along(
+                axis, [b._replace(number=float(w)) for bands, w in pairs if w for b in bands], size
+            )
 
         return filtered(x, np.flip(self.kernel))
 

@@ -59,7 +59,9 @@ def _best_division(problem: Problem) -> Division | None:
     if not (has_steps and problem.is_weakly_convex):
         return None
     splits, best = _splits(problem), None
-    lengths = {size for block in problem.blocks for size in block.shape if FEW_CHANNELS < size <= MOST_CHANNELS}
+    lengths = {
+        size for block in problem.blocks for size in block.shape if FEW_CHANNELS < size <= MOST_CHANNELS
+    }
     for longest in (FEW_CHANNELS, *sorted(lengths)):
         division = _on_grid(problem, splits, longest)
         if division and len(division.inside) > (len(best.inside) if best else 0):

@@ -7,7 +7,6 @@ import numpy as np
 from vsmodel.arrays import Array, Numbers, highest, lowest, ratio, rms, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import SmoothTerm
 
 # A direct term's kinks and bounds are within reach of a step this many times their distance over its slope.
 LONG_STEP = 1e6

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, collapse, is_number, lowest, norm, ratio, rms, spread
+from vsmodel.arrays import Array, Numbers, Shape, collapse, ratio, rms, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
@@ -47,16 +47,21 @@ class FusedStep(Step):
         self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
         self.directs = [block.entrywise or Separable() for block in problem.blocks]
         self.bounded = [term for term in problem.smooth if not term.function]
-        self.bounds = [problem.lipschitz(blocks, blocks, [t for t in self.bounded if i in t.blocks]) for i in blocks]
+        self.bounds = [
+            problem.lipschitz(blocks, blocks, [t for t in self.bounded if i in t.blocks]) for i in blocks
+        ]
         curvatures, slopes = self._squared_distances()
         parts = first_guess(problem, start.x, curvatures, slopes)
-        self.weights = [s.stencil and stencil_norms.row_weights(s.stencil, division.grid) for s in self.splits]
-        self.couplings = np.array([self._coupling(k, division.grid) for k in range(len(self.splits))])
+        rows = [s.stencil and stencil_norms.row_weights(s.stencil, division.grid) for s in self.splits]
+        self.couplings = np.array(
+            [self._coupling(*own, division.grid) for own in zip(self.splits, rows, strict=True)]
+        )
+        self.weights = list(map(_on_term, rows, self.splits))
         self.changes = bool(self.bounded) or len(division.inside) < len(self.splits)
 
         halves = HalfSteps(division, [block.shape for block in problem.blocks])
         planes = halves.planes
-        fields = [s.stencil and halves.add_dual(s, k, self.weights[k]) for k, s in enumerate(self.splits)]
+        fields = [s.stencil and halves.add_dual(s, k, rows[k]) for k, s in enumerate(self.splits)]
         forces = [planes.field(*own[1:]) for own in halves.points] if self.changes else []
         for i in blocks:
             curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]
@@ -91,10 +96,10 @@ class FusedStep(Step):
                 slopes[i] = slopes[i] + (2 * term.weight * operator.diagonal) * term.affine.offset
         return curvatures, slopes
 
-    def _coupling(self, k: int, grid: tuple[int, ...]) -> Array:
-        split, count = self.splits[k], len(self.problem.blocks)
+    def _coupling(self, split: Split, weights: Array | None, grid: Shape) -> Array:
+        count = len(self.problem.blocks)
         if split.stencil:
-            return stencil_norms.coupling(split.stencil, grid, count, self.weights[k])
+            return stencil_norms.coupling(split.stencil, grid, count, weights)
         norms = [split.affine.parts[i].norm if i in split.affine.parts else 0.0 for i in range(count)]
         return np.outer(norms, norms)
 
@@ -115,7 +120,10 @@ class FusedStep(Step):
         gains = self._gains().max(axis=1)
         gains[gains == 0] = 1.0
         contrast = max(float(np.std(sample)) or rms(sample) for sample in self.marked[: len(self.parts)])
-        slopes = [dual.function.slope * (1.0 if w is None else rms(w)) for dual, w in zip(self.duals, self.weights, strict=True)]
+        slopes = [
+            dual.function.slope * (1.0 if w is None else rms(w))
+            for dual, w in zip(self.duals, self.weights, strict=True)
+        ]
         force = float(np.max(np.sqrt(gains) * slopes))
         if contrast and force:
             load = force / (FIRST_MOVE * contrast)
@@ -131,15 +139,18 @@ class FusedStep(Step):
 
     def _sample(self) -> list[Array]:
         """Every few rows of each block and each multiplier, scaled up to the norm of all."""
-        found = [_sampled(part) for part in self.parts]
-        for dual, split, weights in zip(self.duals, self.splits, self.weights, strict=True):
-            found.append(_sampled(dual.multiplier, _on_term(weights, split)))
-        return found
+        multipliers = (dual.multiplier for dual in self.duals)
+        return [*map(_sampled, self.parts), *map(_sampled, multipliers, self.weights)]
 
     def travelled(self) -> list[tuple[float, float]]:
         earlier, self.marked = self.marked, self._sample()
         arrays = [*self.parts, *(dual.multiplier for dual in self.duals)]
-        distances = np.array([rms(now - before) * math.sqrt(whole.size) for now, before, whole in zip(self.marked, earlier, arrays, strict=True)])
+        distances = np.array(
+            [
+                rms(now - before) * math.sqrt(whole.size)
+                for now, before, whole in zip(self.marked, earlier, arrays, strict=True)
+            ]
+        )
         moves, multipliers = np.split(distances, [len(self.parts)])
         if len(moves) > 1 and moves.all():
             self.scales = np.sqrt(self.scales * moves / moves.max())
@@ -156,10 +167,13 @@ class FusedStep(Step):
         least = [1 / direct.largest_safe_step() for direct in self.directs]
         self.steps = np.concatenate([sigmas, np.maximum(np.where(metrics > 0, metrics, sigmas.max()), least)])
 
+    def relaxations(self, count: int) -> Array:
+        """By half-step. A batch ends on a plain one, so that x is a prox: exact at zeros and bounds."""
+        return np.array([1.0, *[self.relaxation] * (2 * count - 2), 1.0])
+
     def advance(self, most: int) -> int:
         count = min(self.batch, most)
-        # A batch ends on a plain step, so that x is a prox: exact at zeros and bounds.
-        relaxations = np.array([1.0, *[self.relaxation] * (2 * count - 2), 1.0])
+        relaxations = self.relaxations(count)
         for k in range(0, 2 * count, 2) if self.changes else ():
             self._update_outside(relaxations[k])
             self.wavefront.advance(self.steps, relaxations[k : k + 2])

@@ -50,7 +50,9 @@ class HalfSteps:
         groups = np.moveaxis(numbering, grouped, range(len(shape) - len(grouped), len(shape)))
         softness = None if weights is None else planes.at(planes.constant(Weights(weights**2)))
         update = _DualUpdate(self, scalar, step, softness)
-        for group, frame in zip(groups.reshape(-1, np.prod([shape[a] for a in grouped], dtype=int)), frames, strict=True):
+        for group, frame in zip(
+            groups.reshape(-1, np.prod([shape[a] for a in grouped], dtype=int)), frames, strict=True
+        ):
             most = max(MOST_TAPS_PER_CHANNEL, MOST_TAPS // len(group))
             members = [
                 (planes.at(field.starts[c]), self._argument(channels[c], most), offsets[c]) for c in group
@@ -74,7 +76,11 @@ class HalfSteps:
         planes, (starts, shape, axes) = self.planes, self.points[block]
         frames = zip(*(planes.constants(n, shape, axes) for n in direct.numbers), strict=True)
         curvatures = planes.constants(curvature, shape, axes)
-        slopes = list(map(planes.at, slope.starts)) if isinstance(slope, Field) else planes.constants(slope, shape, axes)
+        slopes = (
+            list(map(planes.at, slope.starts))
+            if isinstance(slope, Field)
+            else planes.constants(slope, shape, axes)
+        )
         for c, frame in enumerate(frames):
             force = RowSum(self.adjoints[block, c], planes, self.primal_loops, MOST_TAPS)
             loop = Loop(planes.width, step)
@@ -120,7 +126,9 @@ class _DualUpdate:
 
     def _shifted(self, loop: Loop, member: _Member, p: str) -> str:
         _, argument, offset = member
-        constant = "" if not isinstance(offset, Place) and is_number(offset, 0) else f" + {loop.entry(offset)}"
+        constant = (
+            "" if not isinstance(offset, Place) and is_number(offset, 0) else f" + {loop.entry(offset)}"
+        )
         return f"{argument.expression(loop)}{constant} + {self._mu(loop)} * {p}"
 
     def _gain(self, loop: Loop, squares: str, frame: _Frame) -> None:
@@ -133,7 +141,9 @@ class _DualUpdate:
         loop = self._loop()
         p, mu = loop.target(member[0]), self._mu(loop)
         loop.body.append(f"q = {self._shifted(loop, member, p)}")
-        loop.body.append(f"{p} = kept * {p} + relaxation / {mu} * (q - {loop.prox(self.code, frame, 'q', mu)})")
+        loop.body.append(
+            f"{p} = kept * {p} + relaxation / {mu} * (q - {loop.prox(self.code, frame, 'q', mu)})"
+        )
 
     def group(self, members: Sequence[_Member], frame: _Frame) -> None:
         loop = self._loop()
@@ -147,7 +157,9 @@ class _DualUpdate:
         shared, lines = self.planes.line(), [self.planes.line() for _ in members]
         for member, line in zip(members, lines, strict=True):
             loop = self._loop()
-            loop.body.append(f"{loop.target(line)} = q = {self._shifted(loop, member, loop.entry(member[0]))}")
+            loop.body.append(
+                f"{loop.target(line)} = q = {self._shifted(loop, member, loop.entry(member[0]))}"
+            )
             loop.body.append(f"{loop.target(shared)} {'=' if line is lines[0] else '+='} q * q")
         loop = self._loop()
         total = loop.target(shared)

@@ -72,7 +72,9 @@ class Planes:
         if not any(offsets):
             return Place(start + self.pitch * np.arange(self.rows))
         moved = self._positions + np.array(offsets[:-1])[:, None]
-        return Place(start + self.pitch * np.ravel_multi_index(tuple(moved), self.outer, "wrap") + offsets[-1])
+        return Place(
+            start + self.pitch * np.ravel_multi_index(tuple(moved), self.outer, "wrap") + offsets[-1]
+        )
 
     def rows_within(self, box: Sequence[Interval]) -> Array:
         starts, stops = np.array(box).T[:, :, None]

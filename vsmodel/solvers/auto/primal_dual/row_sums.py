@@ -60,7 +60,10 @@ class RowSum:
         """Taps that differ only in the rows that they apply to become one."""
         planes, gains = self.planes, defaultdict[Tap, Numbers](float)
         for tap in taps:
-            wrapped = (*(d % size for d, size in zip(tap.offsets, planes.outer, strict=False)), tap.offsets[-1])
+            wrapped = (
+                *(d % size for d, size in zip(tap.offsets, planes.outer, strict=False)),
+                tap.offsets[-1],
+            )
             key = tap._replace(offsets=wrapped, box=tap.box[-1:], number=0.0)
             gains[key] += tap.number * planes.rows_within(tap.box[:-1])
         reads = []
