@@ -42,13 +42,16 @@ INSIDE = [
         for kernel in ("k", "big", "gaussian_kernel(5, 1)", "line")
         for boundary in ("zero", "periodic", "reflect")
     ),
-    "var u like f\nminimize sum(conv(u, k) - M * log(conv(u, k) + 1)) + huber(u - f, 0.1) + tv(u)\nsubject to u >= 0",
+    "var u like f\nminimize sum(conv(u, k) - M * log(conv(u, k) + 1)) + huber(u - f, 0.1) + tv(u)\n"
+    "subject to u >= 0",
     "var v[2, 11, 7]\nminimize norm1(a * v[0] + b * v[1] - f) + tv(v[0]) + tv(v[1])",
     "var u like f\nvar p[10, 7]\nminimize sum_squares(M * (u - f)) + norm1(diff(u, axis = 0) - p) + tv(p)",
-    "var u like rgb\nminimize sum(norms(u - rgb, axis = 2)) + sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
+    "var u like rgb\nminimize sum(norms(u - rgb, axis = 2))"
+    " + sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
     "var u like rgb\nminimize sum_squares(conv(u, k) - rgb) + tv(u)",
     "var u like bands\nminimize sum_squares(conv(u, cube) - bands) + tv(u)",
-    "var u[11, 7, 6]\nminimize sum_squares(u - f[:, :, None]) + sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
+    "var u[11, 7, 6]\nminimize sum_squares(u - f[:, :, None])"
+    " + sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
     "var u like labels\nminimize sum(labels * u) + tv(u, axes = [1, 2])\nsubject to u >= 0, sum(u, 0) == 1",
 ]
 PARTLY = [

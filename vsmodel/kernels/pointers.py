@@ -1,4 +1,4 @@
-"""Two words for loops over many rows of one array. They also run interpreted. Importing this imports Numba."""
+"""Two words for loops over many rows of one array. They also run interpreted. This module imports Numba."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numba.extending import lower_builtin, type_callable
 
 
 def address(memory: Any, offset: int) -> Any:
-    """A flat array from `offset` on. Compiled, it is a bare pointer, which has no negative indices to wrap."""
+    """A flat array from `offset` on. Compiled, it is a bare pointer, with no negative indices to wrap."""
     return memory[offset:]
 
 

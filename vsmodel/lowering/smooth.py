@@ -55,7 +55,7 @@ def smooth_term(part: SmoothPart) -> SmoothTerm:
         is_convex=part.role == "convex" or is_convex_by_rules(part),
         saturates=any(traits_of(node).saturates for node in nodes),
         has_root=any(map(_is_root, nodes)),
-        unit=outer and _as_atom(outer),
+        unit=_as_atom(outer) if outer else None,
     )
 
 

@@ -80,9 +80,10 @@ def _splits(problem: Problem) -> list[Split]:
     for i, block in enumerate(problem.blocks):
         if block.direct and not block.entrywise:
             # As it was written, a norm of a difference from the data is a stencil's.
-            term = block.terms[0] if len(block.terms) == 1 and block.terms[0].function.along_axes else None
-            written = (term.function, term.affine) if term else (block.direct, problem.identities[i])
-            splits.append(Split(*written, block=i))
+            function, affine = block.direct, problem.identities[i]
+            if len(block.terms) == 1 and block.terms[0].function.along_axes:
+                function, affine = block.terms[0].function, block.terms[0].affine
+            splits.append(Split(function, affine, block=i))
     return splits
 
 

@@ -52,7 +52,9 @@ class FusedStep(Step):
         ]
         curvatures, slopes = self._squared_distances()
         parts = first_guess(problem, start.x, curvatures, slopes)
-        rows = [s.stencil and stencil_norms.row_weights(s.stencil, division.grid) for s in self.splits]
+        rows = [
+            stencil_norms.row_weights(s.stencil, division.grid) if s.stencil else None for s in self.splits
+        ]
         self.couplings = np.array(
             [self._coupling(*own, division.grid) for own in zip(self.splits, rows, strict=True)]
         )
@@ -61,7 +63,7 @@ class FusedStep(Step):
 
         halves = HalfSteps(division, [block.shape for block in problem.blocks])
         planes = halves.planes
-        fields = [s.stencil and halves.add_dual(s, k, rows[k]) for k, s in enumerate(self.splits)]
+        fields = [halves.add_dual(s, k, rows[k]) if s.stencil else None for k, s in enumerate(self.splits)]
         forces = [planes.field(*own[1:]) for own in halves.points] if self.changes else []
         for i in blocks:
             curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]

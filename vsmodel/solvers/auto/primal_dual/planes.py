@@ -17,7 +17,7 @@ LINE = 8
 
 
 class Field(NamedTuple):
-    """An array that is kept as one plane for each channel. `axes` are those of its axes that are the grid's."""
+    """An array that is kept as one plane for each channel. Its `axes` are the grid's."""
 
     starts: range
     shape: Shape

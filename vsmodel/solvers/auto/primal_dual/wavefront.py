@@ -10,6 +10,7 @@ import math
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Wavefront:
         reach: tuple[int, int],
         work: float,
     ) -> None:
-        """An even half-step reads so many slabs behind and ahead as `reach` says, and an odd one the reverse."""
+        """An even half-step reads `reach` slabs behind and ahead, and an odd one the reverse."""
         self.kernel, self.tables, self.memory, self.slabs, self.reach = kernel, tables, memory, slabs, reach
         self.work = work
         bands = max(1, min(available_cores(), slabs // (2 * sum(reach) or 1), int(work / LEAST_BAND_WORK)))
@@ -61,7 +62,7 @@ class Wavefront:
                     ]
                 )
 
-    def _run(self, calls: list[tuple[object, ...]]) -> None:
+    def _run(self, calls: list[tuple[Any, ...]]) -> None:
         # The first call compiles, which Ctrl-C can only interrupt in the main thread.
         threaded = self.pool if self.kernel.is_ready("sweep") else None
         pending = [threaded.submit(self.kernel.run, *call) for call in calls[1:]] if threaded else []
