@@ -17,6 +17,7 @@ from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.errors import ModelError, Span, fault
 
 if TYPE_CHECKING:
+    from vsmodel.atoms.group_penalty import GroupPenalty
     from vsmodel.atoms.separable import Separable
 
 
@@ -149,6 +150,11 @@ class Proximable:
     def along_axes(self) -> tuple[Separable, tuple[int, ...]] | None:
         """A scalar atom and some axes, if it is that atom of the norms along them; no axes for each entry."""
         return (self.entrywise, ()) if self.entrywise else None
+
+    @property
+    def groupwise(self) -> GroupPenalty | None:
+        """Itself on the flattened array, if it is a scalar atom of the norms of disjoint groups."""
+        return None
 
     @property
     def innermost(self) -> Proximable:

@@ -9,6 +9,7 @@ import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, Numbers, collapse, flat, is_number, spread
 from vsmodel.atoms.base import Hessian, Proximable
+from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.scalar.norm1 import Norm1
 from vsmodel.atoms.separable import Separable
@@ -33,6 +34,15 @@ class Rotated(Proximable):
     @property
     def innermost(self) -> Proximable:
         return self.inner.innermost
+
+    @property
+    def groupwise(self) -> GroupPenalty | None:
+        inner = self.inner.groupwise
+        positions = _distinct_positions(self.rotation) if inner and not np.any(self.shift) else None
+        if inner is None or positions is None or inner.has_entry_terms:
+            return None
+        radial = _rescaled(inner.radial, abs(self.scale), 0.0)
+        return replace(inner, radial=radial).scattered(positions, self.rotation.in_size) if radial else None
 
     @property
     def bounded(self) -> bool:
@@ -83,6 +93,13 @@ class Succession(Proximable):
         self.first, self.second = first, second
         self.rho, self.slope = first.rho + second.rho, first.slope + second.slope
         self.is_constraint = first.is_constraint and second.is_constraint
+
+    @property
+    def groupwise(self) -> GroupPenalty | None:
+        first, second = self.first.entrywise, self.second
+        if first is None or not isinstance(second, Grouped) or (groups := second.groupwise) is None:
+            return None
+        return replace(groups, entries=first.rearranged(lambda value: flat(value, second.groups.shape)))
 
     @property
     def bounded(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.arrays import EPSILON, Array, Numbers, Shape, flat, ratio
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
+from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 
 
@@ -71,6 +72,14 @@ class Grouped(Lift):
     def along_axes(self) -> tuple[Separable, tuple[int, ...]] | None:
         scalar, axes = self.inner.entrywise, self.groups.axes
         return (scalar, axes) if scalar and axes else None
+
+    @property
+    def groupwise(self) -> GroupPenalty | None:
+        radial, shape = self.inner.entrywise, self.groups.out_shape
+        if radial is None:
+            return None
+        radial = radial.rearranged(lambda value: flat(value, shape))
+        return GroupPenalty(Separable(), radial, self.groups.membership(), math.prod(shape))
 
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.groups.norms(y))

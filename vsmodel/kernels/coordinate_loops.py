@@ -18,6 +18,19 @@ def promises(gradient: Any, x: Any, metric: Any, numbers: Any, out: Any) -> None
         out[j] = metric[j] * move * move
 
 
+def _prepare_sweep(state: Any, order: Any, momentum: float, shuffle: bool, draw: int) -> int:
+    """Adds inertia, and shuffles by Park and Miller's generator, whose next `draw` it returns."""
+    x, gradient, old_x, old_gradient = state[0], state[1], state[3], state[4]
+    for j in range(len(x)):
+        # The gradient is affine in x, so it extrapolates at no cost.
+        x[j], old_x[j] = x[j] + momentum * (x[j] - old_x[j]), x[j]
+        gradient[j], old_gradient[j] = gradient[j] + momentum * (gradient[j] - old_gradient[j]), gradient[j]
+    for i in range(len(order) if shuffle else 0):
+        draw = draw * 48271 % 2147483647
+        order[i], order[draw % (i + 1)] = order[draw % (i + 1)], order[i]
+    return draw
+
+
 def gram_sweeps(
     gram: Any, state: Any, order: Any, numbers: Any, most: int, enough: float, streak: int
 ) -> Any:
@@ -27,20 +40,10 @@ def gram_sweeps(
     shuffled order instead. Returns the sweeps done, the last one's squared length, the streak, and whether
     the steps have grown.
     """
-    x, gradient, diagonal, old_x, old_gradient = state[0], state[1], state[2], state[3], state[4]
+    x, gradient, diagonal, old_x = state[0], state[1], state[2], state[3]
     size, done, change, least, draw = len(x), 0, 0.0, 1e300, 1 + int(order[0])
     while done < most:
-        momentum = momentum_weight(max(streak - 1, 0))
-        for j in range(size):
-            # The gradient is affine in x, so it extrapolates at no cost.
-            x[j], old_x[j] = x[j] + momentum * (x[j] - old_x[j]), x[j]
-            gradient[j], old_gradient[j] = (
-                gradient[j] + momentum * (gradient[j] - old_gradient[j]),
-                gradient[j],
-            )
-        for i in range(size if streak < 0 else 0):
-            draw = draw * 48271 % 2147483647
-            order[i], order[draw % (i + 1)] = order[draw % (i + 1)], order[i]
+        draw = _prepare_sweep(state, order, momentum_weight(max(streak - 1, 0)), streak < 0, draw)
         done, change, along = done + 1, 0.0, 0.0
         for j in order:
             step = 1 / diagonal[j]
@@ -60,6 +63,13 @@ def gram_sweeps(
         if not change > enough or (streak > 0 and change > 100 * least):
             break
     return done, change, streak, change > 2 * least
+
+
+def add_rows(gram: Any, factors: Any, out: Any) -> None:
+    """Adds factors @ gram, in double precision and reading only the rows that count."""
+    for j in range(len(factors)):
+        if factors[j] != 0:
+            add_multiple(out, factors[j], gram[j], len(out))
 
 
 def column_sweep(matrix: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:

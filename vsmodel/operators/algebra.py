@@ -15,6 +15,7 @@ from vsmodel.arrays import (
     Numbers,
     Shape,
     add_up,
+    collapse,
     dense,
     flat,
     is_number,
@@ -22,7 +23,7 @@ from vsmodel.arrays import (
     spread,
     varies,
 )
-from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
+from vsmodel.operators.base import Operator, Slicewise, diagonal_matrix, scale_rows
 from vsmodel.operators.stencil import Stencil, add_stencils
 
 
@@ -56,6 +57,15 @@ class Scale(Operator):
 
     def matrix(self) -> DenseOrSparse:
         return diagonal_matrix(np.array(flat(self.diagonal, self.in_shape), float))
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        if len(self.in_shape) != 2:
+            return None
+        gain, length = spread(self.diagonal, self.in_shape), (self.in_shape[axis],)
+        first = gain.take([0], 1 - axis)
+        if not varies(self.diagonal) or (gain == first).all():
+            return Slicewise(Scale(collapse(first.ravel()), length), axis)
+        return Slicewise(Scale(1.0, length), axis, gain)
 
     def squared_apply(self, x: Array) -> Array:
         return x if self.orthogonal else self.diagonal**2 * x
@@ -122,12 +132,16 @@ class Chain(Operator):
         self.holds_data = any(f.holds_data for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
         self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
+        self.has_row_blocks = len(self.mixing) == 1 and self.mixing[0].has_row_blocks
 
     def apply(self, x: Array) -> Array:
         return reduce(lambda value, f: f.apply(value), self.factors, x)
 
     def adjoint(self, y: Array) -> Array:
         return reduce(lambda value, f: f.adjoint(value), reversed(self.factors), y)
+
+    def rough_adjoint(self, y: Array) -> Array:
+        return reduce(lambda value, f: f.rough_adjoint(value), reversed(self.factors), y)
 
     def bound_norm(self) -> float:
         stretching = [f for f in self.factors if f.gram_spectrum("") is None]
@@ -156,6 +170,22 @@ class Chain(Operator):
         if (first := self.factors[0].diagonal) is not None:
             block = scale_rows(flat(first, self.in_shape)[index], block.T).T
         return block
+
+    def row_block(self, span: slice) -> Array:
+        block = self.mixing[0].row_block(span)
+        if (last := self.factors[-1].diagonal) is not None:
+            block = block * flat(last, self.out_shape)[span, None]
+        first = self.factors[0].diagonal
+        return block if first is None else block * flat(first, self.in_shape)
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        forms: list[Slicewise] = []
+        for factor in reversed(self.factors):
+            form = factor.slicewise(forms[-1].axis if forms else axis)
+            if form is None or (forms and varies(form.gain)):
+                return None
+            forms.append(form)
+        return Slicewise(chain(*(form.factor for form in reversed(forms))), forms[-1].axis, forms[0].gain)
 
     def squared_apply(self, x: Array) -> Array:
         return reduce(lambda value, f: f.squared_apply(value), self.factors, x)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ from vsmodel.operators.stencil import NotAStencil, Stencil
 
 EXACT_NORM_SIZE = 300
 PROBES = 16
+
+
+class Slicewise(NamedTuple):
+    """`gain` times the result of applying `factor` to each column of a matrix (`axis` 0), or to each row."""
+
+    factor: Operator
+    axis: int
+    gain: Numbers = 1.0
 
 
 class Operator:
@@ -50,6 +59,10 @@ class Operator:
     remote = False
     # Whether it multiplies by a matrix of the user's, whose pattern and conditioning may be anything.
     holds_data = False
+    # Whether `row_block` works, at the cost of reading those rows.
+    has_row_blocks = False
+    # How many rows of data each of its rows stands for.
+    folded_rows = 1.0
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -117,6 +130,18 @@ class Operator:
         if self.sparse:
             return self._by_column[:, index]
         return np.array([np.ravel(self.apply(_unit(i, self.in_shape))) for i in index]).T
+
+    def row_block(self, span: slice) -> Array:
+        """Some rows of `matrix`, dense and perhaps as a view."""
+        raise NotImplementedError
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        """The operator as a map of slices, if its output is a matrix that it mixes along `axis` only."""
+        return None
+
+    def rough_adjoint(self, y: Array) -> Array:
+        """`adjoint`, with sums that may be rounded to single precision if that is quicker."""
+        return self.adjoint(y)
 
     @cached_property
     def _by_column(self) -> Sparse:

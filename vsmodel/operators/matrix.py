@@ -15,14 +15,16 @@ from vsmodel.errors import fault
 from vsmodel.kernels import matrix_loops
 from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.threads import share
-from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.base import Operator, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
 ENTRIES_PER_THREAD = 2_000_000
+# Numbers within this factor of one, and their squares, are far from the limits of single precision.
+SINGLE_RANGE = 1e12
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix acting on vectors. It never copies a dense matrix whole."""
+    """A dense or sparse matrix acting on vectors. Only `rough_adjoint` copies a dense one whole."""
 
     has_columns = has_entries = holds_data = True
 
@@ -30,6 +32,7 @@ class Matrix(Operator):
         self.values, self.label = values, label
         self.out_shape, self.in_shape = (values.shape[0],), (values.shape[1],)
         self.sparse = is_sparse(values)
+        self.has_row_blocks = not self.sparse
 
     def apply(self, x: Array) -> Array:
         if not x.any():
@@ -38,6 +41,18 @@ class Matrix(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._transposed @ y
+
+    def rough_adjoint(self, y: Array) -> Array:
+        if self._single is None:
+            return self.adjoint(y)
+        size = float(np.abs(y).max()) or 1.0
+        return np.multiply(self._single.T @ (y / size).astype(np.float32), size, dtype=float)
+
+    @cached_property
+    def _single(self) -> Array | None:
+        squares = self.column_squares[self.column_squares > 0]
+        is_in_range = np.all((squares > SINGLE_RANGE**-2) & (squares < SINGLE_RANGE**2))
+        return self.values.astype(np.float32) if is_in_range and not self.sparse else None
 
     @cached_property
     def _transposed(self) -> DenseOrSparse:
@@ -54,7 +69,10 @@ class Matrix(Operator):
     def columns(self, index: Array) -> DenseOrSparse:
         if self.sparse:
             return super().columns(index)
-        return self.values[:, index]
+        return self.values.take(index, 1) if self.values.flags.c_contiguous else self.values[:, index]
+
+    def row_block(self, span: slice) -> Array:
+        return self.values[span]
 
     @cached_property
     def column_squares(self) -> Array:
@@ -169,6 +187,9 @@ class MatrixProduct(Operator):
 
     def matrix(self) -> DenseOrSparse:
         return along_axis(self.factor.matrix(), self.in_shape, self.axis)
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        return Slicewise(self.factor, axis) if axis == self.axis else None
 
     def squared_apply(self, x: Array) -> Array:
         return self._along(lambda v: self._each(self.factor.squared_apply, v), x)

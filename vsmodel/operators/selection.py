@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse
-from vsmodel.operators.algebra import Adjoint
-from vsmodel.operators.base import Operator
+from vsmodel.operators.algebra import Adjoint, Scale
+from vsmodel.operators.base import Operator, Slicewise
 from vsmodel.operators.stencil import Stencil
 
 
@@ -72,6 +72,7 @@ class Broadcast(Selection):
         padded = (1,) * (len(out_shape) - len(in_shape)) + in_shape
         self.axes = tuple(axis for axis, size in enumerate(padded) if size != out_shape[axis])
         self.orthogonal = not self.axes
+        self.has_row_blocks = self.in_size == 1
 
     def apply(self, x: Array) -> Array:
         return np.broadcast_to(x, self.out_shape)
@@ -81,6 +82,14 @@ class Broadcast(Selection):
 
     def columns(self, index: Array) -> DenseOrSparse:
         return np.ones((self.out_size, len(index))) if self.in_size == 1 else super().columns(index)
+
+    def row_block(self, span: slice) -> Array:
+        return np.ones((len(range(self.out_size)[span]), 1))
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        if len(self.out_shape) != 2 or self.axes != (axis,):
+            return None
+        return Slicewise(Broadcast((1,), (self.out_shape[axis],)), axis)
 
     @cached_property
     def column_squares(self) -> Numbers:
@@ -120,6 +129,9 @@ class Transpose(Selection):
 
     def stencil(self, x: Stencil) -> Stencil:
         return x.transposed()
+
+    def slicewise(self, axis: int) -> Slicewise | None:
+        return Slicewise(Scale(1.0, (self.out_shape[axis],)), 1 - axis) if len(self.in_shape) == 2 else None
 
 
 class Total(Adjoint):

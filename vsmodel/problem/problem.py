@@ -11,6 +11,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, dense, flat, inner, is_sparse, lowest, varies
 from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.group_penalty import GroupPenalty, join_groups
 from vsmodel.atoms.separable import Separable, concatenate
 from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
@@ -19,6 +20,7 @@ from vsmodel.operators.base import scale_rows
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
+from vsmodel.problem.design import Design, design_of
 from vsmodel.problem.tape import SmoothTerm, matrix_sum
 
 # Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
@@ -130,6 +132,18 @@ class Problem:
         functions = [block.entrywise for block in self.blocks]
         found = [function for function in functions if function]
         return concatenate(found, [b.shape for b in self.blocks]) if len(found) == len(functions) else None
+
+    @cached_property
+    def sparsity_penalty(self) -> Separable | GroupPenalty | None:
+        """The direct terms as one function of x, if they act on single entries or on disjoint groups."""
+        if all(block.entrywise for block in self.blocks):
+            return self.separable_penalty
+        return join_groups([block.direct for block in self.blocks], [block.shape for block in self.blocks])
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The smooth terms as losses of a matrix's columns, if those are at hand."""
+        return design_of(self.smooth, [block.place for block in self.blocks])
 
     @cached_property
     def least_curvatures(self) -> list[Numbers]:

@@ -21,8 +21,10 @@ class Known(NamedTuple):
     # Each smooth term's affine argument, and the smooth gradient.
     arguments: list[Array]
     gradient: Array
-    # The smooth Hessian on some entries, as a new array; None if the method does not hold their columns.
-    hessian: Callable[[Array], Array | None] = lambda entries: None
+    # `Design.grams` on some lines, as a new array; None if the method does not hold their columns.
+    grams: Callable[[Array], Array | None] = lambda lines: None
+    # gᵀH⁻¹g or more, given entries, the penalty's curvature there and g. None unless H is safely definite.
+    decrement: Callable[[Array, Array, Array], float | None] = lambda entries, bends, gradient: None
 
 
 class Ray(NamedTuple):

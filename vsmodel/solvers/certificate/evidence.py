@@ -14,7 +14,7 @@ from vsmodel.solvers.certificate import curvature, tolerances
 from vsmodel.solvers.certificate.decrement import newton_test
 from vsmodel.solvers.certificate.gap import duality_gap
 from vsmodel.solvers.certificate.residual import Certificate, certify
-from vsmodel.solvers.certificate.support import Support
+from vsmodel.solvers.certificate.support import Support, support_of
 from vsmodel.solvers.certificate.verdict import (
     LOCAL_MINIMUM,
     OPTIMAL,
@@ -52,7 +52,7 @@ class Examiner:
         allowed, is_stationary = certificate.allowance(tol), certificate.residual <= tol
         strongest = OPTIMAL if problem.is_convex else LOCAL_MINIMUM
         support = (
-            Support(problem, point, certificate)
+            support_of(problem, point, certificate)
             if (is_stationary or point.final) and has_columns(problem)
             else None
         )
@@ -113,7 +113,7 @@ class Examiner:
         if finding.better:
             return replace(finding, better=whole)
         own = certify(problem, whole.x, [])
-        freed = Support(problem, whole, own).leaving(0.0)
+        freed = support_of(problem, whole, own).leaving(0.0)
         freed[entries] = False
         return Finding(better=whole) if freed.any() else replace(finding, polished=(whole, own))
 

@@ -224,9 +224,9 @@ class _Tally:
 
 def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = False) -> Numbers:
     """The size that Aᵀ slopes has when its summands do not cancel."""
-    if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse or exact:
+    if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse and operator.folded_rows == 1 or exact:
         return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2))
-    return np.sqrt(operator.column_squares) * (rms(slopes) + floor)
+    return np.sqrt(operator.column_squares) * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
 
 
 def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:

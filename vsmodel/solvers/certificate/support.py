@@ -1,4 +1,4 @@
-"""The second-order test where all nonsmooth terms are entrywise and direct: only the free entries count."""
+"""The second-order test for direct terms on entries or groups: only the free entries count."""
 
 from __future__ import annotations
 
@@ -6,87 +6,170 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, dense, flat, inner, ratio
+from vsmodel.arrays import Array, flat, inner, ratio
+from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
-from vsmodel.operators.base import scale_rows
-from vsmodel.operators.systems import cholesky
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.restriction import columns_of
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.problem.tape import Trace
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Iterate
+from vsmodel.solvers.steps.support_system import support_solver
+
+# A norm is nearly quadratic while a step turns its group by less than this angle.
+SMALL_TURN = 0.1
+
+
+def support_of(problem: Problem, point: Iterate, certificate: Certificate) -> Support:
+    """For a problem that `restriction.has_columns`."""
+    penalty = problem.sparsity_penalty
+    assert penalty is not None
+    if isinstance(penalty, GroupPenalty):
+        return _GroupSupport(problem, point, certificate, penalty)
+    return _EntrySupport(problem, point, certificate, penalty)
 
 
 class Support:
-    """For a problem that `restriction.has_columns`."""
+    bends: Array
 
     def __init__(self, problem: Problem, point: Iterate, certificate: Certificate) -> None:
-        assert problem.separable_penalty is not None
-        self.problem, self.x, self.known, self.gradient = problem, point.x, point.known, certificate.gradient
-        self.penalty: Separable = problem.separable_penalty
+        assert problem.design is not None
+        self.problem, self.design, self.x, self.known = problem, problem.design, point.x, point.known
+        self.gradient = certificate.gradient
         arguments = point.known.arguments if point.known else [None] * len(problem.smooth)
         parts = problem.split(point.x)
         self.traces = [Trace(term, parts, z) for term, z in zip(problem.smooth, arguments, strict=True)]
         self.diagonal = curvature_diagonal(problem, self.traces)
-        self.bends = flat(self.penalty.curvature(self.x), self.x.shape)
         self.is_free = self.bends < math.inf
 
     def leaving(self, decrement: float) -> Array:
         """The entries at a kink or a bound that a step with this Newton decrement could pull off it.
 
-        By Cauchy and Schwarz, it changes no gradient by more than `radius`.
+        By Cauchy and Schwarz, it changes no gradient by more than sqrt(2 * decrement * diagonal).
         """
-        penalty, x, radius = self.penalty, self.x, np.sqrt(2 * decrement * self.diagonal)
-        step = np.minimum(ratio(1.0, self.diagonal, 1.0), penalty.largest_safe_step())
-        if penalty.rho == math.inf:
-            # So short a step that it does not jump out of zero.
-            step = step * WELL_CONDITIONED**3
-        moves = [penalty.prox(x - step * (self.gradient + side), step) != x for side in (radius, -radius)]
-        return (moves[0] | moves[1]) & ~self.is_free
-
-    def work(self, count: int) -> float:
-        rows = sum(t.affine.size for t in self.problem.smooth if t.affine and not t.is_entrywise)
-        return (rows + count / 3) * count**2 if rows else 0.0
+        raise NotImplementedError
 
     def decrement(self, most_work: float) -> float | None:
         """Twice what Newton's step on the free entries gains. None unless their Hessian is safely definite,
         and the other entries stay where they are.
         """
-        free = np.flatnonzero(self.is_free)
-        net = (self.gradient + self.penalty.derivative(self.x))[free]
-        if all(term.is_entrywise for term in self.problem.smooth):
+        raise NotImplementedError
+
+    def work(self, count: int) -> float:
+        """Of forming and factoring the Hessian of that many entries, as one matrix."""
+        rows = sum(term.rows for term in self.design.terms.values())
+        return (rows / self.design.tasks + count / 3) * count**2 if rows else 0.0
+
+    def _ridge(self) -> Array:
+        """The Hessian of the entrywise terms."""
+        ridge = np.zeros(self.problem.size)
+        for trace in self.traces:
+            if trace.term.is_entrywise:
+                trace.add_adjoint(trace.curvature, self.problem.split(ridge), squared=True)
+        return ridge
+
+    def _solved(
+        self, bends: Array, net: Array, most_work: float, groups: GroupPenalty | None = None
+    ) -> float | None:
+        """The decrement on the entries whose `bends` are finite."""
+        design, lines = self.design, np.flatnonzero(self.design.any_in_line(bends < math.inf))
+        if not lines.size:
+            return 0.0
+        entries = design.entries_of(lines).reshape(design.tasks, -1)
+        if self.known and design.tasks == 1 and groups is None:
+            found = self.known.decrement(lines, bends[lines], net[lines])
+            if found is not None:
+                return found
+        grams = self.known.grams(lines) if self.known else None
+        if grams is None:
+            if design.tasks * (self.work(lines.size) + lines.size**3 / 3) > most_work:
+                return None
+            grams = design.grams([trace.curvature for trace in self.traces], lines)
+        places = np.arange(lines.size)
+        ridge = self._ridge()[entries]
+        if ridge.any():
+            is_shared = len(grams) == 1 and (ridge == ridge[0]).all()
+            grams = grams if is_shared or len(grams) > 1 else grams.repeat(design.tasks, 0)
+            grams[:, places, places] += ridge[: len(grams)]
+        ties = (groups.softening(self.x)[entries], groups.member[entries]) if groups else ()
+        solve = support_solver(grams, bends[entries], WELL_CONDITIONED, *ties)
+        return solve and inner(net[entries], solve(net[entries]))
+
+
+def _moved(penalty: Separable, x: Array, gradient: Array, radius: Array, step: Array) -> list[Array]:
+    """Prox-gradient steps, with the gradient changed by `radius` either way."""
+    return [penalty.prox(x - step * (gradient + side), step) for side in (radius, -radius)]
+
+
+def _safe_step(penalty: Separable, diagonal: Array) -> Array:
+    step = ratio(1.0, diagonal, 1.0)
+    if penalty.rho == math.inf:
+        # So short a step that it does not jump out of zero.
+        return step * WELL_CONDITIONED**3
+    return np.minimum(step, penalty.largest_safe_step()) if penalty.rho else step
+
+
+class _EntrySupport(Support):
+    def __init__(
+        self, problem: Problem, point: Iterate, certificate: Certificate, penalty: Separable
+    ) -> None:
+        self.penalty, self.bends = penalty, flat(penalty.curvature(point.x), point.x.shape)
+        super().__init__(problem, point, certificate)
+
+    def leaving(self, decrement: float) -> Array:
+        x, radius = self.x, np.sqrt(2 * decrement * self.diagonal)
+        up, down = _moved(self.penalty, x, self.gradient, radius, _safe_step(self.penalty, self.diagonal))
+        return ((up != x) | (down != x)) & ~self.is_free
+
+    def decrement(self, most_work: float) -> float | None:
+        net = self.gradient + self.penalty.derivative(self.x)
+        if self.design.terms:
+            decrement = self._solved(self.bends, net, most_work)
+        else:
+            free = self.is_free
             pivots = (self.diagonal + self.bends)[free]
             is_definite = self.problem.has_convex_loss and np.all(
                 pivots > WELL_CONDITIONED * self.diagonal[free]
             )
-            decrement = inner(net, net / pivots) if is_definite else None
-        else:
-            decrement = self._solved(free, net, most_work) if free.size else 0.0
+            decrement = inner(net[free], net[free] / pivots) if is_definite else None
         if decrement is None:
             return None
-        leaving = np.flatnonzero(self.leaving(decrement))
-        if not leaving.size:
+        leaving = self.leaving(decrement)
+        if not leaving.any():
             return decrement
         # An entry on the verge is counted as free, with the force that its kink does not hold.
         step = np.minimum(ratio(1.0, self.diagonal[leaving], 1.0), self.penalty.largest_safe_step())
-        here, entries = self.x[leaving], np.concatenate([free, leaving])
-        moved = self.penalty.take(leaving, self.x.shape).prox(here - step * self.gradient[leaving], step)
-        order = np.argsort(entries)
-        return self._solved(entries[order], np.concatenate([net, (here - moved) / step])[order], most_work)
+        here, own = self.x[leaving], self.penalty.take(np.flatnonzero(leaving), self.x.shape)
+        net[leaving] = (here - own.prox(here - step * self.gradient[leaving], step)) / step
+        return self._solved(np.where(leaving, 0.0, self.bends), net, most_work)
 
-    def _solved(self, entries: Array, net: Array, most_work: float) -> float | None:
-        hessian = self.known.hessian(entries) if self.known else None
-        if hessian is None:
-            if self.work(entries.size) + entries.size**3 / 3 > most_work:
-                return None
-            hessian = np.zeros((entries.size,) * 2)
-            for trace in self.traces:
-                assert trace.term.affine is not None
-                columns = columns_of(self.problem, trace.term.affine, entries)
-                hessian += dense(columns.T @ scale_rows(flat(trace.curvature, trace.argument.shape), columns))
-        own = hessian.diagonal().copy()
-        hessian.flat[:: entries.size + 1] += np.where(self.is_free[entries], self.bends[entries], 0.0)
-        solve = cholesky(hessian, WELL_CONDITIONED * ratio(own, hessian.diagonal(), 1.0))
-        return solve and inner(net, solve(net))
+
+class _GroupSupport(Support):
+    def __init__(
+        self, problem: Problem, point: Iterate, certificate: Certificate, penalty: GroupPenalty
+    ) -> None:
+        self.penalty, self.bends = penalty, penalty.curvature(point.x)
+        self.norms = penalty.norms(point.x)
+        super().__init__(problem, point, certificate)
+
+    def leaving(self, decrement: float) -> Array:
+        penalty, x, norms, radial = self.penalty, self.x, self.norms, self.penalty.radial
+        radius = np.sqrt(2 * decrement * self.diagonal)
+        step = _safe_step(radial, penalty.sums(self.diagonal) / penalty.sizes)
+        up, down = _moved(penalty.entries, x, self.gradient, radius, step[penalty.member])
+        farthest = radial.prox(penalty.norms(np.maximum(np.abs(up), np.abs(down))), step)
+        # A group on a kink away from zero can still turn, which this test does not follow.
+        is_open = ((norms > 0) | (farthest > 0))[penalty.member]
+        return is_open & ((up != x) | (down != x) | (x != 0)) & ~self.is_free
+
+    def decrement(self, most_work: float) -> float | None:
+        if not self.design.terms:
+            return None
+        penalty, norms = self.penalty, self.norms
+        decrement = self._solved(self.bends, self.gradient + penalty.derivative(self.x), most_work, penalty)
+        if decrement is None or self.leaving(decrement).any():
+            return None
+        # Turning a group by a small angle costs this times the angle squared.
+        stiffness = norms * penalty.radial.derivative(norms)
+        return None if np.any((stiffness > 0) & (SMALL_TURN**2 * stiffness < decrement)) else decrement

@@ -1,4 +1,4 @@
-"""Minimises a quadratic plus a separable penalty over a working set."""
+"""Minimises a quadratic plus a penalty over a working set, through its Gram matrices."""
 
 from __future__ import annotations
 
@@ -7,216 +7,231 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, Sparse, inner, nonzeros, ratio, varies
+from vsmodel.arrays import Array, inner, nonzeros, ratio, varies
+from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
-from vsmodel.operators.systems import cholesky
+from vsmodel.operators.systems import Solve
+from vsmodel.solvers.auto.working_set.factor import Factor
+from vsmodel.solvers.auto.working_set.local_model import FLAT
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
-MOST_SWEEPS = 2000
-MOST_BATCHES = 30
-STAGE_SWEEPS = 5
-ANDERSON_MEMORY = 5
+Penalty = Separable | GroupPenalty
+
+# Batches of sweeps before the round ends unfinished, and sweeps at each stage of continuation.
+MOST_BATCHES, STAGE_SWEEPS = 30, 5
 # Multiply-adds per kernel call: a few hundredths of a second, so that Ctrl-C and time limits act.
 WORK_PER_CALL = 1e8
+# In multiply-adds of a sweep: what a sweep costs however small the set is, and what a Newton step does.
+SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
+# Newton's step also costs this many sweeps in products and updates.
+NEWTON_SWEEPS = 10
+# Sweeps without inertia are this much slower, so Newton's step is worth that much more.
+SHUFFLED_SLOWDOWN = 5
+# With an updated factor, a step that stops entries at kinks is repeated without them, at most so often.
+MOST_REPEATS = 6
+# Newton's step is trusted if its pivots keep this share of the diagonal, by the Gram matrix's item size.
+TRUSTED_PIVOT = {8: 1e-9, 4: 1e-3}
+# This share of a diagonal or of a value is rounding.
+ROUNDING = 1e-12
+# An unpenalised column leans on another if their squared cosine is above this.
+LEANING = 0.5
 
 
 @dataclass
-class Subproblem:
-    """<slope, x - origin> + (x - origin)ᵀ(BᵀWB + diag(ridge))(x - origin) / 2 + penalty(x).
+class Quadratic:
+    """<slope, x - origin> + (x - origin)ᵀ(BᵀWB + diag(ridge))(x - origin) / 2, laid out task by task."""
 
-    A sweep's squared length, in units of the objective, is compared with `enough` to end the sweeps.
-    """
-
-    penalty: Separable
     origin: Array
     slope: Array
     ridge: Array
-    kernel: Kernel
-    run: Run
     # Whether sweeps go in random order and without inertia. It is set once inertia has failed.
     shuffled: bool = False
-    # Whether the sweeps ran out before they were done.
-    struggled: bool = False
 
-    def _diagonal(self, squares: Array) -> Array:
-        """Never zero: an entry that the loss does not reach goes to its penalty's minimum."""
-        return np.maximum(squares + self.ridge, 1e-150)
 
-    def solve_with_gram(self, gram: Array, stages: list[float], enough: float, finish: bool) -> Array:
-        """Unpenalised entries that lean on the others, as an intercept does on uncentred columns, would slow
-        the sweeps to a crawl. They are minimised out first, which centres the Gram matrix.
-        """
-        size, loose = self.origin.size, self.leaning(gram)
-        if not loose.size:
-            return self._solve_with_gram(gram, stages, enough, finish)
-        rows, squares, own_slope = gram[loose, :size], gram.diagonal()[:size], self.slope[loose]
-        own = rows[:, loose] + np.diag(self.ridge[loose])
-        lengths = np.sqrt(own.diagonal())
-        inverse = (
-            np.linalg.pinv(own / lengths / lengths[:, None], 1e-13, hermitian=True)
-            / lengths
-            / lengths[:, None]
+class Subproblem:
+    """A sweep's squared length, in units of the objective, is compared with `enough` to end the sweeps."""
+
+    penalty: Penalty
+    tasks = 1
+
+    def __init__(self, quadratic: Quadratic, run: Run) -> None:
+        self.origin, self.slope, self.ridge = quadratic.origin, quadratic.slope, quadratic.ridge
+        self.shuffled, self.run, self.size = quadratic.shuffled, run, quadratic.origin.size // self.tasks
+        # Whether the sweeps ran out before they were done.
+        self.struggled = False
+
+    def _prepare(self, grams: Array) -> Array:
+        """Sets `order` and whatever else the sweeps need, and returns the curvature of each entry's step."""
+        raise NotImplementedError
+
+    def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
+        raise NotImplementedError
+
+    def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
+        """Of Newton's system, with the Gram matrices as they were given."""
+        raise NotImplementedError
+
+    def _factor_work(self, x: Array) -> float:
+        """Of a factorisation at x, in multiply-adds of a sweep. Zero if it only takes an update."""
+        raise NotImplementedError
+
+    def _response(self, move: Array) -> Array:
+        """How the gradient changes."""
+        raise NotImplementedError
+
+    def leaning(self, grams: Array) -> Array:
+        """The unpenalised lines, if one of their columns leans on another column."""
+        is_free, size = self.penalty.is_free, self.size
+        if not (varies(is_free) and is_free.any()):
+            return np.zeros(0, int)
+        squares, ridge = grams.diagonal(0, 1, 2)[:, :size].astype(float), self.ridge.reshape(-1, size)
+        is_loose = (is_free.reshape(-1, size) & (ridge == ridge[0]) & (squares > 0)).all(axis=0)
+        loose = np.flatnonzero(is_loose)
+        close = (
+            grams[:, loose, :size].astype(float) ** 2 > LEANING * squares[:, loose, None] * squares[:, None]
         )
-        centred = gram[:size, :size] - rows.T @ (inverse @ rows)
-        centred[loose], centred[:, loose] = 0.0, 0.0
-        np.fill_diagonal(centred, np.maximum(centred.diagonal(), 1e-14 * squares))
-        self.slope = self.slope - rows.T @ (inverse @ own_slope)
-        self.slope[loose] = 0.0
-        x = self._solve_with_gram(centred, stages, enough, finish)
-        x[loose] -= inverse @ (own_slope + rows @ (x - self.origin))
+        return loose if nonzeros(close) > loose.size * len(grams) else loose[:0]
+
+    def solve(self, grams: Array, loose: Array, stages: list[float], enough: float, finish: bool) -> Array:
+        """Unpenalised lines that lean on the others, as an intercept does on uncentred columns, would slow
+        the sweeps to a crawl. These `loose` ones are minimised out first, which centres the Gram matrices.
+        """
+        self.given, self.loose, size = grams, loose, self.size
+        if not loose.size:
+            return self._solve(grams, stages, enough, finish)
+        rows, slopes = grams[:, loose, :size], self.slope.reshape(-1, size, 1)
+        own = rows[:, :, loose] + np.diag(self.ridge[loose])
+        lengths = np.sqrt(own.diagonal(0, 1, 2))
+        scales = lengths[:, :, None] * lengths[:, None]
+        inverse = np.linalg.pinv(own / scales, ROUNDING / 10, hermitian=True) / scales
+        across, places = rows.transpose(0, 2, 1), np.arange(size)
+        centred = grams[:, :size, :size] - across @ (inverse @ rows)
+        centred[:, loose], centred[:, :, loose] = 0.0, 0.0
+        least = ROUNDING / 100 * grams[:, places, places]
+        centred[:, places, places] = np.maximum(centred[:, places, places], least)
+        reduced = slopes - across @ (inverse @ slopes[:, loose])
+        reduced[:, loose] = 0.0
+        self.slope = reduced.ravel()
+        x = self._solve(centred, stages, enough, finish)
+        moves = (x - self.origin).reshape(-1, size, 1)
+        x.reshape(-1, size, 1)[:, loose] -= inverse @ (slopes[:, loose] + rows @ moves)
         return x
 
-    def leaning(self, gram: Array) -> Array:
-        """The unpenalised entries, if one of their columns is within 45 degrees of another column."""
-        penalty, size = self.penalty, self.origin.size
-        if not (varies(penalty.weight) or varies(penalty.lower)):
-            return np.zeros(0, int)
-        squares = gram.diagonal()[:size].astype(float)
-        weightless = penalty.is_constraint or penalty.weight == 0
-        loose = np.flatnonzero(
-            weightless & (penalty.lower == -math.inf) & (penalty.upper == math.inf) & (squares > 0)
-        )
-        close = gram[loose, :size].astype(float) ** 2 > 0.5 * np.outer(squares[loose], squares)
-        return loose if nonzeros(close) > loose.size else loose[:0]
-
-    def _solve_with_gram(self, gram: Array, stages: list[float], enough: float, finish: bool) -> Array:
+    def _solve(self, grams: Array, stages: list[float], enough: float, finish: bool) -> Array:
         """Sweeps, first at each dilation in `stages`. Newton steps on the support end a slow tail.
 
         With `finish` the last move is a Newton step.
         """
-        size = self.origin.size
-        state = np.array(
-            [self.origin, self.slope, self._diagonal(gram.diagonal()[:size]), self.origin, self.slope]
-        )
-        x, gradient, diagonal = state[:3]
-        self.order = np.arange(size)
+        state = np.array([self.origin, self.slope, self._prepare(grams), self.origin, self.slope])
+        x, self.diagonal, sweep_work = state[0], state[2], self.tasks * self.size**2 + SWEEP_OVERHEAD
         for factor in stages:
-            self._sweep(gram, state, self.penalty.dilated(factor), STAGE_SWEEPS, enough, 0)
+            self._sweep(state, self.penalty.dilated(factor), STAGE_SWEEPS, enough, 0)
         streak = spent = 0
         for _ in range(MOST_BATCHES):
-            # A Newton step costs about as much as this many sweeps.
-            price = 10 + (3e5 + nonzeros(x) ** 3 / (5 if self.shuffled else 1)) / (size**2 + 5000)
-            batch = int(max(1, min(price, WORK_PER_CALL / size**2)))
-            done, change, streak = self._sweep(gram, state, self.penalty, batch, enough, streak)
+            factor_work = self._factor_work(x) / (SHUFFLED_SLOWDOWN if self.shuffled else 1)
+            price = NEWTON_SWEEPS + (NEWTON_OVERHEAD + factor_work) / sweep_work
+            batch = int(max(1, min(price, WORK_PER_CALL / sweep_work)))
+            done, change, streak = self._sweep(state, self.penalty, batch, enough, streak)
             spent += done
             if not change > enough:
                 if finish:
-                    self._newton(gram, diagonal, gradient, x)
+                    self._newton(state)
                 return x
             if self.run.expired():
                 break
-            if spent >= price:
+            if spent + 1 > price:
                 spent = streak = 0
-                if (
-                    self._newton(gram, diagonal, gradient, x)
-                    and not self._sweep(gram, state, self.penalty, 1, 0.0, 0)[1] > enough
-                ):
+                if self._newton(state) and not self._sweep(state, self.penalty, 1, 0.0, 0)[1] > enough:
                     return x
         self.struggled = True
         return x
 
     def _sweep(
-        self, gram: Array, state: Array, penalty: Separable, most: int, enough: float, streak: int
+        self, state: Array, penalty: Penalty, most: int, enough: float, streak: int
     ) -> tuple[int, float, int]:
         """Inertia is unstable on strongly correlated columns. Growing steps that went uphill are undone."""
-        before, numbers = state[:2].copy(), penalty.kernel_numbers(self.origin.shape)
-        arguments = gram, state, self.order, numbers, most, enough, -1 if self.shuffled else streak
-        done, change, streak, grew = self.kernel.run("gram_sweeps", self.origin.size * most, *arguments)
+        before = state[:2].copy()
+        done, change, streak, grew = self._sweeps(
+            state, penalty, most, enough, -1 if self.shuffled else streak
+        )
         if self.shuffled or not (grew or math.isnan(change)):
             return done, change, streak
         old_value = penalty.value(before[0])
         rise = inner(state[1] + before[1], state[0] - before[0]) / 2 + penalty.value(state[0]) - old_value
-        if rise <= 1e-12 * abs(old_value) + enough:
+        if rise <= ROUNDING * abs(old_value) + enough:
             return done, change, streak
         state[:2], self.shuffled = before, True
-        return self._sweep(gram, state, penalty, most, enough, 0)
+        return self._sweep(state, penalty, most, enough, 0)
 
-    def _newton(self, gram: Array, diagonal: Array, gradient: Array, x: Array) -> bool:
-        """Moves x and its gradient in place. True for a whole step with a well-conditioned Hessian."""
-        penalty, size = self.penalty, x.size
-        bends = np.broadcast_to(penalty.curvature(x), x.shape)
-        free = np.flatnonzero(np.isfinite(bends))
-        if not free.size:
-            return True
-        rows = gram[free, :size].astype(float, copy=False)
-        rows[np.arange(free.size), free] = diagonal[free]
-        hessian = rows.take(free, axis=1)
-        for bend, least_pivot in (
-            (bends[free], 1e-9 if gram.dtype == float else 1e-3),
-            (np.maximum(bends[free], 0) + 1e-12 * diagonal[free], 0.0),
-        ):
-            np.fill_diagonal(hessian, diagonal[free] + bend)
-            if solve := cholesky(hessian, least_pivot):
+    def _newton(self, state: Array) -> bool:
+        """Moves x and its gradient in place. True after a whole step with a well-conditioned Hessian."""
+        for _ in range(MOST_REPEATS):
+            is_trusted, is_whole, met_kinks = self._newton_step(*state[:3])
+            if not (is_trusted and met_kinks) or self._factor_work(state[0]) or self.run.expired():
                 break
-        else:
-            return False
-        here, direction = x[free], -solve((gradient + penalty.derivative(x))[free])
-        wall = penalty.take(free, x.shape).next_kink(here, direction)
-        reach = ratio(wall - here, direction, math.inf)
-        before, first = penalty.value(x), float(reach.min())
+        return is_trusted and is_whole and not met_kinks
 
-        def moved_by(length: float) -> tuple[float, Array, Array]:
-            """The objective's change, the point and the gradient's change. Entries stop at kinks."""
-            moved = x.copy()
-            moved[free] = np.where(reach <= length, wall, here + length * direction)
-            move = moved[free] - here
-            response = move @ rows
-            return (
-                penalty.value(moved) - before + inner(gradient[free] + response[free] / 2, move),
-                moved,
-                response,
-            )
+    def _newton_step(self, x: Array, gradient: Array, diagonal: Array) -> tuple[bool, bool, bool]:
+        """Whether the Hessian was well conditioned, the step was whole, and entries stopped at kinks."""
+        penalty = self.penalty
+        bends = penalty.curvature(x)
+        trusted = self._solver(x, bends + self.ridge, TRUSTED_PIVOT[self.given.itemsize])
+        solve = trusted or self._solver(x, np.maximum(bends, 0) + self.ridge + ROUNDING * diagonal, 0.0)
+        if solve is None:
+            return False, False, False
+        direction = -solve(gradient + penalty.derivative(x))
+        # With no force on the loose lines, the others' step is that of the centred Gram matrices.
+        direction.reshape(-1, self.size)[:, self.loose] = 0.0
+        wall = penalty.next_kink(x, direction)
+        reach, before = ratio(wall - x, direction, math.inf), penalty.value(x)
+        trial: list[Array] = []
 
-        length = line_search(lambda t: (moved_by(t)[0], None), 0.0, 0.0, NOISE * abs(before))
-        _, x[:], response = moved_by(length)
-        gradient += response
-        return length == 1 and first >= 1 and least_pivot > 0
+        def change_at(length: float) -> tuple[float, None]:
+            """Entries stop at kinks."""
+            moved = np.where(reach <= length, wall, x + length * direction)
+            trial[:] = moved, self._response(moved - x)
+            return penalty.value(moved) - before + inner(gradient + trial[1] / 2, moved - x), None
 
-    def solve_with_columns(self, matrix: Sparse, weights: Array, enough: float) -> Array:
-        """Sweeps over sparse columns, with Anderson extrapolation where it lowers the objective."""
-        weighted = matrix.data * weights[matrix.indices]
-        columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted
-        squares = type(matrix)((weighted * matrix.data, matrix.indices, matrix.indptr), matrix.shape).sum(
-            axis=0
-        )
-        model = self.origin, self.slope, self._diagonal(squares), self.ridge
-        x, image = self.origin.copy(), np.zeros(matrix.shape[0])
-        numbers = self.penalty.kernel_numbers(x.shape)
-        trail: list[tuple[Array, Array]] = []
-        for _ in range(MOST_SWEEPS):
-            change = self.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
-            if not change > enough or self.run.expired():
-                break
-            trail.append((x.copy(), image.copy()))
-            if len(trail) > ANDERSON_MEMORY:
-                guess, guess_image = _extrapolate(trail, model[2])
-                inside = np.all((guess >= self.penalty.lower) & (guess <= self.penalty.upper))
-                if inside and self._value(guess, guess_image, weights) < self._value(x, image, weights):
-                    x, image = guess, guess_image
-                trail = [(x.copy(), image.copy())]
-        return x
-
-    def _value(self, x: Array, image: Array, weights: Array) -> float:
-        move = x - self.origin
-        return (
-            inner(self.slope + self.ridge * move / 2, move)
-            + inner(weights * image, image) / 2
-            + self.penalty.value(x)
-        )
+        length = line_search(change_at, 0.0, 0.0, NOISE * abs(before))
+        if length:
+            x[:] = trial[0]
+            gradient += trial[1]
+        return trusted is not None, length == 1, bool(reach.min() < length)
 
 
-def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array, Array]:
-    points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
-    moves = np.diff(points, axis=0)
-    products = np.einsum("ik,jk->ij", moves * metric, moves)
-    weights = np.linalg.solve(
-        products + (1e-12 * products.trace() + 1e-300) * np.eye(len(moves)), np.ones(len(moves))
-    )
-    weights /= weights.sum()
-    # Written as a correction, so that an entry that has not moved stays exactly where it is.
-    return points[-1] + np.einsum("i,ik->k", weights, points[1:] - points[-1]), np.einsum(
-        "i,ik->k", weights, images[1:]
-    )
+class EntrySubproblem(Subproblem):
+    """One task, and a penalty on each entry."""
+
+    penalty: Separable
+
+    def __init__(
+        self, penalty: Separable, quadratic: Quadratic, kernel: Kernel, run: Run, factor: Factor
+    ) -> None:
+        super().__init__(quadratic, run)
+        self.penalty, self.kernel, self.factor = penalty, kernel, factor
+
+    def _prepare(self, grams: Array) -> Array:
+        self.gram, self.order = grams[0], np.arange(self.size)
+        # Never zero: an entry that the loss does not reach goes to its penalty's minimum.
+        return np.maximum(self.gram.diagonal()[: self.size] + self.ridge, FLAT)
+
+    def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
+        assert isinstance(penalty, Separable)
+        arguments = self.gram, state, self.order, penalty.kernel_numbers(self.origin.shape)
+        return self.kernel.run("gram_sweeps", self.size * limits[0], *arguments, *limits)
+
+    def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
+        # A step that is not trusted must not displace the factor that is kept.
+        factor = self.factor if least_pivot else Factor()
+        return factor.solve if factor.fit(self.given[0], shifts) > least_pivot else None
+
+    def _factor_work(self, x: Array) -> float:
+        return 0.0 if self.factor.is_updated else nonzeros(x) ** 3
+
+    def _response(self, move: Array) -> Array:
+        response = self.ridge * move
+        self.kernel.run("add_rows", self.size, self.gram, move, response)
+        return response

@@ -1,0 +1,129 @@
+"""Working sets over groups and tasks, against the plain path, CVXPY and explicit Hessians."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import vsmodel
+from vsmodel.atoms.group_penalty import GroupPenalty
+from vsmodel.atoms.registry import ATOMS
+from vsmodel.atoms.separable import Separable
+from vsmodel.kernels.cache import Kernel
+from vsmodel.solvers.auto.working_set.factor import Factor
+from vsmodel.solvers.steps.support_system import support_solver
+
+RNG = np.random.default_rng(5)
+X = RNG.standard_normal((40, 132))
+TRUTH = np.zeros((132, 3))
+TRUTH[:6] = 2 + RNG.random((6, 3))
+Y = X @ TRUTH + 0.3 * RNG.standard_normal((40, 3))
+DATA = {
+    "X": X,
+    "S": scipy.sparse.csr_array(X * (RNG.random(X.shape) < 0.4)),
+    "Y": Y,
+    "y": Y.mean(axis=1),
+    "g": np.arange(132) // 3,
+    "mixed": RNG.integers(50, size=132),
+    "v": RNG.uniform(0.5, 2, 40),
+    "u": RNG.uniform(0.5, 2, 44) * (np.arange(44) != 7),
+    "M": 1.0 * (RNG.random((40, 3)) < 0.8),
+}
+HEAD = "".join(f"data {name}\n" for name in DATA) + "penalty bent(t) = log(1 + abs(t))\n"
+VECTOR, MATRIX = "var w[132]\nminimize ", "var W[132, 3]\nminimize "
+FIT, FITS = "sum_squares(X @ w - y) / 2 + ", "sum_squares(X @ W - Y) / 2 + "
+MODELS = [
+    VECTOR + FIT + "20 * norm1(norms(w, groups = g))",
+    VECTOR + FIT + "20 * sum(u * norms(w, groups = g)) + sum_squares(w)",
+    VECTOR + FIT + "20 * norm1(norms(w, groups = mixed)) + 5 * norm1(w)",
+    VECTOR + FIT + "20 * norm1(norms(w, groups = g))\nsubject to w >= 0",
+    VECTOR + FIT + "10 * norm1(norms(2 * reshape(w, 44, 3), axis = 1))",
+    VECTOR + FIT + "20 * norm1(norms(w[3:], groups = g[3:]))",
+    VECTOR + FIT + "mcp(norms(w, groups = g), 20, 0.2)",
+    VECTOR + FIT + "40 * bent(norms(w, groups = g))",
+    VECTOR + "sum_squares(S @ w - y) / 2 + 20 * norm1(norms(w, groups = g))",
+    "var c\n" + VECTOR + "sum(v * ((X + 3) @ w + c - y)^2) + 40 * norm1(norms(w, groups = g))",
+    "var c\n" + VECTOR + "sum(softplus(-sign(y) * (X @ w + c))) + 4 * norm1(norms(w, groups = g))",
+    MATRIX + FITS + "30 * norm1(norms(W, axis = 1))",
+    MATRIX + FITS + "30 * norm1(norms(W, axis = 1)) + 5 * norm1(W) + sum_squares(W)",
+    MATRIX + FITS + "60 * norm1(norms(W, groups = g))",
+    MATRIX + FITS + "20 * norm1(W)",
+    MATRIX + FITS + "30 * scad(norms(W, axis = 1), 1, 3.7)",
+    MATRIX + FITS + "mcp(W, 15, 0.1)",
+    MATRIX + "sum_squares(M * (X @ W - Y)) + 50 * norm1(norms(W, axis = 1))",
+    "var b[3]\n"
+    + MATRIX
+    + "sum_squares(v[:, None] * ((X + 3) @ W + b - Y)) + 90 * norm1(norms(W, axis = 1))",
+    "var b[3]\n" + MATRIX + "sum(softplus(-sign(Y) * (X @ W - b))) + 5 * norm1(norms(W, axis = 1))",
+    "var W[3, 132]\nminimize sum_squares(X @ W.T - Y) + 60 * norm1(norms(W, axis = 0))",
+    "var W[3, 132]\nminimize huber(W @ X.T - Y.T, 2) + 20 * norm1(norms(W, axis = 0))",
+]
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Compiling a kernel for each of these penalties would take far longer than running them all."""
+    monkeypatch.setattr(Kernel, "is_worth_compiling", lambda self, steps: False)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_blocks_agree_with_the_plain_path(model, interpreted):
+    solver = vsmodel.compile(HEAD + model, DATA)
+    assert solver._compiled.plan.constants["engines"][0] == "working sets"
+    fast, plain = solver.solve(), solver.solve(fast=False)
+    assert fast.status == plain.status == "converged" and fast.iterations < 15
+    assert fast.evidence == ("optimal" if solver._compiled.problem.is_convex else "local minimum")
+    assert fast.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+def test_a_compiled_multi_task_fit_meets_its_optimality_conditions(rng):
+    A = rng.standard_normal((100, 800))
+    B = A[:, :10] @ rng.standard_normal((10, 8)) + rng.standard_normal((100, 8))
+    text = (
+        "data A\ndata B\nvar W[800, 8]\nminimize sum_squares(A @ W - B) / 2 + 40 * norm1(norms(W, axis = 1))"
+    )
+    W = vsmodel.solve(text, {"A": A, "B": B})["W"]
+    pull, norms = A.T @ (B - A @ W), np.linalg.norm(W, axis=1, keepdims=True)
+    used = norms[:, 0] > 0
+    assert 10 <= used.sum() < 200 and np.linalg.norm(pull[~used], axis=1).max() <= 40
+    assert pull[used] == pytest.approx(40 * W[used] / norms[used], abs=1e-3)
+
+
+def test_a_saddle_among_groups_is_left():
+    # Two equal groups share the fit at the start, which is stationary. MCP gains by dropping one.
+    A, text = np.hstack([np.eye(2), np.eye(2)]), "data A\nvar w[4] init [0.5, 0, 0.5, 0]\nminimize "
+    text += "sum_squares(A @ w - [1.9, 0]) / 2 + mcp(norms(w, groups = [0, 0, 1, 1]), 1, 5)"
+    found = vsmodel.solve(text, {"A": A})
+    assert found.status == "converged" and np.sort(found["w"]) == pytest.approx([0, 0, 0, 1.125], abs=1e-5)
+
+
+@pytest.mark.parametrize(("tasks", "shared"), [(1, True), (3, True), (3, False)])
+def test_the_support_system_is_the_hessian(tasks, shared, rng):
+    columns = rng.standard_normal((1 if shared else tasks, 20, 6))
+    grams, x = columns.transpose(0, 2, 1) @ columns, rng.standard_normal(6 * tasks)
+    x[1] = 0.0
+    radial = Separable(ATOMS["mcp"], (2.0, 3.0))
+    penalty = GroupPenalty(Separable(ATOMS["norm1"]), radial, np.tile(np.arange(6) // 2, tasks), 3)
+    steps = 1e-6 * np.eye(x.size)
+    hessian = np.array([penalty.derivative(x + step) - penalty.derivative(x - step) for step in steps]) / 2e-6
+    hessian += scipy.sparse.block_diag([grams[task % len(grams)] for task in range(tasks)]).toarray()
+    right, free = rng.standard_normal(x.size), x != 0
+    shifts, *ties = (
+        a.reshape(tasks, 6) for a in (penalty.curvature(x), penalty.softening(x), penalty.member)
+    )
+    found = support_solver(grams, shifts, 1e-6, *ties)(right.reshape(tasks, 6)).ravel()
+    assert found[1] == 0
+    assert found[free] == pytest.approx(np.linalg.solve(hessian[free][:, free], right[free]), rel=1e-5)
+
+
+def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
+    columns, factor = rng.standard_normal((60, 30)), Factor()
+    gram, shifts, right = columns.T @ columns, np.zeros(30), rng.standard_normal(30)
+    for _ in range(25):
+        shifts[rng.integers(30, size=3)] = rng.choice([0.0, -1.0, np.inf], 3)
+        free = np.flatnonzero(shifts < np.inf)
+        assert factor.fit(gram, shifts) > 0
+        exact = np.linalg.solve(gram[free][:, free] + np.diag(shifts[free]), right[free])
+        assert factor.solve(right)[free] == pytest.approx(exact)
+    assert factor.factorisations < 10
+    shifts[0] = -1e3
+    assert factor.fit(gram, shifts) == 0

@@ -1,0 +1,174 @@
+"""Smooth terms as losses of a design matrix, whose columns can be fetched.
+
+In `X @ W`, each column of W is a task, and a line is the entries that multiply one column of X: one for each
+task. With a vector of unknowns there is one task, and each entry is a line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, dense, flat, is_sparse, spread, varies
+from vsmodel.operators.algebra import Scale, chain
+from vsmodel.operators.base import Operator, scale_rows
+from vsmodel.problem.tape import SmoothTerm
+
+# Tall data is read in blocks of this many entries, which stay in the processor's cache.
+BLOCK_ENTRIES = 1 << 17
+
+
+@dataclass(eq=False)
+class Columns:
+    """One term's map: gain * (the sum of `parts[i]` on each task of block i), with the rows along `axis`."""
+
+    parts: dict[int, Operator]
+    shape: Shape
+    # The first line of each block, and the number of lines.
+    edges: list[int]
+    tasks: int = 1
+    axis: int = 0
+    gain: Numbers = 1.0
+
+    def __post_init__(self) -> None:
+        self.rows = next(iter(self.parts.values())).out_size
+        self.is_sparse = all(operator.sparse for operator in self.parts.values())
+
+    def by_task(self, values: Array) -> Array:
+        """An array of the term's shape, with one row for each task."""
+        if self.tasks == 1:
+            return flat(values, self.shape)[None]
+        return spread(values, self.shape) if self.axis else spread(values, self.shape).T
+
+    def gained(self, values: Array, power: int = 1) -> Array:
+        return values * self.gain**power if varies(self.gain) else values
+
+    def shaped(self, images: Array) -> Array:
+        """The map's value, from the products of the columns with each task."""
+        return self.gained(images.reshape(self.shape) if self.tasks == 1 or self.axis else images.T)
+
+    def row_weights(self, curvature: Numbers) -> Numbers:
+        """A number, or the weights of the rows in each task's Hessian; only once if all tasks agree."""
+        if not (varies(curvature) or varies(self.gain)):
+            return curvature
+        weights = self.by_task(self.gained(np.asarray(curvature), 2))
+        return weights[:1] if self.tasks > 1 and (weights == weights[0]).all() else weights
+
+    def pieces(self, lines: Array) -> Iterator[tuple[DenseOrSparse | None, int]]:
+        """The columns of these ascending lines, block by block, and how many. None stands for zeros."""
+        cuts = lines.searchsorted(self.edges).tolist()
+        for i, (first, last) in enumerate(zip(cuts, cuts[1:], strict=False)):
+            if last > first:
+                own = lines[first:last] - self.edges[i]
+                yield (self.parts[i].columns(own) if i in self.parts else None), last - first
+
+    def at(self, lines: Array) -> DenseOrSparse:
+        pieces = [np.zeros((self.rows, n)) if piece is None else piece for piece, n in self.pieces(lines)]
+        if len(pieces) == 1 or not any(map(is_sparse, pieces)):
+            return pieces[0] if len(pieces) == 1 else np.hstack(list(map(dense, pieces)))
+        import scipy.sparse as sp
+
+        return sp.hstack(list(map(sp.csc_array, pieces)), "csc")
+
+    @property
+    def has_row_blocks(self) -> bool:
+        return all(operator.has_row_blocks for operator in self.parts.values())
+
+    def streamed_gram(self, weights: Numbers, precision: type, beside: Array | None = None) -> Array:
+        """BᵀWB for all columns and those `beside` them, from one reading of the rows and with no copy."""
+        count = self.edges[-1]
+        width = count + (0 if beside is None else beside.shape[1])
+        height = max(BLOCK_ENTRIES // width, 4 * width)
+        gram: Array = np.zeros((width, width))
+        buffer: Array = np.zeros((min(height, self.rows), width), precision)
+        roots: Array | None = np.sqrt(weights).astype(precision)[:, None] if varies(weights) else None
+        for start in range(0, self.rows, height):
+            span, block = slice(start, start + height), buffer[: self.rows - start]
+            for i, operator in self.parts.items():
+                block[:, self.edges[i] : self.edges[i + 1]] = operator.row_block(span)
+            if beside is not None:
+                block[:, count:] = beside[span]
+            if roots is not None:
+                block *= roots[span]
+            gram += block.T @ block
+        return gram if varies(weights) else weights * gram
+
+
+@dataclass(eq=False)
+class Design:
+    # By their place among the smooth terms. The others are entrywise.
+    terms: dict[int, Columns]
+    lines: int
+    tasks: int = 1
+    # Each task's entry in each line, as a position in x. None for one task.
+    positions: Array | None = None
+
+    def entries_of(self, lines: Array) -> Array:
+        """Task by task."""
+        return lines if self.positions is None else self.positions[:, lines].ravel()
+
+    def any_in_line(self, marks: Array) -> Array:
+        return marks if self.positions is None else np.logical_or.reduce(marks[self.positions])
+
+    @cached_property
+    def entries(self) -> float:
+        """How many numbers one pass over the columns reads."""
+        return sum(operator.entries for term in self.terms.values() for operator in term.parts.values())
+
+    def grams(self, curvatures: Sequence[Numbers], lines: Array) -> Array:
+        """These terms' Hessian on the lines: a matrix for each task, or one that all share."""
+        total = np.zeros((1, lines.size, lines.size))
+        for k, term in self.terms.items():
+            columns, weights = term.at(lines), term.row_weights(curvatures[k])
+            each = weights if varies(weights) else [weights]
+            total = total + np.array([dense(columns.T @ scale_rows(own, columns)) for own in each])
+        return total
+
+
+def design_of(smooth: Sequence[SmoothTerm], places: Sequence[slice]) -> Design | None:
+    """`places` are those of the blocks in x."""
+    if not all(term.affine for term in smooth):
+        return None
+    maps = {k: term.affine for k, term in enumerate(smooth) if term.affine and not term.is_entrywise}
+    edges = [0, *(place.stop for place in places)]
+    if all(operator.has_columns for affine in maps.values() for operator in affine.parts.values()):
+        return Design({k: Columns(m.parts, m.shape, edges) for k, m in maps.items()}, edges[-1])
+    terms: dict[int, Columns] = {}
+    axes: dict[int, int] = {}
+    for k, affine in maps.items():
+        found = (_by_slices(affine.parts, affine.shape, axis, edges) for axis in (0, 1))
+        columns, own = next(filter(None, found), (None, axes))
+        if columns is None or any(axes.setdefault(i, axis) != axis for i, axis in own.items()):
+            return None
+        terms[k] = columns
+    tasks = columns.tasks if columns else 1
+    if any(term.tasks != tasks for term in terms.values()):
+        return None
+    ranges = [np.arange(place.start, place.stop) for place in places]
+    layouts = [r.reshape(tasks, -1) if axes.get(i) else r.reshape(-1, tasks).T for i, r in enumerate(ranges)]
+    return Design(terms, edges[-1] // tasks, tasks, np.hstack(layouts) if tasks > 1 else None)
+
+
+def _by_slices(
+    parts: dict[int, Operator], shape: Shape, axis: int, edges: list[int]
+) -> tuple[Columns, dict[int, int]] | None:
+    """The map's columns if its rows run along `axis`, and the axis along which each block's lines do."""
+    if len(shape) != 2 or any(edge % shape[1 - axis] for edge in edges):
+        return None
+    factors, axes, gains = {}, {}, []
+    for i, operator in parts.items():
+        form = operator.slicewise(axis)
+        if form is None or not form.factor.has_columns:
+            return None
+        gains.append(flat(form.gain, shape) if varies(form.gain) else np.ones(1))
+        # A sign or a number may have merged into one part's gain.
+        largest = np.argmax(np.abs(gains[0]))
+        number = gains[-1][largest] / gains[0][largest] if gains[-1].shape == gains[0].shape else np.nan
+        if not np.array_equal(gains[-1], number * gains[0]):
+            return None
+        factors[i], axes[i] = chain(form.factor, Scale(number, form.factor.out_shape)), form.axis
+    tasks, gain = shape[1 - axis], gains[0].reshape(shape) if gains[0].size > 1 else 1.0
+    return Columns(factors, shape, [edge // tasks for edge in edges], tasks, axis, gain), axes

@@ -1,0 +1,184 @@
+"""What a penalty sets to zero as one: single entries, or groups. The rounds treat both alike."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import Array, nonzeros
+from vsmodel.atoms.group_penalty import GroupPenalty
+from vsmodel.atoms.separable import Separable
+from vsmodel.kernels import coordinate_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.solvers.auto.working_set.group_subproblem import GroupSubproblem, group_kernel, group_numbers
+from vsmodel.solvers.auto.working_set.local_model import LocalModel
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem
+from vsmodel.solvers.protocol import Run
+from vsmodel.solvers.steps import continuation
+
+# A penalty's usual step counts only up to this multiple of the loss's, and no column as flatter than this
+# share of the steepest.
+LONGEST_UNIT, FLATTEST = 100.0, 1e-12
+
+
+def cells_of(penalty: Separable | GroupPenalty, model: LocalModel) -> Cells:
+    return _Groups(penalty, model) if isinstance(penalty, GroupPenalty) else _Entries(penalty, model)
+
+
+class Cells:
+    """`function` is the penalty on each cell's size, and `width` the mean number of entries in a cell."""
+
+    penalty: Separable | GroupPenalty
+    function: Separable
+    width = 1.0
+
+    def __init__(self, model: LocalModel) -> None:
+        self.model, self.design = model, model.chosen.design
+        self._measured: Array | None = None
+
+    def _measure(self) -> None:
+        """Only when the model's curvature has changed."""
+        if self._measured is not self.model.metric:
+            self._measured = self.model.metric
+            self.metric = metric = self._mean(self.model.metric)
+            steps = self.function.slopes**2 / np.maximum(metric, FLATTEST * metric.max())
+            self._penalty_unit = float(steps.sum()) / self.model.x.size
+
+    @property
+    def unit(self) -> float:
+        """The squared step, in units of the objective, that a force of the usual size causes in one entry."""
+        self._measure()
+        if self._penalty_unit and self.function.rho < math.inf:
+            return min(self._penalty_unit, LONGEST_UNIT * self.model.unit)
+        return self.model.unit
+
+    def count(self, promises: Array) -> float:
+        """About how many entries would move."""
+        return nonzeros(promises) * self.width
+
+    def promises(self, share: float = 1.0, factor: float = 1.0) -> Array:
+        """The squared length of each cell's own prox-gradient step, in units of the objective, under that
+        share of the penalty dilated by `factor`.
+        """
+        raise NotImplementedError
+
+    def worst_promises(self, error: Array) -> Array:
+        """Zero for a cell at zero that stays there, even if each entry of the gradient is off by `error`."""
+        raise NotImplementedError
+
+    def by_line(self, values: Array) -> Array:
+        """The largest value among each line's cells."""
+        raise NotImplementedError
+
+    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
+        raise NotImplementedError
+
+    def forces(self) -> Array:
+        """What pulls on each cell."""
+        raise NotImplementedError
+
+    def _mean(self, by_entry: Array) -> Array:
+        raise NotImplementedError
+
+    def first_factor(self) -> float:
+        """Where continuation starts. Also sets `thresholds`, the force at which each cell leaves zero."""
+        self._measure()
+        function, forces = self.function, self.forces()
+        self.thresholds = np.where(function.slopes > 0, function.slopes, math.inf)
+        if function.rho < math.inf:
+            return max(float((np.abs(forces) / self.thresholds).max()), 1.0)
+        factor = continuation.first_factor(function, forces, 1 / self.metric)
+        self.thresholds = self.thresholds * np.sqrt(self.metric)
+        self.thresholds *= float(np.max(np.abs(forces) / self.thresholds)) / factor or 1.0
+        return factor
+
+    def pulls(self) -> Array:
+        """The dilation at which each line would leave zero."""
+        return self.by_line(np.abs(self.forces()) / self.thresholds)
+
+
+class _Entries(Cells):
+    penalty: Separable
+
+    def __init__(self, penalty: Separable, model: LocalModel) -> None:
+        super().__init__(model)
+        self.penalty = self.function = penalty
+        self.kernel = kernel(coordinate_loops, prox=penalty.prox_code())
+
+    def promises(self, share: float = 1.0, factor: float = 1.0) -> Array:
+        penalty = (self.penalty if share == 1 else self.penalty.weighted(share)).dilated(factor)
+        return self._promises(penalty, self.model.gradient)
+
+    def worst_promises(self, error: Array) -> Array:
+        gradient = self.model.gradient
+        return self._promises(self.penalty, gradient + error) + self._promises(self.penalty, gradient - error)
+
+    def _promises(self, penalty: Separable, gradient: Array) -> Array:
+        x, metric = self.model.x, self.model.metric
+        if not self.kernel.is_worth_compiling(0):
+            return metric * (penalty.prox(x - gradient / metric, 1 / metric) - x) ** 2
+        out = np.empty(x.size)
+        self.kernel.run("promises", math.inf, gradient, x, metric, penalty.kernel_numbers(x.shape), out)
+        return out
+
+    def by_line(self, values: Array) -> Array:
+        return values if self.design.positions is None else values[self.design.positions].max(axis=0)
+
+    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
+        index = self.model.chosen.index
+        own = self.penalty.take(index, self.model.x.shape).dilated(factor)
+        if self.design.tasks == 1:
+            return EntrySubproblem(own, quadratic, self.kernel, run, self.model.chosen.factor)
+        alone = GroupPenalty(own, Separable(), np.arange(index.size), index.size)
+        return GroupSubproblem(alone, quadratic, run, self.design.tasks)
+
+    def forces(self) -> Array:
+        return self.model.gradient
+
+    def _mean(self, by_entry: Array) -> Array:
+        return by_entry
+
+
+class _Groups(Cells):
+    penalty: GroupPenalty
+
+    def __init__(self, penalty: GroupPenalty, model: LocalModel) -> None:
+        super().__init__(model)
+        self.penalty, self.function, self.width = penalty, penalty.radial, model.x.size / penalty.count
+        self.kernel, positions = group_kernel(penalty), self.design.positions
+        self.members = penalty.member[None] if positions is None else penalty.member[positions]
+        # Most lines lie within one group.
+        self.mixed = np.flatnonzero((self.members != self.members[0]).any(axis=0))
+
+    def promises(self, share: float = 1.0, factor: float = 1.0) -> Array:
+        penalty = (self.penalty if share == 1 else self.penalty.weighted(share)).dilated(factor)
+        return self._promises(penalty, self.model.gradient)
+
+    def worst_promises(self, error: Array) -> Array:
+        # Each entry takes the error on the side that frees it more.
+        gradient, entries = self.model.gradient, self.penalty.entries
+        up, down = (np.abs(entries.prox(side - gradient, 1.0)) for side in (-error, error))
+        return self._promises(self.penalty, gradient + np.where(up > down, error, -error))
+
+    def _promises(self, penalty: GroupPenalty, gradient: Array) -> Array:
+        self._measure()
+        x = self.model.x
+        out, work, numbers = np.empty(penalty.count), np.empty(x.size), group_numbers(penalty)
+        self.kernel.run("promises", x.size, gradient, x, self.metric, penalty.listing, numbers, work, out)
+        return out
+
+    def by_line(self, values: Array) -> Array:
+        found = values[self.members[0]]
+        found[self.mixed] = values[self.members[:, self.mixed]].max(axis=0)
+        return found
+
+    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
+        own = self.penalty.take(self.model.chosen.index, self.model.x.shape).dilated(factor)
+        return GroupSubproblem(own, quadratic, run, self.design.tasks)
+
+    def forces(self) -> Array:
+        return self.penalty.norms(self.model.gradient)
+
+    def _mean(self, by_entry: Array) -> Array:
+        return self.penalty.sums(by_entry) / self.penalty.sizes

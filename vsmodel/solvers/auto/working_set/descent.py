@@ -1,0 +1,162 @@
+"""Proximal Newton steps within the set, and the Hessian that they leave for the certificate."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import Array, Numbers, dense, flat, inner, lowest, ratio
+from vsmodel.operators.base import scale_rows
+from vsmodel.problem.problem import Problem
+from vsmodel.solvers.auto.working_set.cells import Cells
+from vsmodel.solvers.auto.working_set.columns import WorkingSet
+from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
+from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
+from vsmodel.solvers.protocol import Run
+
+# The most lines whose Gram matrix is kept: dense ones, sparse ones, and sparse ones for the certificate.
+LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
+# The most steps between two passes over the matrix.
+MOST_STEPS = 12
+# A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
+# costs, which is a step's cost at this many multiply-adds, up to the second share.
+STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
+# Old curvatures are also dropped if a step's squared length is above this share of the last one's.
+SLOW = 0.1
+# The model of a loss that is not quadratic is solved only to this share of the step's squared length.
+INEXACT = 1e-4
+# A step that the line search cuts to this share suggests that single precision has misled it.
+MISLED = 1e-3
+# The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
+LEAST_SHARE = 0.02
+
+
+def can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:
+    """Whether the set needs no Gram matrix, and so may have any size."""
+    return chosen.is_sparse and chosen.design.tasks == 1 and problem.separable_penalty is not None
+
+
+class Descent:
+    def __init__(self, cells: Cells, run: Run) -> None:
+        self.cells, self.model, self.chosen, self.run = cells, cells.model, cells.model.chosen, run
+        self.can_sweep_columns = can_sweep_columns(self.model.problem, self.chosen)
+        self.is_quadratic = all(self.model.problem.smooth[k].is_least_squares for k in self.model.mixing)
+        # Sweeps can halt in a narrow valley. After a failed certificate, Newton steps end each round.
+        self.careful = self.shuffled = self.is_slow = False
+
+    @property
+    def uses_gram(self) -> bool:
+        largest = LARGEST_GRAM / 2 if self.careful else LARGEST_SPARSE_GRAM
+        return not self.can_sweep_columns or self.chosen.lines.size <= largest
+
+    def has_room(self, count: int) -> bool:
+        size = self.chosen.lines.size + count
+        return self.can_sweep_columns or self.chosen.gram_count * size**2 <= LARGEST_GRAM**2
+
+    def run_round(
+        self, factor: float, stages: list[float], enough: float, promised: float, finish: bool
+    ) -> None:
+        """One step, or with `finish` as many as reach `enough`. Then one pass over the matrix."""
+        chosen, last = self.chosen, math.inf
+        repeats = finish and self.uses_gram and not chosen.is_whole
+        for count in range(MOST_STEPS if repeats else 1 if chosen.lines.size else 0):
+            goal = (
+                enough if self.model.is_exact or not repeats else max(enough, INEXACT * min(promised, last))
+            )
+            moved = self._step(factor, [] if count else stages, goal, finish, enough if count else -1.0)
+            self.is_slow = self.is_slow or moved > max(SLOW * last, enough)
+            if not moved > enough or self.run.expired():
+                break
+            last = moved
+        if not self.model.is_complete:
+            self.model.complete(may_be_rough=True)
+
+    def _step(self, factor: float, stages: list[float], enough: float, finish: bool, least: float) -> float:
+        """Solves the quadratic model, and moves towards its minimiser unless that is within `least`.
+
+        Returns the step's squared length, or zero if another step could gain nothing.
+        """
+        model, chosen, index = self.model, self.chosen, self.chosen.index
+        quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
+        part = self.cells.subproblem(quadratic, factor, self.run)
+        if self.uses_gram:
+            if (drift := model.drift()) and (
+                self.is_quadratic or self.is_slow or drift > self._borne_drift()
+            ):
+                chosen.weigh(model.curvatures)
+                self.is_slow, drift = False, 0.0
+            loose = part.leaning(chosen.grams())
+            if loose.size:
+                chosen.use_double_precision()
+            solution = part.solve(chosen.grams(), loose, stages, enough, finish and self.careful)
+        else:
+            assert isinstance(part, EntrySubproblem)
+            solution, drift = (
+                sweep_columns(part, chosen.stacked(), self._stacked(model.curvatures), enough),
+                0.0,
+            )
+        move, self.shuffled = solution - quadratic.origin, part.shuffled
+        moved = inner(part.diagonal * move, move)
+        if moved <= least:
+            return 0.0
+        x = model.x.copy()
+        x[index] = solution
+        if model.is_exact and chosen.precision is np.float64:
+            model.move_to(x, chosen.arguments(model.problem, x))
+            return 0.0
+        length = model.descend(x, lambda point: part.penalty.value(point[index]))
+        self.is_slow = length < 1 and drift > 0
+        if part.struggled or (length < (1 if model.is_exact else MISLED) and not drift):
+            chosen.use_double_precision()
+        return moved if length else 0.0
+
+    def _borne_drift(self) -> float:
+        if self.careful:
+            return 0.0
+        size, rows = self.chosen.lines.size, sum(term.rows for term in self.chosen.design.terms.values())
+        # A product in a Gram matrix costs about a fiftieth of one in a pass, which waits for memory.
+        steps = rows * size**2 / (STEP_WORK + 50 * rows * size)
+        return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
+
+    def _stacked(self, curvatures: list[Numbers]) -> Array:
+        return np.concatenate([flat(curvatures[k], self.model.arguments[k].shape) for k in self.model.mixing])
+
+    def _exact_grams(self) -> Array:
+        model, held = self.model, self.chosen.curvatures
+        if not all(k in held and np.array_equal(held[k], model.undamped[k]) for k in model.mixing):
+            self.chosen.weigh(model.undamped)
+        return self.chosen.grams()
+
+    def grams_on(self, lines: Array) -> Array | None:
+        chosen = self.chosen
+        if chosen.outside[lines].any() or (not self.uses_gram and lines.size > LARGEST_SPARSE_TEST):
+            return None
+        places = chosen.places_of(lines)
+        if self.uses_gram:
+            return self._exact_grams()[:, places].take(places, 2).astype(float, copy=False)
+        columns = chosen.stacked()[:, places]
+        return dense(columns.T @ scale_rows(self._stacked(self.model.undamped), columns))[None]
+
+    def decrement(self, lines: Array, bends: Array, gradient: Array) -> float | None:
+        """From the factor that is kept. If each curvature is at least a share of the one in the Gram matrix,
+        and the penalty's is not negative, the Hessian is at least that share of the factored one.
+        """
+        model, chosen = self.model, self.chosen
+        if not self.uses_gram or chosen.outside[lines].any():
+            return None
+        places, held, share = chosen.places_of(lines), chosen.curvatures, 0.0
+        shifts, right = np.full(chosen.lines.size, math.inf), np.zeros(chosen.lines.size)
+        shifts[places], right[places] = bends + model.exact_ridge()[lines], gradient
+        if held:
+            shares = (
+                1.0 if w is model.undamped[k] else lowest(ratio(model.undamped[k], w, 1.0))
+                for k, w in held.items()
+            )
+            share = min(1.0, *shares)
+        is_bounded = share == 1 or (share >= LEAST_SHARE and shifts.min() >= 0)
+        grams, share = (chosen.grams(), share) if is_bounded else (self._exact_grams(), 1.0)
+        if not chosen.factor.fit(grams[0], shifts) > WELL_CONDITIONED:
+            return None
+        return inner(right, chosen.factor.solve(right)) / share

@@ -1,0 +1,90 @@
+"""A Cholesky factor of the Hessian on the support, which is updated as entries enter and leave."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import Array, ratio
+from vsmodel.kernels import cholesky_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.operators.systems import cholesky_factor
+
+# Updates need a kernel, which repays itself from this many factorisations on, or this many rows.
+UPDATE_AFTER, UPDATE_FROM = 4, 200
+# A new factorisation costs about as much as changing this many rows, plus this share of them.
+FEW_CHANGES, CHANGED_SHARE = 10, 0.15
+
+
+class Factor:
+    """Of a Gram matrix's rows at `places`, with `shifts` on the diagonal. The Gram matrix may only grow."""
+
+    def __init__(self) -> None:
+        self.factorisations = 0
+        self.clear()
+
+    def clear(self) -> None:
+        self.count, self.least_pivot, self.is_padded = 0, 1.0, False
+        self.upper: Array = np.zeros((0, 0))
+        self.places, self.shifts = np.zeros(0, np.intp), np.zeros(0)
+
+    @property
+    def is_updated(self) -> bool:
+        """Whether a change of the support costs an update, and not a factorisation."""
+        return self.count >= (1 if self.factorisations >= UPDATE_AFTER else UPDATE_FROM)
+
+    def renumber(self, new_places: Array) -> None:
+        """-1 is the place of a row that is gone."""
+        own = self.places[: self.count]
+        own[:] = np.where(own >= 0, new_places[own], -1)
+
+    def fit(self, gram: Array, shifts: Array) -> float:
+        """Factors the rows whose `shifts` are finite. Returns the least pivot's share of the Gram matrix's
+        diagonal, and zero if they are not positive definite.
+        """
+        if self.is_updated and (least := self._update(gram, shifts)) >= 0:
+            return least
+        free = np.flatnonzero(shifts < math.inf)
+        if (
+            np.array_equal(free, self.places[: self.count])
+            and (shifts[free] == self.shifts[: self.count]).all()
+        ):
+            return self.least_pivot
+        matrix = gram[free].take(free, 1).astype(float, copy=False)
+        own = matrix.diagonal().copy()
+        matrix.flat[:: free.size + 1] += shifts[free]
+        lower = cholesky_factor(matrix)
+        if lower is None:
+            return 0.0
+        self.upper, self.places, self.shifts, self.count = lower.T, free, shifts[free], free.size
+        self.factorisations, self.is_padded = self.factorisations + 1, False
+        self.least_pivot = float(ratio(lower.diagonal() ** 2, own, 1.0).min(initial=1.0))
+        return self.least_pivot
+
+    def _update(self, gram: Array, shifts: Array) -> float:
+        count, size = self.count, shifts.size
+        most = int(FEW_CHANGES + CHANGED_SHARE * count)
+        if not self.is_padded or len(self.upper) < min(count + most, size):
+            room, old = count + 2 * most, self.upper
+            self.upper, self.is_padded = np.empty((room, room)), True
+            self.upper[:count, :count] = old[:count, :count]
+            self.places, self.shifts = np.resize(self.places, room), np.resize(self.shifts, room)
+        state, work = (self.upper, self.places, self.shifts, count), np.empty((2, max(size, count)))
+        self.count, least = kernel(cholesky_loops).run("update", count**2, *state, gram, shifts, most, work)
+        # A failed update has left a smaller factor, whose pivots nobody has looked at.
+        self.least_pivot = least if least >= 0 else self.least_pivot
+        return least
+
+    def solve(self, right: Array) -> Array:
+        """By places, after a `fit` that succeeded. It is zero at those that are not free."""
+        places, out = self.places[: self.count], np.zeros(right.size)
+        own = right[places]
+        if self.is_padded:
+            kernel(cholesky_loops).run("solve", self.count**2, self.upper, own)
+        elif self.count:
+            from scipy.linalg.blas import dtrsv
+
+            own = dtrsv(self.upper, dtrsv(self.upper, own, trans=1))
+        out[places] = own
+        return out

@@ -1,0 +1,58 @@
+"""The subproblem on many sparse columns, which have no Gram matrix: sweeps, with Anderson extrapolation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vsmodel.arrays import Array, Sparse, inner
+from vsmodel.solvers.auto.working_set.local_model import FLAT
+from vsmodel.solvers.auto.working_set.subproblem import ROUNDING, EntrySubproblem
+
+# Sweeps before the round ends unfinished, and between extrapolations.
+MOST_SWEEPS, ANDERSON_MEMORY = 2000, 5
+
+
+def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough: float) -> Array:
+    penalty, weighted = part.penalty, matrix.data * weights[matrix.indices]
+    columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted
+    squares = type(matrix)((weighted * matrix.data, matrix.indices, matrix.indptr), matrix.shape).sum(axis=0)
+    part.diagonal = np.maximum(squares + part.ridge, FLAT)
+    model = part.origin, part.slope, part.diagonal, part.ridge
+    x, image = part.origin.copy(), np.zeros(matrix.shape[0])
+    numbers = penalty.kernel_numbers(x.shape)
+
+    def value(x: Array, image: Array) -> float:
+        move = x - part.origin
+        return (
+            inner(part.slope + part.ridge * move / 2, move)
+            + inner(weights * image, image) / 2
+            + penalty.value(x)
+        )
+
+    trail: list[tuple[Array, Array]] = []
+    for _ in range(MOST_SWEEPS):
+        change = part.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
+        if not change > enough or part.run.expired():
+            break
+        trail.append((x.copy(), image.copy()))
+        if len(trail) > ANDERSON_MEMORY:
+            guess, guess_image = _extrapolate(trail, part.diagonal)
+            inside = np.all((guess >= penalty.lower) & (guess <= penalty.upper))
+            if inside and value(guess, guess_image) < value(x, image):
+                x, image = guess, guess_image
+            trail = [(x.copy(), image.copy())]
+    return x
+
+
+def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array, Array]:
+    points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
+    moves = np.diff(points, axis=0)
+    products = np.einsum("ik,jk->ij", moves * metric, moves)
+    weights = np.linalg.solve(
+        products + (ROUNDING * products.trace() + FLAT**2) * np.eye(len(moves)), np.ones(len(moves))
+    )
+    weights /= weights.sum()
+    # Written as a correction, so that an entry that has not moved stays exactly where it is.
+    return points[-1] + np.einsum("i,ik->k", weights, points[1:] - points[-1]), np.einsum(
+        "i,ik->k", weights, images[1:]
+    )

@@ -1,0 +1,96 @@
+"""Ways to hold one term's columns for the lines of a working set. Arrays have a row for each task."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, dense, varies
+from vsmodel.operators.base import scale_rows
+from vsmodel.problem.design import Columns
+
+
+class Store:
+    # Rows by lines.
+    matrix: DenseOrSparse
+
+    def append(self, columns: DenseOrSparse | None, count: int) -> None:
+        """None stands for columns of zeros."""
+
+    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+        raise NotImplementedError
+
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
+        """The rows of BᵀWB from `first` on."""
+        raise NotImplementedError
+
+
+class DenseStore(Store):
+    """Each column as a row, in double precision and perhaps in single too."""
+
+    def __init__(self, length: int, precision: type) -> None:
+        self.copies: dict[type, Array] = {
+            kind: np.empty((0, length), kind) for kind in (np.float64, precision)
+        }
+        self._resize(0)
+
+    def _resize(self, count: int) -> None:
+        self.count, self.matrix = count, self.copies[np.float64][:count].T
+
+    def append(self, columns: DenseOrSparse | None, count: int) -> None:
+        new = slice(self.count, self.count + count)
+        rows = 0.0 if columns is None else dense(columns).T
+        for kind, copy in self.copies.items():
+            if new.stop > len(copy):
+                self.copies[kind] = np.empty((2 * new.stop, copy.shape[1]), kind)
+                self.copies[kind][: self.count] = copy[: self.count]
+            self.copies[kind][new] = rows
+            rows = self.copies[kind][new]
+        self._resize(new.stop)
+
+    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+        for copy in self.copies.values():
+            copy[holes] = copy[fillers]
+        self._resize(count)
+
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
+        rows = self.copies[precision][: self.count]
+        if not varies(weights):
+            products = rows[first:] @ rows.T
+            return products if weights == 1 else float(weights) * products
+        if first:
+            return (rows[first:] * weights.astype(precision)) @ rows.T
+        # A matrix times its own transpose takes half the work.
+        rows = rows * np.sqrt(weights).astype(precision)
+        return rows @ rows.T
+
+
+class SparseStore(Store):
+    def __init__(self, length: int) -> None:
+        import scipy.sparse as sp
+
+        self.matrix = sp.csc_array((length, 0))
+
+    def append(self, columns: DenseOrSparse | None, count: int) -> None:
+        import scipy.sparse as sp
+
+        self.matrix = sp.hstack(
+            [self.matrix, sp.csc_array((self.matrix.shape[0], count) if columns is None else columns)], "csc"
+        )
+
+    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+        order = np.arange(count)
+        order[holes] = fillers
+        self.matrix = self.matrix[:, order]
+
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
+        return dense(scale_rows(weights, self.matrix[:, first:]).T @ self.matrix)
+
+
+class StreamedStore(Store):
+    """All columns, left where they are: copying a narrow matrix would cost more than all passes over it."""
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+
+    def products(self, weights: Numbers, first: int, precision: type) -> Array:
+        return self.columns.streamed_gram(weights, precision)
