@@ -24,8 +24,9 @@ from vsmodel.solvers.steps.line_search import backtrack
 from vsmodel.solvers.steps.momentum import Momentum
 from vsmodel.solvers.steps.multipliers import Envelope
 
-# The usual number of iterations, without and with multipliers. Each takes a gradient and a value.
-DIRECT_STEPS, COMPOSITE_STEPS, GRADIENTS_PER_STEP = 600, 4000, 1.5
+# The usual number of iterations: with a convex loss or direct terms, and otherwise. Each takes a
+# gradient and a value.
+EASY_STEPS, HARD_STEPS, GRADIENTS_PER_STEP = 600, 4000, 1.5
 # A stage of continuation ends after so many steps, or when the squared step has fallen to this share.
 STAGE_STEPS, STAGE_ACCURACY = 30, 1e-3
 # A round ends after so many steps, or when the squared step is this share of the multipliers' update.
@@ -42,9 +43,8 @@ MOST_IDLE_STEPS = 20
 
 
 def _cost(problem: Problem, measured: bool) -> Cost:
-    return Cost(
-        GRADIENTS_PER_STEP * gradient_work(problem), COMPOSITE_STEPS if problem.composite else DIRECT_STEPS
-    )
+    is_easy = not problem.composite and (problem.has_convex_loss or bool(problem.functions))
+    return Cost(GRADIENTS_PER_STEP * gradient_work(problem), EASY_STEPS if is_easy else HARD_STEPS)
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:

@@ -25,6 +25,9 @@ PATIENCE = 3.0
 LOWER_ERROR, LOWER_OBJECTIVE = 0.9, 1e-9
 # An engine that ended or stalled runs again if another has since lowered the objective, this often at most.
 MOST_TURNS = 3
+# One that was only slow is expected to need between these multiples of its work so far. So engines that are
+# all slow take turns, each longer than the last.
+WAIT = 2.0, 8.0
 
 
 @dataclass
@@ -136,9 +139,8 @@ def _in_turn(
                 if is_due:
                     rival = _cheapest(problem, rivals)
                     if rival and min(progress.work / TRIAL, progress.forecast()) > rival.expected:
-                        current.expected = max(progress.forecast(), 2 * progress.work)
-                        # Without a forecast it waits at the back, for the others to fail.
-                        current.expected = min(current.expected, 1e3 * (progress.work + rival.expected))
+                        least_wait, most_wait = (wait * progress.work for wait in WAIT)
+                        current.expected = min(max(progress.forecast(), least_wait), most_wait)
                         break
                     review = 1.5 * progress.work
         except StopIteration:

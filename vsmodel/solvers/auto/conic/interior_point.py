@@ -1,8 +1,8 @@
 """Convex problems whose conic form is cheap to factor: Clarabel's interior-point method (Goulart and Chen).
 
-A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. So is a
-quadratic one that is convex but for a trace, as a rounded covariance matrix is, with a ridge on each step. The
-certificate's own Newton steps then polish the answer, which restores exact zeros and bounds.
+A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. So is
+a quadratic one that is convex but for a trace, as a rounded covariance matrix is, with a ridge on each step.
+The certificate's own Newton steps then polish the answer, which restores exact zeros and bounds.
 """
 
 from __future__ import annotations

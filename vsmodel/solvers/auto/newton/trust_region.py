@@ -1,6 +1,7 @@
 """Steps for a nonconvex loss: Levenberg-Marquardt as a trust region with Moré's scaling (1978).
 
-The model is Gauss-Newton's while the objective falls fast, and Newton's once it does not.
+The model is Gauss-Newton's while the objective falls fast, and Newton's once it does not. Steps bend with a
+curved valley, by Transtrum and Sethna's geodesic acceleration (2012).
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import DEEPEST, NOISE, NewtonSteps
 
 # The first radius, as a share of the start's own length.
-FIRST_RADIUS = 1.0
+FIRST_RADIUS = 0.1
 # A step is accepted above the first share of its predicted decrease, and the radius shrinks below the second
 # and grows above the third.
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
@@ -27,6 +28,8 @@ SLOW = 0.05
 # A step may miss the radius by this share, and that is sought with so many factorisations at most.
 RADIUS_ACCURACY, MOST_FACTORISATIONS = 0.25, 25
 MOST_REJECTIONS = 40
+# A step is bent by at most this share of its length.
+MOST_BENDING = 0.5
 
 
 class TrustRegion(NewtonSteps):
@@ -55,7 +58,7 @@ class TrustRegion(NewtonSteps):
             predicted = (self.damping * length**2 - slope) / 2
             if not slope < 0 or np.all(np.abs(direction) <= 4 * EPSILON * np.abs(lagrangian.x)):
                 break
-            lagrangian.aim(direction)
+            lagrangian.aim(direction + self._bend(system, direction) if self.gauss_newton else direction)
             reached, new_slope = lagrangian.along(1.0)
             gain = value - reached if math.isfinite(new_slope) else -math.inf
             if predicted < NOISE * lagrangian.magnitude and abs(gain) < NOISE * lagrangian.magnitude:
@@ -75,6 +78,18 @@ class TrustRegion(NewtonSteps):
                 return math.inf
         self.radius = max(self.radius, math.sqrt(EPSILON) * self._length(lagrangian.x))
         return 0.0
+
+    def _bend(self, system: NewtonSystem, direction: Array) -> Array:
+        """The correction that undoes, as far as it can, what the step's residuals owe to their curvature."""
+        problem, force = self.lagrangian.problem, np.zeros(direction.size)
+        moves, moved = problem.split(direction), problem.split(self.lagrangian.x + direction)
+        for trace in self.lagrangian.traces:
+            if trace.term.outer and not trace.term.affine:
+                missed = trace.term.at(moved).argument - trace.argument - trace.changes(moves)[-1]
+                trace.add_adjoint(trace.curvature * missed, problem.split(force))
+        bend = system.solve(-force, self.damping * self.scaling, self.run.expired)
+        is_small = bend is not None and self._length(bend) <= MOST_BENDING * self._length(direction)
+        return bend if bend is not None and is_small else 0 * direction
 
     def _within_radius(self, system: NewtonSystem) -> Array:
         """The damping that puts the step on the boundary, by Newton's method on 1 / length (Hebden's)."""
