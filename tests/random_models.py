@@ -1,9 +1,5 @@
-"""Seeded random convex models, written once in the language and once in CVXPY.
+"""Seeded random convex models, written once in the language and once in CVXPY."""
 
-Run as a script to compare many: python tests/random_models.py 500
-"""
-
-import sys
 import warnings
 from dataclasses import dataclass
 
@@ -12,8 +8,6 @@ import numpy as np
 import scipy.fft
 import scipy.signal
 import scipy.sparse
-
-import vsmodel
 
 
 @dataclass
@@ -195,26 +189,3 @@ class RandomModel:
         if abs(reached - best) > 1e-5 * abs(best) + 1e-7 or violation > 1e-5 * 10**self.spread:
             return f"objective {reached} against {best}, violation {violation:.1e}"
         return None
-
-
-def main(count, spread=0.0, first=1000):
-    warnings.simplefilter("ignore")
-    failed, seconds = 0, []
-    for seed in range(first, first + count):
-        model = RandomModel(seed, spread)
-        result = vsmodel.solve(model.text, model.data, time_limit=20)
-        seconds.append(result.seconds)
-        if fault := model.disagreement(result):
-            failed += 1
-            print(
-                f"seed {seed}, {result.iterations} iterations: {fault}\n  {model.text.split('minimize')[1]!r}"
-            )
-    print(
-        f"{count - failed} agree, {failed} do not; median {np.median(seconds):.3f} "
-        f"s, longest {max(seconds):.1f} s"
-    )
-    return 1 if failed else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]), *map(float, sys.argv[2:3]), *map(int, sys.argv[3:])))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import folding
+from vsmodel.analysis import folding, zeros
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.terms import Terms
@@ -50,8 +51,23 @@ class CheckedModel:
     method: MethodChoice | None = None
     warnings: list[str] = field(default_factory=list)
 
+    @cached_property
+    def sparse_arguments(self) -> dict[str, Node]:
+        return zeros.sparse_arguments(self.terms.atoms)
+
     def at(self, blocks: Sequence[Array]) -> Snapshot:
         return Snapshot(self, blocks)
+
+
+class _SolutionEvaluator(Evaluator):
+    def __init__(self, names: dict[str, Node], model: CheckedModel, blocks: Sequence[Array]) -> None:
+        super().__init__(names, model.evaluator.read_file)
+        self.blocks, self.arguments = blocks, model.sparse_arguments
+
+    def __call__(self, expr: tree.Expr) -> Node:
+        node = super().__call__(expr)
+        argument = self.arguments.get(zeros.spelling(expr.span)) if self.arguments else None
+        return zeros.without_noise(node, argument, self.blocks) if argument else node
 
 
 class Snapshot:
@@ -65,7 +81,7 @@ class Snapshot:
         for variable, block in zip(model.variables, blocks, strict=True):
             value = self.names[variable.name] = Constant(block)
             value.axes = tuple(axis if axis and axis.is_informative else None for axis in variable.axes)
-        self.evaluator = Evaluator(self.names, model.evaluator.read_file)
+        self.evaluator = _SolutionEvaluator(self.names, model, blocks)
         self.evaluator.penalties = model.evaluator.penalties
 
     def node(self, expr: tree.Expr) -> Node:

@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.compiler import Compiled
 from vsmodel.explain.assumptions import Assumption, assumptions, guarantee
 from vsmodel.explain.expressions import Expr
+from vsmodel.explain.labels import shape_of
 from vsmodel.explain.markup import Line, Math, Sections, as_latex, as_markdown, as_text, math_name
 from vsmodel.explain.notation import Notation
 from vsmodel.explain.printing import Printer
@@ -141,7 +142,7 @@ def _gradient_lines(gradients: dict[str, dict[str, Expr]], show: Printer) -> lis
 
 def _definitions(show: Printer, notation: Notation) -> list[Line]:
     constants = [
-        Line([Math(name, math_name(name)), f" is a constant array of shape {np.shape(value)}"])
+        Line([Math(name, math_name(name)), f" is a constant array of shape {shape_of(value)}"])
         for name, value in notation.labels.unnamed.items()
     ]
     return constants + [

@@ -36,7 +36,7 @@ class Labels:
         self.unnamed: dict[str, Value] = {}
 
     def constant(self, value: Value, *labels: str) -> Expr:
-        shape = _shape(value)
+        shape = shape_of(value)
         for label in (*labels, *(self._arrays if shape else ())):
             parsed = self._parse(label)
             if parsed and isinstance(parsed[1], Constant) and _same(parsed[1].value, value):
@@ -136,14 +136,18 @@ def _same(found: Value, value: Value) -> bool:
     """An array of equal entries also stands for that number."""
     if found is value:
         return True
-    if isinstance(found, Operator) or isinstance(value, Operator) or _shape(value) not in (_shape(found), ()):
+    if (
+        isinstance(found, Operator)
+        or isinstance(value, Operator)
+        or shape_of(value) not in (shape_of(found), ())
+    ):
         return False
     if isinstance(found, float | np.ndarray):
         return not is_sparse(value) and bool(np.allclose(found, value, rtol=1e-14, atol=0))
     if is_sparse(value):
         return not (found != value).nnz
-    return bool(_shape(value)) and np.array_equal(found.toarray(), value)
+    return bool(shape_of(value)) and np.array_equal(found.toarray(), value)
 
 
-def _shape(value: Value) -> Shape:
+def shape_of(value: Value) -> Shape:
     return () if isinstance(value, Operator) else np.shape(value)

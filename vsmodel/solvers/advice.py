@@ -27,6 +27,11 @@ AT_INFINITY = (
     f"on separable classes, and a penalty that levels off does not hold them. "
     f"For a finite answer, {ADD_A_TERM}"
 )
+PLATEAU = (
+    "The run ended on a plateau, where a function has levelled off and an unknown has lost its influence. "
+    "The minimum lies elsewhere, or at infinity. Give an `init` nearer to the answer, try more starts "
+    f"(--starts), or {ADD_A_TERM}"
+)
 SADDLE = (
     "The run started or ended at a saddle point, where the gradient vanishes but lower points are near. "
     "Leave out `init` for a random start, give a nonzero one, or use the method auto."
@@ -57,7 +62,7 @@ def advise(plan: Plan, status: str, certificate: Certificate, finding: Finding, 
     if finding.evidence == UNBOUNDED:
         return PROVED_UNBOUNDED
     if finding.recedes:
-        return AT_INFINITY
+        return AT_INFINITY if problem.has_convex_loss else PLATEAU
     if finding.at_saddle and plan.literal:
         return SADDLE
     if _has_run_off(problem, status, certificate, course):

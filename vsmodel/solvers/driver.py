@@ -23,6 +23,8 @@ from vsmodel.solvers.restoration import nearest_feasible
 RUNAWAY, VANISHED = 1e40, 1e-8
 # How often a method goes on from a better point that a test has found.
 MOST_RESTARTS = 30
+# How often it sets out from the start, if it ends on a plateau.
+MOST_ATTEMPTS = 4
 # After a costly test has failed, the next waits for this share of the iterations so far.
 RETRY_AFTER = 0.1
 
@@ -152,6 +154,8 @@ class _Driver:
                 except StopIteration:
                     status = self._exhausted()
                 answer = self.certificate
+                if self.finding.recedes and self._can_try_again:
+                    run.attempt, self.finding = run.attempt + 1, Finding(better=self.start)
                 if self.finding.better and self._can_go_on:
                     iterates.close()
                     run.warm, self.restarts = True, self.restarts + 1
@@ -168,6 +172,11 @@ class _Driver:
     @property
     def _can_go_on(self) -> bool:
         return not self.plan.literal and self.restarts < MOST_RESTARTS
+
+    @property
+    def _can_try_again(self) -> bool:
+        """On a nonconvex loss, other steps from the start may miss the plateau that these have reached."""
+        return self._can_go_on and not self.problem.has_convex_loss and self.run.attempt + 1 < MOST_ATTEMPTS
 
     def _accept(self, point: Iterate) -> str | None:
         settings = self.settings

@@ -64,6 +64,8 @@ class Run:
     stride: int = 1
     # Whether the start is an earlier answer or the user's own, which continuation would discard.
     warm: bool = False
+    # How many earlier attempts from the same start have ended on a plateau.
+    attempt: int = 0
     # What a method keeps for the next solve of the same model, with other parameters.
     cache: dict[str, Any] = field(default_factory=dict)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from vsmodel.arrays import Array, inner, lowest, ratio
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.certificate.verdict import Finding
 from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.hessian import NewtonSystem
 from vsmodel.solvers.steps.lagrangian import Lagrangian
@@ -31,69 +33,119 @@ def is_convex_as_a_whole(problem: Problem) -> bool:
     return all(lowest(own) >= bend for own, bend in zip(problem.least_curvatures, bends, strict=True))
 
 
+class Probe(NamedTuple):
+    # A clearly lower point, if one was found.
+    lower: Iterate | None = None
+    # Whether the Hessian was shown to have no negative curvature.
+    is_definite: bool = False
+    # Whether an unknown has lost its influence, because a function of it has levelled off.
+    on_plateau: bool = False
+
+    @property
+    def objection(self) -> Finding | None:
+        """Why the point is no minimum, if it is none."""
+        if self.lower:
+            return Finding(better=self.lower, at_saddle=True)
+        return Finding(recedes=True) if self.on_plateau else None
+
+
 def probe(
     problem: Problem, lagrangian: Lagrangian, certificate: Certificate, run: Run, factored: bool
-) -> tuple[Iterate | None, bool]:
-    """A lower point if there is one, and whether the Hessian was shown to have no negative curvature.
-
-    The Lagrangian is the problem's own, or that of its smooth stand-in on the present support.
-    """
-    x, allowed = lagrangian.x, certificate.allowance(run.tol)
-    # Entries at zero get the size that the scales give them.
-    sizes = np.where(np.abs(x) > tolerances.VANISHING**2 * lagrangian.sizes, np.abs(x), lagrangian.sizes)
-    energy = max(certificate.energy, tolerances.VANISHING * certificate.gross_energy) or inner(
-        lagrangian.metric, lagrangian.sizes**2
-    )
+) -> Probe:
+    """The Lagrangian is the problem's own, or that of its smooth stand-in on the present support."""
+    walker = _Walker(problem, lagrangian, certificate, run)
     system = NewtonSystem(lagrangian, convexify=False, factored=factored, release_idle=True)
-    if system.is_dense and x.size <= tolerances.LARGEST_EIGENPROBLEM:
-        values, vectors = np.linalg.eigh(np.nan_to_num(system.matrix) * sizes * sizes[:, None])
-        flat = tolerances.FLAT * energy + tolerances.ROUNDING * abs(values[-1])
-        directions = list((vectors[:, values <= flat].T * sizes)[: tolerances.MOST_DIRECTIONS])
-        # A plateau may be flat in one unknown alone, which the eigenvectors mix with the others.
-        level = np.flatnonzero(system.diagonal * sizes**2 <= flat)[: tolerances.MOST_DIRECTIONS]
-        directions += list(np.eye(x.size)[level] * sizes)
-        is_definite = system.is_exact and values[0] >= -flat
-    else:
-        shift = tolerances.FLAT * energy / sizes**2
-        is_definite = system.is_exact and system.factor(shift) is not None
-        directions = []
-        if not (is_definite and system.factor(0 * shift)):
-            convex = NewtonSystem(lagrangian, convexify=True, factored=factored, release_idle=True)
-            precondition = convex.factor(shift + lagrangian.metric * (not problem.has_convex_loss) * 1e-2)
-            directions = _lowest_direction(system.product, precondition or shift.__rtruediv__, x.size)
+    is_small = system.is_dense and problem.size <= tolerances.LARGEST_EIGENPROBLEM
+    directions, is_definite = walker.eigenvectors(system) if is_small else walker.ritz_vector(system)
+    # A plateau may be flat in one unknown alone, which eigenvectors mix with the others.
+    level = (
+        np.flatnonzero(system.diagonal * walker.sizes**2 <= walker.flat) if walker.saturates else np.zeros(0)
+    )
+    axes = [walker.sizes * (np.arange(problem.size) == j) for j in level[: tolerances.MOST_DIRECTIONS]]
     # Where curvature says nothing, as at a corner or an inflection, any direction may lead down.
-    directions.append(sizes * np.random.default_rng(0).uniform(-1, 1, x.size))
-    merit = _Merit(problem, lagrangian)
-    here, clear = merit(x)[0], tolerances.CLEAR_DESCENT * allowed + certificate.allowance(0.0)
-    least, best = here - clear, None
-    for direction in directions:
-        unit = ratio(direction, float(np.max(np.abs(direction) / sizes)))
-        for sign in (1, -1):
-            for stride in tolerances.STRIDES:
-                value, point = merit(x + sign * stride * unit)
-                if value < least:
-                    least, best = value, point
-                # What lies beyond a rise is another basin.
-                if not value <= here + allowed:
-                    break
-        if best is not None or run.expired():
-            break
-    return None if best is None else Iterate(best, lagrangian.iterate().multipliers), is_definite
+    anywhere = walker.sizes * np.random.default_rng(0).uniform(-1, 1, problem.size)
+    valleys, on_plateau = [], level.size == problem.size
+    for k, direction in enumerate([*directions, *axes, anywhere]):
+        lower, level_senses = walker.follow(lagrangian.x, direction)
+        if lower or run.expired():
+            return Probe(lower)
+        valleys += [direction] if k < len(directions) and level_senses else []
+        on_plateau = on_plateau or (len(directions) <= k < len(directions) + len(axes) and level_senses == 1)
+    lower = next(filter(None, map(walker.along_valley, valleys)), None) if is_small else None
+    return Probe(lower, is_definite, on_plateau)
 
 
-class _Merit:
-    """The objective at a point's projection, with the composite terms replaced by their envelopes."""
+class _Walker:
+    def __init__(self, problem: Problem, lagrangian: Lagrangian, certificate: Certificate, run: Run) -> None:
+        self.problem, self.lagrangian, x = problem, lagrangian, lagrangian.x
+        self.saturates = any(term.saturates for term in problem.smooth) and not problem.has_convex_loss
+        # Entries at zero get the size that the scales give them.
+        self.sizes = np.where(
+            np.abs(x) > tolerances.VANISHING**2 * lagrangian.sizes, np.abs(x), lagrangian.sizes
+        )
+        energy = max(certificate.energy, tolerances.VANISHING**2 * certificate.gross_energy)
+        self.flat = tolerances.FLAT * (energy or inner(lagrangian.metric, lagrangian.sizes**2))
+        self.allowed = certificate.allowance(run.tol)
+        self.clear = tolerances.CLEAR_DESCENT * self.allowed + certificate.allowance(0.0)
+        self.value = self._merit(x)[0]
 
-    def __init__(self, problem: Problem, lagrangian: Lagrangian) -> None:
-        self.problem, self.lagrangian = problem, lagrangian
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
+    def _merit(self, x: Array) -> tuple[float, Array]:
+        """The objective at x's projection, with the composite terms replaced by their envelopes."""
         problem = self.problem
         x = problem.project(self.lagrangian.snapped(x))
         parts, envelopes = problem.split(x), self.lagrangian.envelopes[: len(problem.composite)]
         value = problem.trial_value(x, problem.smooth) + problem.direct_value(x)
         value += sum(envelope.at(envelope.affine(parts))[0] for envelope in envelopes)
         return value if math.isfinite(value) else math.inf, x
+
+    def eigenvectors(self, system: NewtonSystem) -> tuple[list[Array], bool]:
+        """Those that are flat or bend down, and whether none bends down."""
+        values, vectors = np.linalg.eigh(np.nan_to_num(system.matrix) * self.sizes * self.sizes[:, None])
+        flat = self.flat + tolerances.ROUNDING * abs(values[-1])
+        directions = (vectors[:, values <= flat].T * self.sizes)[: tolerances.MOST_DIRECTIONS]
+        return list(directions), system.is_exact and values[0] >= -flat
+
+    def ritz_vector(self, system: NewtonSystem) -> tuple[list[Array], bool]:
+        lagrangian, shift = self.lagrangian, self.flat / self.sizes**2
+        is_definite = system.is_exact and system.factor(shift) is not None
+        if is_definite and system.factor(0 * shift):
+            return [], True
+        convex = NewtonSystem(lagrangian, convexify=True, factored=system.is_factored, release_idle=True)
+        # A concave loss leaves no curvature to precondition with.
+        shift = shift + (
+            0.0 if self.problem.has_convex_loss else tolerances.CLEAR_DESCENT * lagrangian.metric
+        )
+        precondition = convex.factor(shift) or shift.__rtruediv__
+        return _lowest_direction(system.product, precondition, shift.size), is_definite
+
+    def follow(self, x: Array, direction: Array) -> tuple[Iterate | None, int]:
+        """A lower point, and in how many of the two senses the objective stays level all the way."""
+        unit = ratio(direction, float(np.max(np.abs(direction) / self.sizes)))
+        least, best, level_senses = self.value - self.clear, None, 0
+        for sign in (1, -1):
+            for stride in tolerances.STRIDES:
+                value, point = self._merit(x + sign * stride * unit)
+                if value < least:
+                    least, best = value, point
+                # What lies beyond a rise is another basin.
+                if not value <= self.value + self.allowed:
+                    break
+            else:
+                level_senses += not np.array_equal(point, self.lagrangian.snapped(x))
+        return None if best is None else Iterate(best, self.lagrangian.iterate().multipliers), level_senses
+
+    def along_valley(self, direction: Array) -> Iterate | None:
+        """Where two components of a model have merged, they can be parted only from the valley's middle."""
+        lagrangian, x = self.lagrangian, self.lagrangian.x
+        middle = x - inner(x, direction) / inner(direction, direction) * direction
+        if not self._merit(middle)[0] <= self.value + self.allowed:
+            return None
+        lagrangian.move_to(middle)
+        system = NewtonSystem(lagrangian, convexify=False, release_idle=True)
+        found = (self.follow(middle, way)[0] for way in self.eigenvectors(system)[0])
+        lower = next(filter(None, found), None)
+        lagrangian.move_to(x)
+        return lower
 
 
 def _lowest_direction(

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vsmodel.arrays import norm
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.restriction import has_columns, restricted
@@ -143,10 +144,15 @@ class Examiner:
         polished = (test.point, reached) if self.may_move and test.point is not point else None
         if problem.is_convex:
             return Finding(OPTIMAL, test.gap(judged), polished)
-        lower, is_definite = curvature.probe(problem, test.lagrangian, judged, run, factored=True)
-        if lower:
-            return Finding(better=lower, at_saddle=True)
-        is_shown = is_definite and all(f.rho < math.inf or f.is_constraint for f in problem.functions)
+        # On level ground the steps may have wandered off, and the evidence is about the point that is
+        # returned.
+        x = (test.point if self.may_move else point).x
+        if norm(test.lagrangian.x - x) > tolerances.STRIDES[0] * norm(x):
+            test.lagrangian.move_to(x)
+        probe = curvature.probe(problem, test.lagrangian, judged, run, factored=True)
+        if probe.objection:
+            return probe.objection
+        is_shown = probe.is_definite and all(f.rho < math.inf or f.is_constraint for f in problem.functions)
         if not (is_shown or judged.residual <= run.tol):
             return Finding()
         return Finding(LOCAL_MINIMUM if is_shown else STATIONARY, None, polished)
@@ -162,10 +168,13 @@ class Examiner:
             [b.direct if b.direct and b.direct.rho < math.inf else None for b in local.blocks]
         )
         lagrangian = Lagrangian(local, point, warm=True, softness=tolerances.CONVEX_SOFTNESS)
-        if not problem.is_convex and (
-            lower := curvature.probe(problem, lagrangian, certificate, run, False)[0]
-        ):
-            return Finding(better=lower, at_saddle=True)
+        probe = (
+            curvature.Probe()
+            if problem.is_convex
+            else curvature.probe(problem, lagrangian, certificate, run, False)
+        )
+        if probe.objection:
+            return probe.objection
         if has_valleys:
             system = NewtonSystem(lagrangian, convexify=True, factored=False)
             shift = JITTER**2 * lagrangian.metric

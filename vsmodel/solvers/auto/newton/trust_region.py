@@ -10,15 +10,15 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner
+from vsmodel.arrays import EPSILON, Array, inner, ratio
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.hessian import NewtonSystem
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import DEEPEST, NOISE, NewtonSteps
 
-# The first radius, as a share of the start's own length.
-FIRST_RADIUS = 0.1
+# The first radius, as a share of the start's own length, for each attempt.
+FIRST_RADII = 0.2, 0.02, 0.003, 1.0
 # A step is accepted above the first share of its predicted decrease, and the radius shrinks below the second
 # and grows above the third.
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
@@ -28,6 +28,8 @@ SLOW = 0.05
 # A step may miss the radius by this share, and that is sought with so many factorisations at most.
 RADIUS_ACCURACY, MOST_FACTORISATIONS = 0.25, 25
 MOST_REJECTIONS = 40
+# An unknown's scaling falls by at most this factor per step, which keeps it from escaping onto a plateau.
+MEMORY = 0.8
 # A step is bent by at most this share of its length.
 MOST_BENDING = 0.5
 
@@ -41,7 +43,11 @@ class TrustRegion(NewtonSteps):
         self.gauss_newton = self.is_fit
         curvature = curvature_diagonal(lagrangian.problem, lagrangian.traces)
         self.scaling = np.where(curvature > 0, curvature, lagrangian.metric)
-        self.radius = FIRST_RADIUS * (self._length(lagrangian.x) or self._length(lagrangian.sizes))
+        # At first no unknown may change by a larger share of itself than the most sensitive one.
+        squares = lagrangian.x**2
+        self.scaling = np.maximum(self.scaling, ratio(float(np.max(self.scaling * squares)), squares))
+        share = FIRST_RADII[run.attempt % len(FIRST_RADII)]
+        self.radius = share * (self._length(lagrangian.x) or self._length(lagrangian.sizes))
         self.damping = 0.0
 
     def _length(self, direction: Array) -> float:
@@ -50,7 +56,9 @@ class TrustRegion(NewtonSteps):
     def step(self) -> float:
         """Returns what the Newton step promised, or inf if it was cut short, or zero if x did not move."""
         lagrangian = self.lagrangian
-        np.maximum(self.scaling, curvature_diagonal(lagrangian.problem, lagrangian.traces), out=self.scaling)
+        self.scaling = np.maximum(
+            MEMORY * self.scaling, curvature_diagonal(lagrangian.problem, lagrangian.traces)
+        )
         system, value = self.system_here(self.gauss_newton), lagrangian.value
         for _ in range(MOST_REJECTIONS):
             direction = self._within_radius(system)
