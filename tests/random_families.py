@@ -113,7 +113,7 @@ PENALTIES = {
 
 
 def regression(rng, X, y, intercept, losses=tuple(LOSSES), penalties=tuple(PENALTIES)):
-    """CVXPY works in an orthonormal basis of the columns, and both answers are judged in extended precision."""
+    """CVXPY works in an orthonormal basis of the columns. Answers are judged in extended precision."""
     loss, penalty, n = pick(rng, losses), pick(rng, penalties), X.shape[1]
     centre = X.mean(0) * intercept
     design = np.c_[X - centre, np.ones((len(y), int(intercept)))]

@@ -32,7 +32,7 @@ class Rows:
     def __add__(self, other: Rows | Numbers) -> Rows:
         if not isinstance(other, Rows):
             return Rows(self.row, self.column, self.value, self.offset + other)
-        row, column, value = map(np.concatenate, zip(self._triplets, other._triplets, strict=True))
+        row, column, value = map(np.concatenate, zip(self.triplets, other.triplets, strict=True))
         return Rows(row, column, value, self.offset + other.offset)
 
     def __mul__(self, factor: Numbers) -> Rows:
@@ -51,7 +51,7 @@ class Rows:
         return -self + other
 
     @property
-    def _triplets(self) -> tuple[Array, Array, Array]:
+    def triplets(self) -> tuple[Array, Array, Array]:
         return self.row, self.column, self.value
 
     def where(self, kept: Array) -> Rows:
@@ -107,9 +107,12 @@ class ConicProgram:
         return top
 
     def add_cost(self, rows: Rows) -> None:
+        """The rows must be of variables, not of arguments."""
         self.costs.append(rows)
 
-    def add_squares(self, weight: Numbers, z: Rows) -> None:
+    def add_squares(self, weight: Numbers, z: Rows) -> Rows:
+        """Returns variables that equal z."""
         copy = self.variables(z.size)
         self.zero.append(copy - z)
         self.squares.append((copy.column, weight))
+        return copy

@@ -15,6 +15,7 @@ from vsmodel.arrays import spread, weighted_sum
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
+from vsmodel.lowering.limits import drop_residues
 from vsmodel.lowering.smooth import smooth_term
 from vsmodel.lowering.squares import as_square
 from vsmodel.problem.problem import Block, Problem, Term
@@ -35,7 +36,11 @@ def lower(model: CheckedModel) -> Problem:
         )
         for part in model.terms.linear:
             _add_linear(problem, part)
-        _place_atoms(problem, _atom_terms(model))
+        terms = _atom_terms(model)
+        drop_residues(problem, terms)
+        for atom, term in zip(model.terms.atoms, terms, strict=True):
+            atom.function = term.function
+        _place_atoms(problem, terms)
     return problem
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, dense, flat, is_sparse
+from vsmodel.arrays import Array, DenseOrSparse, dense, flat
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import chain
-from vsmodel.operators.base import Operator
+from vsmodel.operators.base import Operator, diagonal_matrix
 from vsmodel.operators.matrix import Matrix
 from vsmodel.operators.selection import Reshape
 from vsmodel.problem.costs import MOST_DENSE_ENTRIES
@@ -26,6 +26,8 @@ MOST_PIVOTS = 16
 OWN_SHARE = 1e-4
 # Pivots that are independent by less than this are one.
 RANK_CUTOFF = 1e-10
+# A column of which less than this share is left repeats the pivots, but for rounding.
+REPEATED = 1e-14
 
 
 @dataclass
@@ -139,17 +141,20 @@ def _substituted(problem: Problem, change: Centring, affine: Affine, basis: Arra
 
 
 def _less(matrix: DenseOrSparse, columns: Array, amounts: Array) -> DenseOrSparse:
-    """A copy of the matrix, with `amounts` taken off those columns."""
-    if not is_sparse(matrix):
-        copy = np.array(dense(matrix))
-        copy[:, columns] -= amounts
+    """A copy of the matrix, with `amounts` taken off those columns. What is left of a repeat is zero."""
+    old = dense(matrix[:, columns])
+    new = old - amounts
+    new *= np.linalg.norm(new, axis=0) > REPEATED * np.linalg.norm(old, axis=0)
+    if isinstance(matrix, np.ndarray):
+        copy = matrix.copy()
+        copy[:, columns] = new
         return copy
     import scipy.sparse as sp
 
-    placed = sp.csr_array(
-        (np.ones(columns.size), (np.arange(columns.size), columns)), (columns.size, matrix.shape[1])
-    )
-    return sp.csr_array(matrix - sp.csr_array(amounts) @ placed)
+    count, others = columns.size, np.ones(matrix.shape[1])
+    others[columns] = 0.0
+    placed = sp.csr_array((np.ones(count), (np.arange(count), columns)), (count, matrix.shape[1]))
+    return sp.csr_array(matrix @ diagonal_matrix(others) + sp.csr_array(new) @ placed)
 
 
 def _shaped(matrix: Matrix, like: Operator) -> Operator:

@@ -10,6 +10,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, inner
 from vsmodel.errors import fault
+from vsmodel.problem.scales import Scales
 from vsmodel.solvers.advice import advise
 from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.residual import Certificate, certify
@@ -81,7 +82,7 @@ class _Driver:
         self.plan, self.problem, self.settings, self.run = plan, plan.problem, settings, run
         self.history, self.course = History(), Course(keeps_best=not plan.literal)
         run.deadline = self.history.began + settings.time_limit
-        self.examiner = Examiner(self.problem, run, may_move=not plan.literal)
+        self.examiner = Examiner(self.problem, start.x, run, may_move=not plan.literal)
         self.point = self.start = replace(start, settled=self.problem.is_weakly_convex)
         self.certificate: Certificate | None = None
         self.finding, self.last_seen = Finding(), start.x
@@ -249,7 +250,7 @@ class _Driver:
     def _judge(self, certificate: Certificate) -> str | None:
         """The status that the certified point earns, if any."""
         tol = self.settings.tol
-        if not certificate.residual <= tol and (snapped := self._snapped_to_zero()):
+        if (self.point.final or not certificate.residual <= tol) and (snapped := self._snapped_to_zero()):
             self.point = snapped
             certificate = self._certify()
         if certificate.residual <= tol and not (self.point.check or self.point.final):
@@ -277,6 +278,9 @@ class _Driver:
         """No relative test can pass on the way to an answer of zero, so the answer itself is tried."""
         problem, sizes = self.problem, self._block_sizes(self.point.x)
         self.largest = np.maximum(self.largest, sizes)
+        if self.point.final:
+            # One long step may have come straight here.
+            self.largest = np.maximum(self.largest, self._block_sizes(Scales(problem, self.start.x).sizes))
         vanished = (sizes > 0) & (sizes <= VANISHED * self.largest)
         if not vanished.any():
             return None
@@ -284,5 +288,5 @@ class _Driver:
         x = problem.project(problem.join([0 * p if v else p for p, v in zip(parts, vanished, strict=True)]))
         for multipliers in (self.point.multipliers, [0 * p for p in self.point.multipliers]):
             if certify(problem, x, multipliers).residual <= self.settings.tol:
-                return Iterate(x, multipliers)
+                return Iterate(x, multipliers, final=self.point.final)
         return None

@@ -20,10 +20,12 @@ SOONEST, LATEST, LONGEST_INTERVAL = 0.05, 0.5, 1000
 
 
 def merit(certificate: Certificate) -> tuple[float, float]:
-    """Feasible points rank by objective, and before the others, which rank by their violation."""
+    """Feasible points rank by objective plus rounding, and before the others, which rank by violation."""
     if not math.isfinite(certificate.objective + certificate.violation):
         return math.inf, math.inf
-    return (certificate.violation if certificate.violation > FEASIBLE_ENOUGH else 0.0), certificate.objective
+    return (
+        certificate.violation if certificate.violation > FEASIBLE_ENOUGH else 0.0
+    ), certificate.objective + certificate.rounding
 
 
 class History:

@@ -40,6 +40,9 @@ def newton_test(
 ) -> NewtonTest:
     softness = tolerances.CONVEX_SOFTNESS if problem.is_convex else tolerances.NONCONVEX_SOFTNESS
     lagrangian = Lagrangian(problem, point, warm=True, softness=softness)
+    if not certificate.energy and certificate.residual <= run.tol:
+        # Where every term vanishes, only the problem's natural size tells what rounding is.
+        certificate.rounding += tolerances.ROUNDING * inner(lagrangian.metric, lagrangian.sizes**2)
     descent, test = _Descent(lagrangian, run, most_steps), NewtonTest(None, point, certificate, lagrangian)
     latest = certificate
     for _ in range(tolerances.MOST_ROUNDS):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import norm
+from vsmodel.arrays import Array, norm
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.restriction import has_columns, restricted
@@ -18,6 +18,7 @@ from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.support import Support, support_of
 from vsmodel.solvers.certificate.verdict import (
     LOCAL_MINIMUM,
+    NONE,
     OPTIMAL,
     STATIONARY,
     Finding,
@@ -32,8 +33,8 @@ from vsmodel.solvers.steps.newton import NewtonSteps
 class Examiner:
     """Examines the points of one run. With `may_move`, the evidence may be about a polished point."""
 
-    def __init__(self, problem: Problem, run: Run, may_move: bool) -> None:
-        self.problem, self.run, self.may_move = problem, run, may_move
+    def __init__(self, problem: Problem, start: Array, run: Run, may_move: bool) -> None:
+        self.problem, self.start, self.run, self.may_move = problem, start, run, may_move
         self.watch = RayWatch(problem, run.tol)
 
     def examine(self, point: Iterate, certificate: Certificate, iterations: int) -> Finding:
@@ -44,9 +45,22 @@ class Examiner:
         # A nonconvex model's test may cost what the run has, and a convex one's as much as is affordable.
         spent = min(max(iterations * costs.gradient_work(self.problem), tolerances.CHEAP), costs.AFFORDABLE)
         finding = self._minimality(point, certificate, costs.AFFORDABLE if self.problem.is_convex else spent)
+        if finding.evidence != NONE and self._is_lost(*(finding.polished or (point, certificate))):
+            return Finding()
         if finding.better is None and self.watch.recedes(*(finding.polished or (point, certificate))):
             return Finding(recedes=True)
         return finding
+
+    def _is_lost(self, point: Iterate, certificate: Certificate) -> bool:
+        """Whether x has gone so far along a flat direction that the objective is mostly rounding."""
+        noise, tol = certificate.allowance(0.0), max(self.run.tol, tolerances.VANISHING)
+        if (
+            noise <= tolerances.WORTH_WAITING * tol * certificate.energy
+            or norm(point.x) <= norm(self.start) / tol
+        ):
+            return False
+        # An exact fit is all rounding too, but of no more than its data has.
+        return noise > tol * abs(self.problem.objective(self.start) - self.problem.constant) > 0
 
     def _minimality(self, point: Iterate, certificate: Certificate, most_work: float) -> Finding:
         problem, tol = self.problem, self.run.tol

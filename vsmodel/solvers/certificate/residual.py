@@ -107,7 +107,9 @@ class _Tally:
         self.stiffness: list[Numbers] = [0.0] * len(problem.blocks)
         self.value = 0.0 if linear is None else inner(linear, x)
         self.energy = 0.0 if linear is None else inner(self.forces, np.abs(x))
-        self.violation = self.slack = self.gross_energy = self.rounding = 0.0
+        self.violation = self.slack = self.gross_energy = 0.0
+        # An entry that should be zero is only as exact as its neighbours.
+        self.rounding = 0.0 if linear is None else ROUNDING * norm(linear) * rms(x)
 
     def add_value(self, value: float) -> None:
         self.value += value

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Sparse, flat, rms, spread
+from vsmodel.arrays import Array, DenseOrSparse, Sparse, dense, flat, nonzeros, ratio, rms, spread
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import scale_rows
@@ -20,6 +20,10 @@ from vsmodel.problem.tape import Trace
 
 # Passes of geometric scaling. Clarabel has its own, but that stops at factors of 1e4.
 SCALING_PASSES = 8
+# Up to so many unknowns are rotated onto the axes of a dense matrix whose singular values spread this far.
+MOST_ROTATED, ILL_CONDITIONED = 300, 1e-4
+# A singular value below this share of the largest is rounding.
+RANK_CUTOFF = 1e-14
 
 # Rows, columns and values.
 Triplets = tuple[Array, Array, Array]
@@ -50,6 +54,29 @@ def _joined(parts: list[Triplets]) -> Triplets:
     return rows, columns, values
 
 
+def principal_axes(problem: Problem) -> tuple[Affine, Array, Array] | None:
+    """A map whose columns nearly coincide, a basis in which they are orthogonal, and its matrix there.
+
+    Scaling then does what it could not do for offsets or collinear columns.
+    """
+    maps = [m for m in problem.affine_maps if costs.map_width(m) > problem.size / 2 and m.size > 1]
+    if not maps or problem.size > MOST_ROTATED:
+        return None
+    affine = max(maps, key=lambda m: m.size)
+    matrix = dense(problem.matrix_of(affine))
+    scaling = ratio(1.0, np.linalg.norm(matrix, axis=0), 1.0)
+    squares = np.linalg.eigvalsh((matrix.T @ matrix) * scaling * scaling[:, None])
+    if squares[-min(affine.size, nonzeros(scaling * matrix.any(axis=0)))] > ILL_CONDITIONED**2 * squares[-1]:
+        return None
+    _, values, right = np.linalg.svd(np.linalg.qr(matrix * scaling, mode="r"))
+    basis = right.T * scaling[:, None]
+    return (
+        affine,
+        basis,
+        matrix @ basis * (np.arange(problem.size) < np.sum(values > RANK_CUTOFF * values[0])),
+    )
+
+
 class ConicForm:
     def __init__(
         self, problem: Problem, x: Array, terms: list[Term], traces: list[Trace], ridge: Array
@@ -60,13 +87,17 @@ class ConicForm:
         self._arguments: list[tuple[Array, Affine, Array]] = []
         for term in terms:
             term.function.conic(self.program, self._argument(term.affine, True), term.affine.shape)
-        gradient = problem.smooth_gradient(x, [])[1]
-        everything = np.arange(problem.size)
+        self._axes = principal_axes(problem)
+        gradient, everything = problem.smooth_gradient(x, [])[1], np.arange(problem.size)
         hessians = [(everything, everything, ridge)]
         for trace in traces:
-            trace.add_adjoint(trace.slope, problem.split(gradient))
-            hessians += self._hessian(trace)
-        self._assemble(gradient, _joined(hessians))
+            hessians += self._expand(trace, gradient)
+        hessian = _joined(hessians)
+        if self._axes:
+            basis, matrix = self._axes[1], np.zeros((problem.size,) * 2)
+            np.add.at(matrix, hessian[:2], hessian[2])
+            gradient, hessian = basis.T @ gradient, _triplets(basis.T @ matrix @ basis)
+        self._assemble(gradient, hessian)
         self._equilibrate()
 
     def _argument(self, affine: Affine, with_value: bool) -> Rows:
@@ -76,18 +107,18 @@ class ConicForm:
         )
         return z
 
-    def _hessian(self, trace: Trace) -> list[Triplets]:
-        """A wide map's squares get variables of their own, which keeps the program sparse."""
+    def _expand(self, trace: Trace, gradient: Array) -> list[Triplets]:
+        """Adds the gradient and returns the Hessian. A wide or a rotated map's squares get variables of their
+        own in place of both, which keeps the program sparse and its conditioning unsquared.
+        """
         problem, term = self.problem, trace.term
         curvature = flat(trace.curvature, trace.argument.shape)
-        if (
-            term.affine
-            and term.is_convex
-            and not costs.is_thin(term.affine)
-            and term.affine.size < problem.size
-        ):
-            self.program.add_squares(curvature / 2, self._argument(term.affine, False))
+        is_wide = term.affine and not costs.is_thin(term.affine) and term.affine.size < problem.size
+        if term.affine and term.is_convex and (is_wide or self._axes):
+            change = self.program.add_squares(curvature / 2, self._argument(term.affine, False))
+            self.program.add_cost(np.ravel(trace.slope) * change)
             return []
+        trace.add_adjoint(trace.slope, problem.split(gradient))
         only = term.affine.only_part() if term.affine else None
         if only and only[1].diagonal is not None:
             own = np.arange(problem.size)[problem.blocks[only[0]].place]
@@ -98,6 +129,11 @@ class ConicForm:
         parts = jacobians[-1].T @ scale_rows(curvature, jacobians[-1]), trace.inner_hessian(jacobians)
         return [_triplets(part) for part in parts if part is not None]
 
+    def _matrix(self, affine: Affine) -> DenseOrSparse:
+        if self._axes is None:
+            return self.problem.matrix_of(affine)
+        return self._axes[2] if affine is self._axes[0] else self.problem.matrix_of(affine) @ self._axes[1]
+
     def _assemble(self, gradient: Array, hessian: Triplets) -> None:
         import scipy.sparse as sp
 
@@ -107,11 +143,11 @@ class ConicForm:
         for columns, affine, value in self._arguments:
             values[columns], is_own[columns] = value, False
             only = affine.only_part()
-            if only and only[1].diagonal is not None:
+            if only and only[1].diagonal is not None and not self._axes:
                 own = np.arange(size)[self.problem.blocks[only[0]].place]
                 maps.append((columns, own, flat(only[1].diagonal, affine.shape)))
             else:
-                rows, unknowns, entries = _triplets(self.problem.matrix_of(affine))
+                rows, unknowns, entries = _triplets(self._matrix(affine))
                 maps.append((columns[rows], unknowns, entries))
         position, self.width = size + np.cumsum(is_own) - 1, size + int(is_own.sum())
         maps.append((np.flatnonzero(is_own), position[is_own], np.ones(self.width - size)))
@@ -135,10 +171,9 @@ class ConicForm:
         self.b = np.concatenate([np.zeros(0), *(block.offset for block in blocks)])
         self.b += np.bincount(rows, entries * values[columns], starts[-1])
 
-        self._costs = np.zeros(program.columns)
-        for cost in program.costs:
-            np.add.at(self._costs, cost.column, cost.value)
-        self.q = np.concatenate([gradient, self._costs[is_own]])
+        _, columns, entries = _joined([cost.triplets for cost in program.costs])
+        linear = np.bincount(columns, entries, program.columns)
+        self.q = np.concatenate([gradient, linear[is_own]])
         squares = [
             (position[at], position[at], spread(2 * weight, at.shape)) for at, weight in program.squares
         ]
@@ -184,7 +219,8 @@ class ConicForm:
         self.b, self.q = self.b * self._row_scale, self.q * self._column_scale * self._cost_scale
 
     def step(self, v: Array) -> Array:
-        return (v * self._column_scale)[: self.problem.size]
+        step = (v * self._column_scale)[: self.problem.size]
+        return self._axes[1] @ step if self._axes else step
 
     def multipliers(self, duals: Array, count: int) -> list[Array]:
         """Of the first `count` terms."""
