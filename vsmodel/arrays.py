@@ -92,7 +92,11 @@ def weighted_sum(weight: Numbers, values: Numbers) -> float:
 
 
 def weighted_squares(weight: Numbers, values: Numbers) -> float:
-    return float(np.sum(weight * values**2)) if varies(weight) else weight * inner(values, values)
+    if not varies(weight):
+        return weight * inner(values, values)
+    if varies(values) and weight.shape == values.shape and values.size > 10_000:
+        return float(np.einsum("i,i,i->", weight.ravel(), values.ravel(), values.ravel()))
+    return float(np.sum(weight * values**2))
 
 
 def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:

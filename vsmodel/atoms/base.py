@@ -56,6 +56,8 @@ class ScalarAtom:
     # Even and nondecreasing in |t|, which is what the lifts need.
     even = True
     smooth = False
+    # Whether it is two straight pieces, and where they meet.
+    is_piecewise_linear, kink = False, 0.0
     # Where and how weak convexity fails, for error messages.
     why_not_weakly_convex = ""
     # Whether its least value is zero.

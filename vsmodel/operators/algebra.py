@@ -23,8 +23,11 @@ from vsmodel.arrays import (
     spread,
     varies,
 )
-from vsmodel.operators.base import Operator, Slicewise, diagonal_matrix, scale_rows
+from vsmodel.operators.base import Operator, Pick, Slicewise, diagonal_matrix, scale_rows
 from vsmodel.operators.stencil import Stencil, add_stencils
+
+# Longer sums are not worth listing, and repeated differences would double them each time.
+MOST_PICKS = 4
 
 
 class Scale(Operator):
@@ -76,6 +79,9 @@ class Scale(Operator):
     @cached_property
     def column_squares(self) -> Numbers:
         return self.diagonal**2
+
+    def picks(self, source: Pick) -> list[Pick] | None:
+        return [Pick(source.positions, self.diagonal * source.gain)]
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return self.diagonal**2 if not varies(self.diagonal) else None
@@ -200,6 +206,12 @@ class Chain(Operator):
             return last.norm**2 * chain(*earlier).column_squares
         return chain(*earlier).squared_adjoint(spread(last.column_squares, last.in_shape))
 
+    def picks(self, source: Pick) -> list[Pick] | None:
+        found: list[Pick] | None = [source]
+        for factor in self.factors:
+            found = found and _joined([factor.picks(pick) for pick in found])
+        return found
+
     def gram_spectrum(self, basis: str) -> Numbers | None:
         # With an empty basis, only multiples of orthogonal maps have a spectrum.
         spectra = [self.factors[0].gram_spectrum(basis), *(f.gram_spectrum("") for f in self.factors[1:])]
@@ -244,6 +256,14 @@ class Sum(Operator):
 
     def stencil(self, x: Stencil) -> Stencil:
         return add_stencils([part.stencil(x) for part in self.parts])
+
+    def picks(self, source: Pick) -> list[Pick] | None:
+        return _joined([part.picks(source) for part in self.parts])
+
+
+def _joined(sums: Sequence[list[Pick] | None]) -> list[Pick] | None:
+    picks = [pick for found in sums for pick in found or ()]
+    return picks if all(sums) and len(picks) <= MOST_PICKS else None
 
 
 def chain(*operators: Operator) -> Operator:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,22 @@ class Slicewise(NamedTuple):
     factor: Operator
     axis: int
     gain: Numbers = 1.0
+
+
+class Pick(NamedTuple):
+    """gain * x.flat[positions]. Where the gain is zero, the position may be any."""
+
+    positions: Array
+    gain: Numbers
+
+    @staticmethod
+    def every_entry(shape: Shape) -> Pick:
+        size = math.prod(shape)
+        return Pick(np.arange(size, dtype=np.int32 if size < 2**31 else np.intp).reshape(shape), 1.0)
+
+    def moved(self, move: Callable[[Array], Array], factor: Numbers = 1.0) -> Pick:
+        gain = move(spread(self.gain, self.positions.shape)) if varies(self.gain) else self.gain
+        return Pick(move(self.positions), factor * gain)
 
 
 class Operator:
@@ -164,6 +180,10 @@ class Operator:
     def column_squares(self) -> Numbers:
         """Squared column norms, broadcastable to `in_shape`."""
         return self.squared_adjoint(spread(1.0, self.out_shape))
+
+    def picks(self, source: Pick) -> list[Pick] | None:
+        """The image of `source` as a sum of a few picks; None if it is no such sum."""
+        return None
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, Sparse, add_up
-from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.base import Operator, Pick, along_axis
 from vsmodel.operators.stencil import Band, Stencil, stack_stencils
 
 
@@ -84,6 +84,15 @@ class Gradient(Operator):
         # The interior value, also at the edges: one number in place of an image.
         return 2.0 * sum(self.in_shape[axis] > 1 for axis in self.axes)
 
+    def picks(self, source: Pick) -> list[Pick] | None:
+        if len(self.axes) > 1:
+            return None
+        (axis,), shape = self.axes, self.in_shape
+        inside = np.ones([size if a == axis else 1 for a, size in enumerate(shape)])
+        inside.flat[-1] = 0.0
+        ahead = source.moved(lambda x: np.roll(x, -1, axis)[None], inside)
+        return [source.moved(lambda x: x[None], -inside), ahead]
+
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return add_up(_laplacian_spectrum(self.in_shape, a) for a in self.axes) if basis == "dct" else None
 
@@ -103,9 +112,12 @@ class Difference(Operator):
     def apply(self, x: Array) -> Array:
         return np.diff(x, self.order, self.axis)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array, combine: np.ufunc = np.subtract) -> Array:
         for _ in range(self.order):
-            y = -np.diff(y, axis=self.axis, prepend=0.0, append=0.0)
+            out = np.empty([size + (a == self.axis) for a, size in enumerate(y.shape)])
+            new, old = out.swapaxes(0, self.axis), y.swapaxes(0, self.axis)
+            combine(old[:-1], old[1:], out=new[1:-1])
+            new[0], new[-1], y = combine(0.0, old[0]), old[-1], out
         return y
 
     def bound_norm(self) -> float:
@@ -128,10 +140,20 @@ class Difference(Operator):
             product = _difference_matrix(size - done)[:-1] @ product
         return along_axis(product, self.in_shape, self.axis)
 
+    def picks(self, source: Pick) -> list[Pick] | None:
+        head, tail = _ends(self.axis)
+        ends = [source.moved(lambda x: x[head], -1.0), source.moved(lambda x: x[tail])]
+        return ends if self.order == 1 else None
+
     def squared_apply(self, x: Array) -> Array:
+        if self.order == 1:
+            head, tail = _ends(self.axis)
+            return x[head] + x[tail]
         return (self._matrix.power(2) @ np.ravel(x)).reshape(self.out_shape)
 
     def squared_adjoint(self, y: Array) -> Array:
+        if self.order == 1:
+            return self.adjoint(y, np.add)
         return (self._matrix.power(2).T @ np.ravel(y)).reshape(self.in_shape)
 
     def gram_spectrum(self, basis: str) -> Numbers | None:

@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Iterator
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from vsmodel.errors import fault
 from vsmodel.kernels import matrix_loops
 from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.threads import share
-from vsmodel.operators.base import Operator, Slicewise, along_axis
+from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
 ENTRIES_PER_THREAD = 2_000_000
@@ -73,6 +74,14 @@ class Matrix(Operator):
 
     def row_block(self, span: slice) -> Array:
         return self.values[span]
+
+    def picks(self, source: Pick) -> list[Pick] | None:
+        if not (self.sparse and self.entries == 2 * self.out_size):
+            return None
+        rows = self.values.tocsr().sorted_indices()  # type: ignore[union-attr]
+        if np.any(np.diff(rows.indptr) != 2):
+            return None
+        return [source.moved(itemgetter(rows.indices[k::2]), rows.data[k::2]) for k in (0, 1)]
 
     @cached_property
     def column_squares(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse
 from vsmodel.operators.algebra import Adjoint, Scale
-from vsmodel.operators.base import Operator, Slicewise
+from vsmodel.operators.base import Operator, Pick, Slicewise
 from vsmodel.operators.stencil import Stencil
 
 
@@ -47,6 +47,9 @@ class Selection(Operator):
     def squared_adjoint(self, y: Array) -> Array:
         return self.adjoint(y)
 
+    def picks(self, source: Pick) -> list[Pick] | None:
+        return [source.moved(self.apply)]
+
 
 class Index(Selection):
     """`x[key]`. `label` is the subscript as typed."""
@@ -62,6 +65,13 @@ class Index(Selection):
 
     def adjoint_stencil(self, y: Stencil) -> Stencil:
         return y.placed(self.key, self.in_shape)
+
+    def adjoint(self, y: Array) -> Array:
+        if not (isinstance(self.key, tuple) and all(isinstance(part, slice) for part in self.key)):
+            return super().adjoint(y)
+        out = np.zeros(self.in_shape)
+        out[self.key] = y
+        return out
 
 
 class Broadcast(Selection):

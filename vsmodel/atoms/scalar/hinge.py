@@ -9,6 +9,7 @@ class Hinge(ScalarAtom):
     definition = "max(0, 1 − t)"
     kind = "convex"
     even = False
+    is_piecewise_linear, kink = True, 1.0
 
     @staticmethod
     def value(t: Array) -> Array:

@@ -8,6 +8,7 @@ class Norm1(ScalarAtom):
     name = "norm1"
     definition = "|t|"
     kind = "convex"
+    is_piecewise_linear = True
 
     @staticmethod
     def value(t: Array) -> Array:

@@ -10,6 +10,7 @@ class Pinball(ScalarAtom):
     kind = "convex"
     parameters = {"q": Range("between 0 and 1", lambda q: (q >= 0) & (q <= 1))}
     even = False
+    is_piecewise_linear = True
     example = (0.8,)
 
     @staticmethod

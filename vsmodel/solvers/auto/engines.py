@@ -1,5 +1,6 @@
 """The engines of `auto`. One listed here is tried wherever it fits, in the order of its cost."""
 
+from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
 from vsmodel.solvers.auto.factor_sweeps import FACTOR_SWEEPS
 from vsmodel.solvers.auto.newton.engine import NEWTON
@@ -10,6 +11,7 @@ from vsmodel.solvers.auto.working_set.rounds import WORKING_SETS
 
 ENGINES = (
     SINGLE_PROX,
+    CHAINS,
     WORKING_SETS,
     FACTOR_SWEEPS,
     FUSED,

@@ -21,10 +21,17 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    pairs = zip(problem.least_curvatures, problem.blocks, strict=True)
-    steps = problem.join([spread(1 / curvature, block.shape) for curvature, block in pairs])
-    centre = -steps * problem.smooth_gradient(np.zeros(problem.size))[1]
-    yield Iterate(problem.prox(centre, steps), [], check=True)
+    x = np.zeros(problem.size) if problem.linear is None else problem.linear.copy()
+    parts = problem.split(x)
+    for term in problem.smooth:
+        assert term.affine is not None
+        term.affine.add_adjoint(spread(term.slope(np.asarray(term.affine.offset)), term.affine.shape), parts)
+    for block, part, curvature in zip(problem.blocks, parts, problem.least_curvatures, strict=True):
+        step = 1 / curvature
+        part *= -step
+        if block.direct:
+            part[...] = block.direct.prox(part, step if block.direct.separable else lowest(step))
+    yield Iterate(x, [], check=True)
 
 
 SINGLE_PROX = Engine(

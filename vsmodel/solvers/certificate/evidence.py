@@ -13,7 +13,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.restriction import has_columns, restricted
 from vsmodel.solvers.certificate import curvature, tolerances
 from vsmodel.solvers.certificate.decrement import newton_test
-from vsmodel.solvers.certificate.gap import duality_gap
+from vsmodel.solvers.certificate.gap import duality_gap, strongly_convex_gap
 from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.support import Support, support_of
 from vsmodel.solvers.certificate.verdict import (
@@ -77,6 +77,11 @@ class Examiner:
                 0.0
             ):
                 return Finding(strongest, decrement if problem.is_convex else None)
+        # A point that has its digits needs no factorisation, if curvature turns its gradient into a gap.
+        if problem.is_convex and problem.composite and certificate.residual <= tolerances.POLISHED * tol:
+            bound = strongly_convex_gap(problem, point.x, certificate)
+            if bound <= tolerances.NEGLIGIBLE * allowed:
+                return Finding(OPTIMAL, max(bound, 0.0))
         is_cheap = problem.affords(tolerances.CHEAP)
         is_near = (
             certificate.violation <= tol and abs(certificate.slack) <= tolerances.WORTH_WAITING * allowed
@@ -149,6 +154,10 @@ class Examiner:
         if stand_in and test.bound is not None:
             test.bound += certificate.objective - first.objective
         reached = certify(problem, test.point.x, test.point.multipliers) if stand_in else test.certificate
+        # Envelopes blur a point that sits exactly on its kinks, so there only a lower one is a polish.
+        on_kinks = problem.composite and abs(certificate.slack) <= certificate.rounding
+        if on_kinks and certificate.residual <= run.tol and reached.objective > certificate.objective:
+            test.point, reached = point, certificate
         judged = reached if self.may_move else certificate
         if not (judged.violation <= run.tol and test.gap(judged) <= judged.allowance(run.tol)):
             gain = certificate.objective - reached.objective if reached.violation <= run.tol else 0.0

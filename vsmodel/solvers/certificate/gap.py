@@ -11,7 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, flat, highest, inner, lowest, ratio, rms, spread
+from vsmodel.arrays import (
+    EPSILON,
+    Array,
+    Numbers,
+    flat,
+    highest,
+    inner,
+    lowest,
+    ratio,
+    rms,
+    spread,
+    weighted_squares,
+)
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.systems import cholesky
@@ -68,6 +80,25 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> G
     above_zero = certificate.energy if problem.is_nonnegative else math.inf
     everywhere = min(total + min(gap.everywhere for gap in gaps), above_zero)
     return Gap(everywhere, min(total + gaps[0].nearby, everywhere))
+
+
+def strongly_convex_gap(problem: Problem, x: Array, certificate: Certificate) -> float:
+    """From the certificate's own subgradients. It is inf unless squared distances reach every entry."""
+    if min(map(lowest, problem.least_curvatures)) <= 0:
+        return math.inf
+    blocks = zip(
+        problem.blocks,
+        problem.split(x),
+        problem.split(certificate.gradient),
+        problem.least_curvatures,
+        strict=True,
+    )
+    return abs(certificate.slack) + sum(
+        _strongly_convex(block.direct, part, slope, curvature)
+        if block.direct
+        else weighted_squares(0.5 / curvature, slope)
+        for block, part, slope, curvature in blocks
+    )
 
 
 def _with_direct_terms(problem: Problem, x: Array, gradient: Array, energy: float) -> Gap:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, Numbers, inner, magnitude, nonzeros, norm, ratio, rms, varies
+from vsmodel.atoms import kinks
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.base import Operator
 from vsmodel.problem.problem import Problem, Term
@@ -24,6 +25,8 @@ from vsmodel.solvers.protocol import Known
 
 # Up to this many entries, a matrix's forces are summed entry by entry, not estimated from its column norms.
 LARGEST_EXACT_SCALE = 30_000
+# Above this many entries it pays to ask whether a multiplier is a subgradient as it stands.
+WORTH_A_SHORTCUT = 10_000
 
 
 @dataclass
@@ -178,6 +181,24 @@ class _Tally:
         z = affine(self.parts)
         value, size = function.value(z), uncancelled_size(affine, self.parts)
         self.add_value(value)
+        scalar = function.entrywise if z.size > WORTH_A_SHORTCUT else None
+        if scalar and kinks.is_subgradient(scalar, z, multiplier):
+            subgradient, distance = multiplier, 0.0
+        else:
+            subgradient, distance = self._nearest_subgradient(term, z, multiplier, value, size)
+        del z
+        affine.add_adjoint(subgradient, self.gradient_of)
+        for i, operator in affine.parts.items():
+            self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
+        # At a kink, rounding of either sign costs the whole slope. An idle term has none.
+        self.rounding += ROUNDING * affine.size * size * (function.slope if value else rms(subgradient))
+        return distance
+
+    def _nearest_subgradient(
+        self, term: Term, z: Array, multiplier: Array, value: float, size: float
+    ) -> tuple[Array, float]:
+        """With the relative distance from z at which it is taken."""
+        function = term.function
         scale = distance_scale(term, z, size, self.parts, self.forces_of, self.stiffness)
         work = rms(multiplier * scale) if varies(scale) else rms(multiplier) * scale
         step = scale**2 / np.maximum(work + VANISHING * function.slope * scale, TINY * scale)
@@ -194,14 +215,7 @@ class _Tally:
         # In place, because on an image each new array costs as much as the arithmetic.
         nearest -= z
         self.slack += inner(subgradient, nearest)
-        distance = _typical_ratio(nearest, scale)
-        del z, nearest
-        affine.add_adjoint(subgradient, self.gradient_of)
-        for i, operator in affine.parts.items():
-            self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
-        # At a kink, rounding of either sign costs the whole slope. An idle term has none.
-        self.rounding += ROUNDING * affine.size * size * (function.slope if value else rms(subgradient))
-        return distance
+        return subgradient, _typical_ratio(nearest, scale)
 
     def stationarity(self) -> float:
         problem = self.problem
@@ -261,5 +275,7 @@ def _typical_ratio(errors: Array, scales: Numbers) -> float:
     count = nonzeros(errors)
     if not count:
         return 0.0
-    relative = norm(errors) / scales if not varies(scales) else norm(errors / np.maximum(scales, 1e-300))
-    return float(relative) / math.sqrt(count)
+    if not varies(scales):
+        return float(norm(errors) / scales) / math.sqrt(count)
+    quotients = np.maximum(scales, 1e-300)
+    return norm(np.divide(errors, quotients, out=quotients)) / math.sqrt(count)

@@ -1,0 +1,137 @@
+"""Differences along a chain are solved by their exact prox, in any spelling."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import vsmodel
+from vsmodel.atoms import chains
+from vsmodel.solvers.auto import schedule
+from vsmodel.solvers.auto.chains import CHAINS
+
+N = 36
+RNG = np.random.default_rng(5)
+y = np.repeat([0.0, 2.0, -1.5, 0.1], N // 4) + 0.4 * RNG.standard_normal(N)
+w, v = RNG.uniform(0.2, 3, N), RNG.uniform(0, 2, N - 1) * (RNG.random(N - 1) < 0.85)
+mask, order, A = 1.0 * (RNG.random(N) < 0.7), RNG.permutation(N), RNG.standard_normal((50, N))
+D = scipy.sparse.csr_array(np.diff(np.eye(N), axis=0))
+DATA = {"y": y, "w": w, "v": v, "mask": mask, "order": order, "A": A, "D": D}
+FIT = "sum_squares(x - y)"
+
+
+def fit(x):
+    return cp.sum_squares(x - y)
+
+
+def tv(x):
+    return cp.norm1(cp.diff(x))
+
+
+def grid(x):
+    return cp.reshape(x, (4, 9), order="C")
+
+
+CONVEX = {
+    FIT + " + norm1(diff(x))": lambda x: [fit(x) + tv(x)],
+    FIT + " + tv(x)": lambda x: [fit(x) + tv(x)],
+    FIT + " + norm1(D @ x)": lambda x: [fit(x) + tv(x)],
+    FIT + " + sum(abs(3 * (x[:-1] - x[1:])))": lambda x: [fit(x) + 3 * tv(x)],
+    "sum(w * (x - y)^2) + norm1(v * diff(x))": lambda x: [w @ (x - y) ** 2 + v @ cp.abs(cp.diff(x))],
+    "sum(w * (x - y)^2) + tv(x) + sum(w^2 * abs(x - 0.1))\nsubject to -1 <= x <= w": lambda x: [
+        w @ (x - y) ** 2 + tv(x) + w**2 @ cp.abs(x - 0.1),
+        x >= -1,
+        x <= w,
+    ],
+    FIT + " + norm1(diff(x - w))": lambda x: [fit(x) + tv(x - w)],
+    FIT + " + pinball(diff(x), 0.9)": lambda x: [fit(x) + tv(x) / 2 + 0.4 * (x[-1] - x[0])],
+    FIT + " + norm1(diff(reshape(x, 4, 9), axis = 0))": lambda x: [
+        fit(x) + cp.sum(cp.abs(cp.diff(grid(x), axis=0)))
+    ],
+    FIT + " + norm1(grad(reshape(x, 4, 9), axes = [1]))": lambda x: [
+        fit(x) + cp.sum(cp.abs(cp.diff(grid(x), axis=1)))
+    ],
+    FIT + "\nsubject to x[1:] <= x[:-1], x[3] == 1.5": lambda x: [fit(x), cp.diff(x) <= 0, x[3] == 1.5],
+    FIT + "\nsubject to diff(x) >= 0.01, x <= 0.2": lambda x: [fit(x), cp.diff(x) >= 0.01, x <= 0.2],
+    FIT + "\nsubject to diff(x[order]) >= 0": lambda x: [fit(x), cp.diff(x[order]) >= 0],
+    FIT + " + tv(x) + norm1(x)\nsubject to diff(x[:14]) >= 0, diff(x[13:]) <= 0": lambda x: [
+        fit(x) + tv(x) + cp.norm1(x),
+        cp.diff(x[:14]) >= 0,
+        cp.diff(x[13:]) <= 0,
+    ],
+    "sum_squares(mask * (x - y)) + tv(x)": lambda x: [mask @ (x - y) ** 2 + tv(x)],
+    "sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * norm1(x)": lambda x: [
+        cp.sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * cp.norm1(x)
+    ],
+}
+
+
+@pytest.fixture
+def only_chains(monkeypatch):
+    monkeypatch.setattr(schedule, "ENGINES", (CHAINS,))
+
+
+def solve(objective, head="", **options):
+    declared = "".join(f"data {name}\n" for name in DATA)
+    return vsmodel.solve(f"{declared}{head}var x[{N}]\nminimize {objective}", DATA, **options)
+
+
+@pytest.mark.parametrize("objective", CONVEX)
+def test_convex_chains_agree_with_cvxpy(objective, only_chains):
+    goal, *constraints = CONVEX[objective](cp.Variable(N))
+    best = cp.Problem(cp.Minimize(goal), constraints).solve(solver="CLARABEL")
+    result = solve(objective)
+    assert (result.status, result.evidence) == ("converged", "optimal")
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    assert result.iterations == 1 or not objective.startswith((FIT, "sum(w"))
+
+
+def test_the_multiplier_balances_the_loss():
+    result = solve(FIT + " + 2 * norm1(diff(x))")
+    (multiplier,) = result.multipliers.values()
+    assert result.iterations == 1
+    assert np.allclose(2 * (result["x"] - y) + D.T @ multiplier, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("penalty", ["mcp(diff(x), 1.5, 3)", "scad(D @ x, 1, 3.7)", "soft(diff(x))"])
+def test_reweighting_ends_where_the_plain_path_stays(penalty, monkeypatch):
+    objective, head = f"{FIT} + {penalty}", "penalty soft(t) = 2 * log(1 + abs(t))\n"
+    with monkeypatch.context() as patch:
+        patch.setattr(schedule, "ENGINES", (CHAINS,))
+        result = solve(objective, head)
+    plain = solve(objective, head, init=result, fast=False)
+    assert result.status == plain.status == "converged"
+    assert result.objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+def test_a_long_order_in_several_calls_is_scipys(rng, monkeypatch):
+    monkeypatch.setattr(chains, "ENTRIES_PER_CALL", 7000)
+    noisy = np.linspace(0, 1, 20_000) + rng.standard_normal(20_000)
+    text = "data y[n]\nvar x[n]\nminimize sum_squares(x - y)\nsubject to x[1:] >= x[:-1]"
+    result = vsmodel.solve(text, {"y": noisy})
+    assert (result.evidence, result.iterations) == ("optimal", 1)
+    assert np.allclose(result["x"], scipy.optimize.isotonic_regression(noisy).x, atol=1e-11)
+
+
+def test_dynamic_programming_agrees_with_the_taut_string(monkeypatch, only_chains):
+    objective = "sum(w * (x - y)^2) + norm1(v * diff(x))"
+    taut = solve(objective)
+    monkeypatch.setattr(chains, "MOST_READINGS", -N)
+    assert np.allclose(solve(objective)["x"], taut["x"], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        " + norm1(x[1:] + x[:-1])",
+        " + norm1(diff(x, 2))",
+        " + tv(x) + norm1(x[2:] - x[:-2])",
+        " + tv(x) + norm1(x - w)",
+        " + tv(x) + norm1(x[0] - x[-1])",
+        "\nsubject to -0.1 <= diff(x) <= 0.1",
+    ],
+)
+def test_what_is_no_chain_is_left_to_others(rest):
+    text = f"data y\ndata w\nvar x[{N}]\nminimize {FIT}{rest}"
+    assert "chain prox" not in str(vsmodel.compile(text, {"y": y, "w": w}).explain())

@@ -1,0 +1,88 @@
+"""Entrywise functions as two straight pieces that meet at a kink: exactly, or as a bound from above."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, Numbers, collapse, varies
+from vsmodel.atoms.separable import FAR, Separable
+
+# The magnitudes at which a penalty's slope is compared, and the rise that counts as rounding.
+PROBES, ROUNDING = np.geomspace(1e-12, 1e12, 193), 1e-9
+
+
+class Kink(NamedTuple):
+    """A function whose slope is `left` before `place` and `right` after it. An infinite one is a wall."""
+
+    place: Numbers
+    left: Numbers
+    right: Numbers
+
+    def through(self, gain: Numbers, offset: Numbers) -> Kink:
+        """Of t -> function(gain * t + offset), for a gain that is never zero."""
+        left, right = gain * self.left, gain * self.right
+        return Kink(collapse((self.place - offset) / gain), np.minimum(left, right), np.maximum(left, right))
+
+
+def is_reweighted(function: Separable) -> bool:
+    """Whether its `tangent` depends on the point."""
+    return not (function.is_constraint or function.atom.is_piecewise_linear)
+
+
+def has_tangent(function: Separable) -> bool:
+    """Whether the penalty is piecewise linear, or concave in the magnitude with a finite slope at zero."""
+    if not is_reweighted(function):
+        return True
+    if not (function.atom.even and function.rho < math.inf):
+        return False
+    slopes = function.atom.derivative(PROBES, *(np.ravel(value)[0] for value in function.params))
+    return bool(0 < slopes[0] < math.inf and np.all(np.diff(slopes) <= ROUNDING * slopes[0]))
+
+
+def tangent(function: Separable, t: Array | None = None) -> Kink:
+    """The penalty without its bounds, but for a constant. One that bends is touched at t, or at its kink."""
+    atom, params = function.atom, function.params
+    if not is_reweighted(function):
+        left, right = (atom.derivative(np.array(side), *params) for side in (-FAR, FAR))
+    else:
+        size = 0.0 if t is None else np.abs(function.scale * t + function.shift if function.shifted else t)
+        right = atom.derivative(np.maximum(size, 1 / FAR), *params)
+        left = -right
+    kink = Kink(atom.kink, function.weight * left, function.weight * right)
+    return kink.through(function.scale, function.shift) if function.shifted else kink
+
+
+def wall(function: Separable) -> Kink | None:
+    """A box as a kink. None if it leaves an entry an interval between two finite ends."""
+    has_lower, has_upper = function.lower > -math.inf, function.upper < math.inf
+    if np.any(has_lower & has_upper & (function.lower < function.upper)):
+        return None
+    place = np.where(has_lower, function.lower, np.where(has_upper, function.upper, 0.0))
+    return Kink(collapse(place), np.where(has_lower, -math.inf, 0.0), np.where(has_upper, math.inf, 0.0))
+
+
+def common_place(kink: Kink) -> float | None:
+    """Where the kink lies, if that is one place for all entries that have any."""
+    if not varies(kink.place):
+        return float(kink.place)
+    place, is_bent = np.broadcast_arrays(kink.place, kink.left < kink.right)
+    found = collapse(place[is_bent]) if is_bent.any() else 0.0
+    return None if varies(found) else found
+
+
+def is_subgradient(function: Separable, z: Array, slopes: Array) -> bool:
+    """True only where comparisons show it: for two straight pieces or a wall, to the slopes' last digits."""
+    if is_reweighted(function) or (function.bounded and not function.is_constraint):
+        return False
+    kink = wall(function) if function.is_constraint else tangent(function)
+    if kink is None:
+        return False
+    slack = 0.0 if function.is_constraint else 4 * EPSILON * (kink.right - kink.left)
+    return not (
+        np.any((z > kink.place) & (slopes < kink.right - slack))
+        or np.any((z < kink.place) & (slopes > kink.left + slack))
+        or not np.all((slopes >= kink.left - slack) & (slopes <= kink.right + slack))
+    )

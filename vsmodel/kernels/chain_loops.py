@@ -1,0 +1,160 @@
+"""The prox of piecewise linear functions of neighbours' differences: by a taut string, which is
+quick on most signals (Condat, 2013), and by dynamic programming, which is linear on all (Johnson, 2013).
+
+Weights, tilts, bounds and the links' slopes are each an array, or one float for all.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+inf: Any = None
+maximum: Any = None
+minimum: Any = None
+uintp: Any = None
+
+
+def _at(numbers: Any, i: int) -> Any:
+    if isinstance(numbers, float):
+        return numbers
+    return numbers[uintp(i)]
+
+
+def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
+    """Extends each level piece until no value keeps its multipliers within their links' slopes.
+
+    What was read past the piece's end is read again. It gives up at `most_readings` for each entry.
+    """
+    centres, weights, tilts = data
+    size, first, incoming, allowed = len(x), 0, 0.0, 2 * len(x)
+    while first < size:
+        origin, mass, moment = centres[first], 0.0, -incoming
+        low, high, low_end, high_end, i, is_rise = -inf, inf, first, first, first, False
+        while i < size:
+            weight = _at(weights, i)
+            mass += weight
+            moment += weight * (centres[uintp(i)] - origin) - _at(tilts, i)
+            falling, rising = (_at(links[0], i), _at(links[1], i)) if i < size - 1 else (0.0, 0.0)
+            if moment + falling >= low * mass:
+                if moment + falling > high * mass:
+                    is_rise = True
+                    break
+                low, low_end = (moment + falling) / mass, i
+            if moment + rising <= high * mass:
+                if low_end < i and moment + rising < low * mass:
+                    break
+                high, high_end = (moment + rising) / mass, i
+            i += 1
+        end, level = (high_end, origin + high) if is_rise else (low_end, origin + low)
+        for k in range(first, end + 1):
+            x[uintp(k)] = level
+        allowed += most_readings * (end + 1 - first) - (i - first)
+        if end < size - 1:
+            incoming = _at(links[1], end) if is_rise else _at(links[0], end)
+        first = end + 1
+        if allowed < 0:
+            return False
+    return True
+
+
+def forward(data: Any, links: Any, bounds: Any, memory: Any, first: int, last: int) -> None:
+    """Minimises the entries out in turn. `floors` and `ceilings` tell where each lies, given the next.
+
+    What is left is a function of one entry. Its derivative is piecewise linear: `knots` holds, in order,
+    each corner's place and the change of slope and intercept there, and `state` the two outer pieces.
+    """
+    centres, weights, tilts = data
+    knots, floors, ceilings, state = memory
+    size = len(centres)
+    head, tail, start, end = int(state[0]), int(state[1]), state[2], state[3]
+    left_slope, left_level, right_slope, right_level = state[4], state[5], state[6], state[7]
+    for i in range(first, last):
+        weight = _at(weights, i)
+        level = _at(tilts, i) - weight * centres[uintp(i)]
+        left_slope, left_level = left_slope + weight, left_level + level
+        right_slope, right_level = right_slope + weight, right_level + level
+        start, end = maximum(start, _at(bounds[0], i)), minimum(end, _at(bounds[1], i))
+        falling, rising = (_at(links[0], i), _at(links[1], i)) if i < size - 1 else (0.0, 0.0)
+        floor, ceiling, kept = start, end, head
+        if falling > -inf:
+            while head < tail:
+                k = uintp(3 * head)
+                if (left_slope * knots[k] + left_level >= falling and knots[k] > floor) or knots[k] > end:
+                    break
+                floor, head = maximum(floor, knots[k]), head + 1
+                left_slope, left_level = left_slope + knots[k + uintp(1)], left_level + knots[k + uintp(2)]
+            floor = minimum(maximum((falling - left_level) / left_slope, floor), end)
+            kept, head, k = head, head - 1, uintp(3 * head - 3)
+            knots[k], knots[k + uintp(1)], knots[k + uintp(2)] = floor, left_slope, left_level - falling
+            left_slope, left_level, start = 0.0, falling, -inf
+        if rising < inf:
+            while tail > kept:
+                k = uintp(3 * tail - 3)
+                if (right_slope * knots[k] + right_level <= rising and knots[k] < ceiling) or knots[
+                    k
+                ] < floor:
+                    break
+                ceiling, tail = minimum(ceiling, knots[k]), tail - 1
+                right_slope, right_level = (
+                    right_slope - knots[k + uintp(1)],
+                    right_level - knots[k + uintp(2)],
+                )
+            ceiling = maximum(minimum((rising - right_level) / right_slope, ceiling), floor)
+            tail, k = tail + 1, uintp(3 * tail)
+            knots[k], knots[k + uintp(1)], knots[k + uintp(2)] = ceiling, -right_slope, rising - right_level
+            right_slope, right_level, end = 0.0, rising, inf
+        if falling == rising:
+            # The chain is cut here, and no rounding shall pass.
+            head = tail = size
+        floors[uintp(i)], ceilings[uintp(i)] = floor, ceiling
+    state[0], state[1], state[2], state[3] = head, tail, start, end
+    state[4], state[5], state[6], state[7] = left_slope, left_level, right_slope, right_level
+
+
+def backward(floors: Any, ceilings: Any) -> None:
+    """Leaves the answer in `floors`."""
+    x = floors[len(floors) - 1]
+    for i in range(len(floors) - 2, -1, -1):
+        floors[uintp(i)] = x = minimum(maximum(x, floors[uintp(i)]), ceilings[uintp(i)])
+
+
+def _subgradients(x: Any, links: Any, i: int) -> Any:
+    """The interval of those of the link after entry i."""
+    falling, rising, step = _at(links[0], i), _at(links[1], i), x[uintp(i + 1)] - x[uintp(i)]
+    return (
+        rising if step > 0 and rising < inf else falling,
+        falling if step < 0 and falling > -inf else rising,
+    )
+
+
+def running_sums(x: Any, centres: Any, weights: Any, links: Any, out: Any) -> None:
+    """Each link's multiplier: the sum of the forces on the entries before it."""
+    total = 0.0
+    for i in range(len(x) - 1):
+        least, most = _subgradients(x, links, i)
+        total += _at(weights, i) * (x[uintp(i)] - centres[uintp(i)])
+        if least == most:
+            total = least
+        out[uintp(i)] = minimum(maximum(total, least), most)
+
+
+def running_ranges(x: Any, forces: Any, links: Any, out: Any, tops: Any) -> None:
+    """The same where a kink or a bound leaves each entry's force open, within the interval `forces`."""
+    low = high = total = 0.0
+    for i in range(len(x) - 1):
+        least, most = _subgradients(x, links, i)
+        out[i] = low = minimum(maximum(low + forces[0][i], least), most)
+        tops[i] = high = minimum(maximum(high + forces[1][i], least), most)
+    for i in range(len(x) - 1, 0, -1):
+        total -= minimum(maximum(total, forces[0][i]), forces[1][i])
+        out[i - 1] = total = minimum(maximum(total, out[i - 1]), tops[i - 1])
+
+
+def walk(successors: Any, heads: Any, order: Any) -> int:
+    """Lists the chains that begin at `heads`, one after the other. Returns how many entries they hold."""
+    count = 0
+    for entry in heads:
+        while entry >= 0:
+            order[count], entry = entry, successors[entry]
+            count += 1
+    return count
