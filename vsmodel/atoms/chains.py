@@ -49,7 +49,7 @@ class Chained(Proximable):
         self.touch(None)
         # The prox is taken of x less `base`, whose differences lie at the links' kinks.
         steps = self._steps()
-        self.base: Numbers = np.append(0.0, np.cumsum(flat(steps, (size - 1,)))) if np.any(steps) else 0.0
+        self.base: Numbers = np.append(0.0, np.cumsum(steps)) if varies(steps) else 0.0
         self.bounds = tuple(self._bound(bound) for bound in (direct.lower, direct.upper))
         self.middle = kinks.common_place(self.own._replace(place=self.own.place - self.base))
         self.has_prox = steps is not None and self.middle is not None
@@ -89,7 +89,7 @@ class Chained(Proximable):
             if np.any(np.abs(own - steps) > 0):
                 return None
             steps = np.fmin(steps, own)
-        return np.nan_to_num(steps)
+        return np.nan_to_num(steps) if np.any(np.abs(steps) > 0) else 0.0
 
     def value(self, z: Array) -> float:
         x = np.ravel(z)

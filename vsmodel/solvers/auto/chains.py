@@ -49,10 +49,10 @@ def _find_chains(problem: Problem) -> dict[int, Chained]:
     chains = {}
     for i, terms in by_block.items():
         direct = problem.blocks[i].entrywise
-        function = chained(direct, terms, problem.blocks[i].shape) if direct else None
-        if function is None:
+        chain = chained(direct, terms, problem.blocks[i].shape) if direct else None
+        if chain is None:
             return {}
-        chains[i] = function
+        chains[i] = chain
     return chains
 
 
@@ -122,7 +122,7 @@ def _idle_slopes(term: Term) -> Array:
 
 CHAINS = Engine(
     "chain prox",
-    "the composite terms act on neighbours' differences along a chain, which has an exact prox in linear time",
+    "the composite terms act on differences along a chain, which has an exact prox in linear time",
     _cost,
     _iterate,
     compiled=True,

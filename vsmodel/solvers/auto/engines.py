@@ -2,6 +2,7 @@
 
 from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
+from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
 from vsmodel.solvers.auto.factor_sweeps import FACTOR_SWEEPS
 from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
@@ -13,6 +14,7 @@ ENGINES = (
     SINGLE_PROX,
     CHAINS,
     WORKING_SETS,
+    DUAL_ASCENT,
     FACTOR_SWEEPS,
     FUSED,
     INTERIOR_POINT,

@@ -1,0 +1,198 @@
+"""A ridge, with any entrywise penalty that it outweighs, beside nonsmooth losses of data: dual coordinate
+ascent with shrinking (Hsieh and others, 2008; Shalev-Shwartz and Zhang, 2013).
+
+A few unknowns may lack the ridge, as an intercept does. They get one about their last value: the proximal
+point method.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, DenseOrSparse, Numbers, add_up, flat, highest
+from vsmodel.atoms.separable import Separable
+from vsmodel.kernels import dual_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.operators.matrix import Matrix
+from vsmodel.problem import costs
+from vsmodel.problem.problem import Problem, Term
+from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.certificate import tolerances
+from vsmodel.solvers.protocol import Iterate, Iterates, Run
+
+# The usual number of iterations, and the work of loading Numba, which a small model does not repay.
+USUAL_ITERATIONS, LOADING = 30, 1e9
+# An iteration visits all rows once, and then those that still move: for so many times that work, in so many
+# sweeps at most, or until their errors have fallen to this share.
+SHRUNK_WORK, MOST_SWEEPS, ACCURACY = 3.0, 100, 0.03
+# A descent is quick while each iteration cuts the error to this share.
+QUICK = 0.6
+# At most so many unknowns lack the ridge. Theirs is set so that they make this share of a row's length.
+MOST_FREE_ENTRIES, FREE_SHARE = 16, 0.1
+# An empty row is given this share of the mean length.
+LEAST_LENGTH = 1e-6
+# The entries of one call to the kernel, which cannot be interrupted.
+ENTRIES_PER_CALL = 2e7
+
+
+def _moduli(problem: Problem) -> tuple[Array, Array]:
+    """Each entry's curvature, and what its penalty leaves of it."""
+    pairs = list(zip(problem.blocks, problem.least_curvatures, strict=True))
+    curvatures = problem.join([flat(own, block.shape) for block, own in pairs])
+    bends = [flat(block.direct.rho if block.direct else 0.0, block.shape) for block in problem.blocks]
+    return curvatures, curvatures - problem.join(bends)
+
+
+def _is_loss(term: Term) -> bool:
+    operators = term.affine.parts.values()
+    has_rows = all((op.sparse or op.has_columns) and not op.remote for op in operators)
+    function = term.function.entrywise
+    is_convex_loss = function is not None and function.rho == 0 and not function.bounded
+    return is_convex_loss and has_rows and any(op.holds_data for op in operators)
+
+
+def _cost(problem: Problem, measured: bool) -> Cost | None:
+    if not (problem.composite and problem.smooth and all(map(_is_loss, problem.composite))):
+        return None
+    if not (all(term.squared_distance for term in problem.smooth) and problem.separable_penalty):
+        return None
+    moduli = _moduli(problem)[1]
+    if moduli.min() < 0 or np.count_nonzero(moduli == 0) > min(MOST_FREE_ENTRIES, problem.size - 1):
+        return None
+    return Cost((1 + SHRUNK_WORK) * costs.gradient_work(problem), USUAL_ITERATIONS, LOADING)
+
+
+class _Rows:
+    """One loss, with its multipliers and the rows that are still worth a visit."""
+
+    def __init__(self, problem: Problem, term: Term, multipliers: Array, penalty: Separable) -> None:
+        function, shape = term.function.entrywise, term.affine.shape
+        assert function is not None
+        self.matrix = Matrix(problem.matrix_of(term.affine))
+        self.arrays = _for_kernel(self.matrix.values)
+        self.multipliers, self.offsets = (
+            np.array(flat(multipliers, shape)),
+            np.array(flat(term.affine.offset, shape)),
+        )
+        self.numbers = function.kernel_numbers(shape)
+        self.noise = 8 * EPSILON * (highest(function.offset) + highest(np.abs(self.offsets)))
+        self.kernel = kernel(
+            dual_loops, loss=function.prox_code(plain=True), prox=penalty.prox_code(plain=True)
+        )
+        self.width = 1 + self.matrix.entries / self.matrix.out_size
+        self.lengths, self.active = np.zeros(0), np.zeros(0, np.intp)
+
+    def measure(self, inverse_moduli: Array) -> None:
+        lengths = self.matrix.squared_apply(inverse_moduli)
+        self.lengths = np.maximum(lengths, LEAST_LENGTH * float(np.mean(lengths)) or 1.0)
+
+    def sweep(
+        self, unknowns: tuple[Array, ...], numbers: tuple[Numbers, ...], margin: float, run: Run
+    ) -> float:
+        rows, worst = (self.multipliers, self.offsets, self.lengths, self.numbers), 0.0
+        count = math.ceil(ENTRIES_PER_CALL / self.width)
+        for first in range(0, self.active.size, count):
+            order = self.active[first : first + count]
+            arguments = self.arrays, rows, unknowns, numbers, order, margin, self.noise
+            worst = max(worst, self.kernel.run("sweep", order.size * self.width, *arguments))
+            if run.expired():
+                break
+        self.active = self.active[self.active >= 0]
+        return worst
+
+
+def _for_kernel(matrix: DenseOrSparse) -> Array | tuple[Array, ...]:
+    if isinstance(matrix, np.ndarray):
+        return np.ascontiguousarray(matrix, float)
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+class _Ascent:
+    """x is the prox of `centres`, which is where the ridge alone would put it under the multipliers."""
+
+    def __init__(self, problem: Problem, start: Iterate, run: Run) -> None:
+        penalty, self.run = problem.separable_penalty, run
+        assert penalty is not None
+        pairs = zip(problem.composite, start.multipliers, strict=True)
+        self.losses = [_Rows(problem, term, multipliers, penalty) for term, multipliers in pairs]
+        curvatures, moduli = _moduli(problem)
+        self.free = np.flatnonzero(moduli == 0)
+        ridge = self._ridge_for_free_entries(moduli)
+        curvatures[self.free] += ridge
+        moduli[self.free] = ridge
+        force = -problem.smooth_gradient(np.zeros(problem.size))[1]
+        self.anchor = start.x[self.free]
+        force[self.free] += ridge * self.anchor
+        for rows in self.losses:
+            rows.measure(1 / moduli)
+            force -= rows.matrix.adjoint(rows.multipliers) if rows.multipliers.any() else 0.0
+        self.centres, self.steps = force / curvatures, 1 / curvatures
+        self.x = np.array(penalty.prox(self.centres, self.steps))
+        self.numbers, self.of_free = (
+            penalty.kernel_numbers(self.x.shape),
+            penalty.take(self.free, self.x.shape),
+        )
+        self.generator, self.error = np.random.default_rng(0), 0.0
+
+    def _ridge_for_free_entries(self, moduli: Array) -> Array:
+        if not self.free.size:
+            return np.zeros(0)
+        squares = add_up(rows.matrix.column_squares for rows in self.losses)
+        others = float(np.sum(squares[moduli > 0] / moduli[moduli > 0]))
+        own = squares[self.free]
+        return np.where(own > 0, own, 1.0) * self.free.size / (FREE_SHARE * others or 1.0)
+
+    def _sweep(self) -> None:
+        margin, self.error = self.error, 0.0
+        for rows in self.losses:
+            self.generator.shuffle(rows.active)
+            own = rows.sweep((self.x, self.centres, self.steps), self.numbers, margin, self.run)
+            self.error = max(self.error, own)
+        if self.free.size:
+            free, reached = self.free, self.x[self.free]
+            self.centres[free] += reached - self.anchor
+            self.x[free], self.anchor = self.of_free.prox(self.centres[free], self.steps[free]), reached
+
+    def advance(self) -> float:
+        """One iteration. Returns the largest error that it found among all rows."""
+        for rows in self.losses:
+            rows.active = np.arange(rows.matrix.out_size)
+        allowed = SHRUNK_WORK * self._work()
+        self._sweep()
+        first = self.error
+        for _ in range(MOST_SWEEPS):
+            allowed -= self._work()
+            if allowed < 0 or self.error <= ACCURACY * first or self.run.expired():
+                break
+            self._sweep()
+        return first
+
+    def _work(self) -> float:
+        return sum(rows.active.size * rows.width for rows in self.losses)
+
+
+def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    ascent = _Ascent(problem, start, run)
+    pairs = zip(ascent.losses, problem.composite, strict=True)
+    multipliers = [rows.multipliers.reshape(term.affine.shape) for rows, term in pairs]
+    # Newton's test would give the unknowns their digits, but a quick descent gets them for less.
+    wants_digits = not ascent.free.size and problem.affords(tolerances.CHEAP)
+    largest, error = 0.0, math.inf
+    while True:
+        before, earlier, error = ascent.x.copy(), error, ascent.advance()
+        largest = max(largest, error)
+        is_quick = wants_digits and tolerances.POLISHED * run.tol * largest < error < QUICK * earlier
+        yield Iterate(ascent.x, multipliers, check=False if is_quick else None)
+        if not error and np.array_equal(before, ascent.x):
+            return
+
+
+DUAL_ASCENT = Engine(
+    "dual coordinate ascent",
+    "a ridge makes the unknowns a function of the loss's multipliers, so these are updated one row at a time",
+    _cost,
+    _iterate,
+    compiled=True,
+)
