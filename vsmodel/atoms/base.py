@@ -132,6 +132,8 @@ class Proximable:
     has_conic_form = False
     # How far from zero its kinks lie, which limits the accuracy of its prox.
     offset: Numbers = 0.0
+    # What its prox costs beyond a few passes over the array, in the unit of `problem/costs.py`.
+    prox_work = 0.0
 
     @property
     def slopes(self) -> Numbers:
@@ -212,6 +214,13 @@ class Proximable:
     def dilated(self, factor: float) -> Proximable:
         """The same shape of penalty with its slope at zero times `factor`: the path of continuation."""
         return self
+
+    def tracking(self, start: Array) -> Proximable | None:
+        """A stand-in for one run from `start`, if there is one whose prox is cheap but inexact.
+
+        Each prox goes on from the last, so it becomes exact as its argument comes to rest.
+        """
+        return None
 
     def on_support(self, x: Array) -> Proximable:
         """A convex stand-in that keeps x's zeros and has the same slopes elsewhere, if there is one."""

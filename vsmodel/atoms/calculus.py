@@ -28,7 +28,7 @@ class Rotated(Proximable):
     def __init__(self, inner: Proximable, rotation: Operator, scale: float, shift: Numbers) -> None:
         self.inner, self.rotation, self.scale, self.shift = inner, rotation, scale, shift
         self.rho, self.slope = inner.rho * scale**2, inner.slope * abs(scale)
-        self.is_constraint = inner.is_constraint
+        self.is_constraint, self.prox_work = inner.is_constraint, inner.prox_work
         self.offset = float(np.max(np.abs(shift / scale)))
 
     @property
@@ -58,6 +58,10 @@ class Rotated(Proximable):
 
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.rotation.apply(y) / self.scale) if self.rotation.orthogonal else 0.0
+
+    def tracking(self, start: Array) -> Proximable | None:
+        inner = self.inner.tracking(self._inside(start))
+        return inner and Rotated(inner, self.rotation, self.scale, self.shift)
 
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift

@@ -7,11 +7,16 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, Shape, flat, ratio
+from vsmodel.arrays import Array, Numbers, Shape, flat, ratio
+from vsmodel.atoms import partial_svd
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.group_penalty import GroupPenalty
+from vsmodel.atoms.partial_svd import Shrink, Subspace, Triplets, singular_values
 from vsmodel.atoms.separable import Separable
+
+# The work of a full SVD, for each product of the sides and the shorter one.
+SVD_WORK = 20.0
 
 
 class Groups:
@@ -111,14 +116,6 @@ class Grouped(Lift):
         return Hessian(tangential[member], vectors, coefficients)
 
 
-def singular_values(matrix: Array) -> Array:
-    """With those at rounding level set to zero, so that counting them gives the rank."""
-    if not np.isfinite(matrix).all():
-        return np.full(min(matrix.shape), np.nan)
-    values = np.linalg.svd(matrix, compute_uv=False)
-    return np.where(values > 4 * EPSILON * max(matrix.shape) * values[0], values, 0.0)
-
-
 class Spectral(Lift):
     """`inner` of a matrix's singular values, largest first."""
 
@@ -126,6 +123,7 @@ class Spectral(Lift):
 
     def __init__(self, inner: Proximable, shape: Shape, weighted: bool = False) -> None:
         super().__init__(inner, min(shape), math.prod(shape))
+        self.shape, self.prox_work = shape, SVD_WORK * min(shape) * math.prod(shape)
         if weighted:
             # Rising weights make a concave kink wherever two singular values meet.
             self.rho = math.inf
@@ -139,10 +137,21 @@ class Spectral(Lift):
     def prox(self, v: Array, step: Numbers) -> Array:
         if not np.isfinite(v).all():
             return v
-        left, values, right = np.linalg.svd(v, full_matrices=False)
-        shrunk = self.inner.prox(values, step)
-        kept = shrunk != 0
-        return (left[:, kept] * shrunk[kept]) @ right[kept]
+        found = self._triplets(v, lambda values: self.inner.prox(values, step))
+        shrunk = self.inner.prox(np.pad(found.values, (0, min(v.shape) - found.values.size)), step)
+        return self._rebuilt(found, shrunk)
+
+    def _triplets(self, v: Array, shrink: Shrink) -> Triplets:
+        return partial_svd.surviving_triplets(v, shrink)
+
+    def _rebuilt(self, found: Triplets, values: Array) -> Array:
+        return found.rebuilt(values)
+
+    def tracking(self, start: Array) -> Proximable | None:
+        # One huge value beside tiny ones shows whether the prox lowers the rank at all.
+        probe = np.append(1e100, np.full(min(self.shape) - 1, 1e-100))
+        fits = partial_svd.is_worthwhile(self.shape) and self.inner.prox(probe, 1.0)[-1] == 0
+        return _TrackingSpectral(self, start) if fits else None
 
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         tall = v.shape[0] >= v.shape[1]
@@ -168,3 +177,23 @@ class Spectral(Lift):
             return np.ravel(out if tall else out.T)
 
         return Hessian(np.full(v.size, np.mean(outside)), product=product)
+
+
+class _TrackingSpectral(Spectral):
+    """Its dilations are copies that share the subspace and the last prox."""
+
+    def __init__(self, exact: Spectral, start: Array) -> None:
+        super().__init__(exact.inner, exact.shape)
+        self.rho, self.prox_work = exact.rho, 0.0
+        self.subspace, self.last = Subspace(start), [np.zeros(0), np.zeros(0)]
+
+    def _triplets(self, v: Array, shrink: Shrink) -> Triplets:
+        return self.subspace.triplets(v, shrink)
+
+    def _rebuilt(self, found: Triplets, values: Array) -> Array:
+        self.last[:] = found.rebuilt(values), values
+        return self.last[0].copy()
+
+    def value(self, z: Array) -> float:
+        matrix, values = self.last
+        return self.inner.value(values) if np.array_equal(z, matrix) else super().value(z)

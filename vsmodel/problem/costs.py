@@ -30,6 +30,8 @@ WIDEST_SPARSE_ROW = 130
 MOST_DENSE_ENTRIES = 6e7
 # A Hessian known only by its products is formed one column at a time, up to this size.
 MOST_PROBED_COLUMNS = 150
+# A solve with the Hessian of a costly prox takes products that cost about so many proxes.
+PROXES_PER_SOLVE = 100
 
 
 class Rows(NamedTuple):
@@ -66,7 +68,7 @@ def gradient_work(problem: Problem) -> float:
     entries = sum(op.entries for affine in problem.affine_maps for op in affine.parts.values())
     written = problem.size + sum(t.affine.size for t in problem.composite)
     written += sum(math.prod(step.shape) for term in problem.smooth for step in term.steps)
-    return OVERHEAD + READ * entries + WRITE * written
+    return OVERHEAD + READ * entries + WRITE * written + sum(f.prox_work for f in problem.functions)
 
 
 def _hessian_rows(problem: Problem) -> Iterator[Rows]:
@@ -106,7 +108,8 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
         fill_in = max(fill_in, SPARSE_OPERATION * _profile_operations(problem))
     sparse = 2 * OVERHEAD + 3 * SPARSE_ASSEMBLY * (products + size) + fill_in
     sparse += (3 * size + long) * long**2 + WRITE * long * size
-    return Factorisation(dense, sparse, fill_in)
+    products = PROXES_PER_SOLVE * sum(function.prox_work for function in problem.functions)
+    return Factorisation(dense + products, sparse + products, fill_in)
 
 
 def _profile_operations(problem: Problem) -> float:

@@ -13,7 +13,8 @@ from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Penalty, SingularValues
 from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
-from vsmodel.atoms.lifts import Groups, singular_values
+from vsmodel.atoms.lifts import Groups
+from vsmodel.atoms.partial_svd import singular_values
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
 

@@ -23,8 +23,8 @@ from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
-# The usual number of weightings.
-WEIGHTINGS = 20
+# The usual number of weightings, and of steps for an entrywise loss and for any other.
+WEIGHTINGS, ENTRYWISE_STEPS, COUPLED_STEPS = 20, 30, 150
 # A weighting is not worth a certificate while it moves x by more than this share of the first one's move.
 MOVING = 1e-3
 
@@ -67,7 +67,8 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     direct = _as_direct(problem, chains)
     if cost := SINGLE_PROX.cost(direct, measured):
         return cost._replace(steps=WEIGHTINGS if any(c.is_reweighted for c in chains.values()) else 1)
-    return PROX_GRADIENT.cost(direct, measured)
+    cost, is_entrywise = PROX_GRADIENT.cost(direct, measured), all(t.is_entrywise for t in problem.smooth)
+    return cost and cost._replace(steps=ENTRYWISE_STEPS if is_entrywise else COUPLED_STEPS)
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:

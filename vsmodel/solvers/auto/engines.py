@@ -4,6 +4,7 @@ from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
 from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
 from vsmodel.solvers.auto.factor_sweeps import FACTOR_SWEEPS
+from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
@@ -16,6 +17,7 @@ ENGINES = (
     WORKING_SETS,
     DUAL_ASCENT,
     FACTOR_SWEEPS,
+    LOW_RANK,
     FUSED,
     INTERIOR_POINT,
     NEWTON,

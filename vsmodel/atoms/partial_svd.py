@@ -1,0 +1,164 @@
+"""The leading singular triplets by subspace iteration, where the others are zero or will be shrunk to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import EPSILON, Array, norm
+
+# Shrinks all singular values, largest first.
+Shrink = Callable[[Array], Array]
+
+# A subspace holds so many vectors beyond those that are kept, or this share of them if that is more.
+GUARD, GUARD_SHARE = 6, 0.4
+FIRST_WIDTH = 16
+# A full SVD is quicker than a subspace wider than this share of the shorter side, and than steps whose
+# widths add up to this multiple of that side.
+WIDEST, MOST_WORK = 0.25, 1.5
+# Triplets are exact once their residual is this share of the values' norm.
+EXACT = 32 * EPSILON
+# Halvings in the search for the largest value that is shrunk to zero.
+BISECTIONS = 16
+# A tracked subspace that is full for so many proxes in a row is widened. Early iterates have a far higher
+# rank than the answer, and lose little by being cut.
+PATIENCE = 4
+
+
+class Triplets(NamedTuple):
+    left: Array
+    values: Array
+    right: Array
+
+    def rebuilt(self, values: Array) -> Array:
+        """The matrix with other singular values."""
+        kept = np.flatnonzero(values[: self.values.size])
+        return (self.left[:, kept] * values[kept]) @ self.right[kept]
+
+
+def is_worthwhile(shape: tuple[int, ...], width: int = FIRST_WIDTH) -> bool:
+    return width <= WIDEST * min(shape)
+
+
+def full_svd(matrix: Array) -> Triplets:
+    return Triplets(*np.linalg.svd(matrix, full_matrices=False))
+
+
+def _step(matrix: Array, image: Array) -> Triplets:
+    """The best triplets whose left vectors lie in the span of `image`."""
+    basis = np.linalg.qr(image)[0]
+    right, values, left = np.linalg.svd((basis.T @ matrix).T, full_matrices=False)
+    return Triplets(basis @ left.T, values, right.T)
+
+
+def _widened(right: Array, width: int) -> Array:
+    """The first `width` of these rows, and random ones if they are too few."""
+    missing = max(width - len(right), 0)
+    return np.vstack([right[:width], np.random.default_rng(width).standard_normal((missing, right.shape[1]))])
+
+
+def _padded(values: Array, matrix: Array, rest: float = 0.0) -> Array:
+    return np.append(values, np.full(min(matrix.shape) - values.size, rest))
+
+
+def _rank(values: Array) -> int:
+    return int(np.max(np.flatnonzero(values), initial=-1)) + 1
+
+
+def _width_for(rank: int) -> int:
+    return rank + max(GUARD, int(GUARD_SHARE * rank))
+
+
+def singular_values(matrix: Array) -> Array:
+    """With those at rounding level set to zero, so that counting them gives the rank."""
+    if not np.isfinite(matrix).all():
+        return np.full(min(matrix.shape), np.nan)
+    noise = 4 * EPSILON * max(matrix.shape)
+    values = _values_if_few(matrix, noise)
+    values = np.linalg.svd(matrix, compute_uv=False) if values is None else values
+    return np.where(values > noise * values[0], values, 0.0)
+
+
+def _values_if_few(matrix: Array, noise: float) -> Array | None:
+    width = FIRST_WIDTH
+    while is_worthwhile(matrix.shape, width):
+        image = matrix @ _widened(matrix[:0], width).T
+        lengths = np.abs(np.linalg.qr(image, "r").diagonal())
+        if lengths[-1] <= math.sqrt(noise) * lengths[0]:
+            found = _step(matrix, image)
+            rest = found.rebuilt(found.values)
+            rest -= matrix
+            if norm(rest) <= noise * found.values[0]:
+                return _padded(found.values, matrix)
+        width *= 2
+    return None
+
+
+def surviving_triplets(matrix: Array, shrink: Shrink) -> Triplets:
+    """All that `shrink` does not turn to zero, to rounding. They are few only where that is proved."""
+    width, work = FIRST_WIDTH, MOST_WORK * min(matrix.shape)
+    image = matrix @ _widened(matrix[:0], width).T if is_worthwhile(matrix.shape) else None
+    while image is not None and is_worthwhile(matrix.shape, width):
+        found, work = _step(matrix, image), work - width
+        values, rank = found.values, _rank(shrink(_padded(found.values, matrix)))
+        if rank >= width - 1:
+            width *= 2
+            image = matrix @ _widened(found.right, width).T
+            continue
+        image = matrix @ found.right.T
+        error = norm(image[:, :rank] - found.left[:, :rank] * values[:rank])
+        if error <= EXACT * norm(values):
+            if _rest_vanishes(matrix, found, rank, shrink):
+                return found
+            break
+        rate = (values[-1] / values[rank - 1]) ** 2
+        if work < width or error * rate ** (work / width) > EXACT * norm(values):
+            break
+    return full_svd(matrix)
+
+
+def _rest_vanishes(matrix: Array, found: Triplets, rank: int, shrink: Shrink) -> bool:
+    """Whether the next singular value is shrunk to zero. Cholesky's factorisation bounds it from above."""
+    values = found.values
+    if not values[0]:
+        return not matrix.any()
+    low, high, bound = max(values[rank], EPSILON * values[0]), values[rank - 1] if rank else norm(matrix), 0.0
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(low) * math.sqrt(high)
+        if shrink(_padded(values[:rank], matrix, middle))[rank:].any():
+            high = middle
+        else:
+            low = bound = middle
+    rest = matrix - found.rebuilt(values[:rank])
+    if not bound or norm(rest) <= bound:
+        return bound > 0
+    rest /= bound
+    gram = rest.T @ rest if rest.shape[0] >= rest.shape[1] else rest @ rest.T
+    try:
+        np.linalg.cholesky(np.eye(len(gram)) - gram)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+class Subspace:
+    """Follows the leading triplets of a matrix that changes slowly, by one step for each new matrix."""
+
+    def __init__(self, start: Array) -> None:
+        """The first matrix is taken to be near `start`."""
+        width = max(_width_for(_rank(singular_values(start))) if start.any() else 0, 2 * GUARD)
+        self.right, self.times_full = _widened(start[:0], min(width, min(start.shape))), 0
+
+    def triplets(self, matrix: Array, shrink: Shrink) -> Triplets:
+        width = len(self.right)
+        is_narrow = is_worthwhile(matrix.shape, width)
+        found = _step(matrix, matrix @ self.right.T) if is_narrow else full_svd(matrix)
+        rank = _rank(shrink(_padded(found.values, matrix))[: found.values.size])
+        # Unless the next value is seen to vanish, the subspace may be too narrow.
+        self.times_full = self.times_full + 1 if is_narrow and rank == width else 0
+        may_grow = self.times_full % PATIENCE == 0
+        self.right = _widened(found.right, min(_width_for(rank) if may_grow else width, min(matrix.shape)))
+        return found
