@@ -86,7 +86,7 @@ def _values_if_few(matrix: Array, noise: float) -> Array | None:
     width = FIRST_WIDTH
     while is_worthwhile(matrix.shape, width):
         image = matrix @ _widened(matrix[:0], width).T
-        lengths = np.abs(np.linalg.qr(image, "r").diagonal())
+        lengths = np.abs(np.diagonal(np.linalg.qr(image, "r")))
         if lengths[-1] <= math.sqrt(noise) * lengths[0]:
             found = _step(matrix, image)
             rest = found.rebuilt(found.values)
