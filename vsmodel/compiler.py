@@ -24,6 +24,8 @@ from vsmodel.syntax import tree
 from vsmodel.syntax.layout import normalise
 from vsmodel.syntax.parser import parse
 
+WORKING_DIRECTORY = Path()
+
 
 @dataclass
 class Compiled:
@@ -44,7 +46,7 @@ class Compiler:
     """Compiles one model, again and again: files are read once and unaffected constants are kept."""
 
     def __init__(self, source: str | Path, encode: bool = False) -> None:
-        if not isinstance(encode, bool | np.bool_):
+        if not isinstance(encode, (bool, np.bool_)):
             raise fault(
                 f"`encode` must be True or False, not {encode!r:.60}",
                 "a column of numbers is encoded if it is categorical",
@@ -59,7 +61,7 @@ class Compiler:
                 "pass pathlib.Path(...)",
             )
         else:
-            self.source, folder = Source(normalise(source)), Path()
+            self.source, folder = Source(normalise(source)), WORKING_DIRECTORY
         self.files = Files(folder, bool(encode))
         self.memo = Memo()
 

@@ -20,6 +20,8 @@ ENCODE_HINT = "pass encode=True to turn text into indicators"
 
 def real_array(value: Any, what: str, text_hint: str = ENCODE_HINT) -> tuple[Array, bool]:
     """Floats with NaN at the gaps, and whether they were true and false."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return dense_floats(value, what), False
     if isinstance(value, str | bytes):
         raise fault(f"{what} is text, not numbers", "to read a file, pass a pathlib.Path")
     if isinstance(value, np.ma.MaskedArray):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from vsmodel.errors import Source, Span, fault
 from vsmodel.limits import MAX_NESTING
@@ -18,6 +19,8 @@ _OPERATOR_START = re.compile(r"[-+*/@^=<>≤≥≠]|!=|(?:and|or)\b")
 _CLOSER = {"(": ")", "[": "]"}
 
 
+# As many as the parser remembers, since a model is often solved again and again.
+@lru_cache(maxsize=32)
 def normalise(text: str) -> str:
     """One kind of line end, and one spelling of each accented letter and of mu."""
     text = re.sub("\r\n?|[\u2028\u2029\x85]", "\n", text.removeprefix("\ufeff"))
