@@ -16,7 +16,7 @@ from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.verdict import NONE, STATIONARY, Finding, verdict
 from vsmodel.solvers.history import LATEST, Course, History, merit, size_of
-from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
+from vsmodel.solvers.protocol import OVERFLOWING, Iterate, Iterates, Plan, Run
 from vsmodel.solvers.restoration import nearest_feasible
 
 # Unknowns have run away at this multiple of their first size, and have vanished at this share of their
@@ -182,7 +182,7 @@ class _Driver:
     def _accept(self, point: Iterate) -> str | None:
         settings = self.settings
         self.iterations += point.steps
-        if not inner(point.x, point.x) < 1e300:
+        if not inner(point.x, point.x) < OVERFLOWING:
             return "diverged"
         self.point, self.certificate = point, None
         is_scheduled = self.iterations >= self.next_check and (point.check is None or settings.check_every)

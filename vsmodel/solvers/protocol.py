@@ -14,6 +14,9 @@ from vsmodel.problem.problem import Problem
 if TYPE_CHECKING:
     from vsmodel.solvers.certificate.residual import Certificate
 
+# A point whose squared length is beyond this has left the range of floats.
+OVERFLOWING = 1e300
+
 
 class Known(NamedTuple):
     """What a method has already computed at its point, so that the tests need not compute it again."""

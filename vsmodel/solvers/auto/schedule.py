@@ -14,10 +14,12 @@ from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.engines import ENGINES
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
+from vsmodel.solvers.protocol import OVERFLOWING, Iterate, Iterates, Plan, Run
 
 # An engine is not judged before it has done this share of its own expected work, and of its rival's.
 TRIAL = 0.3
+# A bad forecast shortens the second by up to this factor.
+MOST_HASTE = 5.0
 # It has stalled once it goes without gain for this multiple of its expected iterations, and for twice as
 # long as it had run until then. On its way through easier problems it gets the same multiple of its trial.
 PATIENCE = 3.0
@@ -100,6 +102,12 @@ class _Progress:
     def has_stalled(self) -> bool:
         return self.work > 2 * self.last_gain + PATIENCE * self.cost.step * self.cost.steps
 
+    def loses_to(self, rival: float) -> bool:
+        """The worse the forecast, the less of the rival's work is risked on waiting."""
+        forecast = self.forecast()
+        haste = min(forecast / rival, MOST_HASTE) if len(self.errors) > 2 else 1.0
+        return forecast > rival and haste * self.work > TRIAL * rival
+
     def forecast(self) -> float:
         """The work that reaches `tol`, at the rate of the latter half of the run."""
         forecasts = [math.inf]
@@ -129,7 +137,9 @@ def _in_turn(
         try:
             while not progress.has_stalled:
                 reached = iterates.send(certificate)
-                if math.isnan(inner(reached.x, reached.x)) and any(c.expected < math.inf for c in rivals):
+                if not inner(reached.x, reached.x) < OVERFLOWING and any(
+                    c.expected < math.inf for c in rivals
+                ):
                     break
                 progress.work += reached.steps * current.cost.step
                 is_due = progress.work >= review * (1 if reached.settled else PATIENCE / TRIAL)
@@ -138,7 +148,7 @@ def _in_turn(
                     progress.record(certificate)
                 if is_due:
                     rival = _cheapest(problem, rivals)
-                    if rival and min(progress.work / TRIAL, progress.forecast()) > rival.expected:
+                    if rival and progress.loses_to(rival.expected):
                         least_wait, most_wait = (wait * progress.work for wait in WAIT)
                         current.expected = min(max(progress.forecast(), least_wait), most_wait)
                         break

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Sparse, dense, flat, is_sparse, magnitude
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Sparse, dense, flat, magnitude
 from vsmodel.atoms.base import Hessian
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, sparse_cholesky
@@ -24,8 +24,6 @@ from vsmodel.solvers.steps.lagrangian import Lagrangian
 JITTER = 1e-12
 # Conjugate gradients stop at these relative errors and counts: with a factorisation, and without one.
 FACTORED, MATRIX_FREE = (1e-6, 25), (1e-3, 300)
-# A sparse row with more entries than this joins the low-rank correction.
-LONGEST_SPARSE_ROW = 500
 
 
 class NewtonSystem:
@@ -96,8 +94,9 @@ class NewtonSystem:
         if self.is_dense:
             return np.abs(self.matrix.diagonal())
         if self.is_factored:
-            matrix, wide, weights = self._sparse_parts
-            return np.abs(matrix.diagonal()) + np.abs(weights) @ wide**2
+            diagonal, matrix, wide, weights = self._sparse_parts
+            own = np.abs(diagonal if matrix is None else diagonal + matrix.diagonal())
+            return own + np.einsum("i,ij,ij->j", np.abs(weights), wide, wide)
         diagonal = curvature_diagonal(self.problem, [trace for trace, _ in self.nonlinear])
         totals = self.problem.split(diagonal)
         for affine, hessian in self.pieces:
@@ -142,26 +141,32 @@ class NewtonSystem:
         return total
 
     @cached_property
-    def _sparse_parts(self) -> tuple[Sparse, Array, Array]:
-        """The sparse part, and the long rows with their weights."""
+    def _sparse_parts(self) -> tuple[Array, Sparse | None, Array, Array]:
+        """A diagonal, the sparse rest if there is any, and the long rows with their weights."""
         import scipy.sparse as sp
 
-        size = self.problem.size
         diagonal, weighted, whole = self._summands()
-        parts = [diagonal_matrix(diagonal), *map(sp.csr_array, whole)]
-        long_rows, long_weights = [np.zeros((0, size))], [np.zeros(0)]
+        parts, long_rows, long_weights = (
+            list(map(sp.csr_array, whole)),
+            [np.zeros((0, diagonal.size))],
+            [np.zeros(0)],
+        )
         for rows, weights in weighted:
-            counts = np.count_nonzero(rows, axis=1) if isinstance(rows, np.ndarray) else np.diff(rows.indptr)
-            long = (counts > min(LONGEST_SPARSE_ROW, size / 2)) | (
-                not is_sparse(rows) and counts > costs.WIDEST_SPARSE_ROW
-            )
-            if long.any():
-                long &= weights != 0
-                long_rows.append(dense(rows if long.all() else rows[long]))
-                long_weights.append(weights[long])
-                rows, weights = rows[~long], weights[~long]
-            parts += [_gram(sp.csr_array(rows), weights)] if weights.size else []
-        return matrix_sum(parts), np.vstack(long_rows), np.concatenate(long_weights)
+            if not isinstance(rows, np.ndarray):
+                long = np.diff(rows.indptr) > costs.WIDEST_SPARSE_ROW
+                parts += [] if long.all() else [_gram(rows, weights * ~long)]
+                kept = long & (weights != 0)
+                if not kept.any():
+                    continue
+                rows, weights = dense(rows if kept.all() else rows[kept]), weights[kept]
+            long_rows.append(rows)
+            long_weights.append(weights)
+        return (
+            diagonal,
+            matrix_sum(parts) if parts else None,
+            np.vstack(long_rows),
+            np.concatenate(long_weights),
+        )
 
     def factor(self, shift: Array) -> Solve | None:
         """Solves roughly with the Hessian plus diag(shift). None if that is seen not to be definite."""
@@ -178,8 +183,12 @@ class NewtonSystem:
 
     def _sparse_solver(self, shift: Array) -> Solve | None:
         """Factors the sparse part, and corrects for the long rows by Woodbury's identity."""
-        matrix, wide, weights = self._sparse_parts
-        solve = sparse_cholesky(matrix + diagonal_matrix(shift))
+        diagonal, matrix, wide, weights = self._sparse_parts
+        diagonal = diagonal + shift
+        if matrix is not None:
+            solve = sparse_cholesky(matrix + diagonal_matrix(diagonal))
+        else:
+            solve = (lambda right: (right.T / diagonal).T) if diagonal.min() > 0 else None
         if solve is None or not weights.size:
             return solve
         solved = solve(wide.T)

@@ -28,10 +28,10 @@ from vsmodel.solvers.steps.newton import NOISE
 # Clarabel's own tolerances. The closer it gets, the more surely the polish finds the active set.
 ACCURACY, RAY_ACCURACY = 1e-10, 1e-12
 # Its usual number of iterations, and its work in each for one row or column, and for one entry.
-ITERATIONS, PER_ROW, PER_ENTRY = 15, 2e4, 2e3
+ITERATIONS, PER_ROW, PER_ENTRY = 20, 6e3, 5e3
 # Its factorisation is this much slower than dense BLAS, and building the form costs this many interpreter
 # steps.
-SLOWNESS, SETUP_STEPS = 10.0, 15
+SLOWNESS, SETUP_STEPS = 20.0, 15
 # Taylor models for a loss that is not quadratic: the usual number, and the most. A quadratic one is solved
 # at most twice, the second time for the correction.
 USUAL_MODELS, MOST_MODELS, MOST_CORRECTIONS = 8, 30, 2
@@ -42,6 +42,8 @@ FIRST_DAMPING, LESS_DAMPING, MORE_DAMPING = 1e-3, 0.01, 10.0
 CONVEXIFYING = (1e-6, 1e-4, 1e-2)
 # An objective below this, after scaling, is taken to be zero.
 SMALLEST_COST = 1e-6
+# From this many rows on, the first try goes without iterative refinement.
+SMALLEST_UNREFINED = 2000
 
 
 def _solve_work(problem: Problem, measured: bool) -> float | None:
@@ -84,7 +86,7 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     return Cost(work, 1 if all(term.is_quadratic for term in problem.smooth) else USUAL_MODELS)
 
 
-def _solve(form: ConicForm, run: Run) -> Any:
+def _solve(form: ConicForm, run: Run, refined: bool) -> Any:
     import clarabel
 
     settings = clarabel.DefaultSettings()
@@ -92,6 +94,7 @@ def _solve(form: ConicForm, run: Run) -> Any:
     # Its relative gap is an absolute one for an objective below one, so `watch` ends most runs.
     settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY * SMALLEST_COST
     settings.tol_feas, settings.tol_infeas_abs, settings.tol_infeas_rel = ACCURACY, ACCURACY, RAY_ACCURACY
+    settings.iterative_refinement_enable = refined
     settings.tol_ktratio = ACCURACY
     settings.time_limit = max(run.deadline - time.perf_counter(), 0.0)
     cones = [clarabel.ZeroConeT(form.cones.zero), clarabel.NonnegativeConeT(form.cones.nonnegative)]
@@ -121,7 +124,14 @@ def _solve(form: ConicForm, run: Run) -> Any:
 
 def _answer(form: ConicForm, run: Run) -> tuple[Array, list[Array], str]:
     """The step, the multipliers and Clarabel's status. For an infeasible program they are rays."""
-    solution = _solve(form, run)
+    # Iterative refinement doubles the time of a large program, and the polish usually makes it needless.
+    solution = _solve(form, run, refined=form.b.size < SMALLEST_UNREFINED)
+    if form.b.size >= SMALLEST_UNREFINED and str(solution.status) not in (
+        "Solved",
+        "CallbackTerminated",
+        "MaxTime",
+    ):
+        solution = _solve(form, run, refined=True)
     multipliers = form.multipliers(np.array(solution.z), len(form.problem.composite))
     return form.step(np.array(solution.x)), multipliers, str(solution.status)
 

@@ -20,7 +20,7 @@ from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import NewtonSteps
 
 # The usual number of steps, without and with envelopes, and the gradients' worth of other work in each.
-SMOOTH_STEPS, NONSMOOTH_STEPS, GRADIENTS_PER_STEP = 25, 60, 8
+SMOOTH_STEPS, NONSMOOTH_STEPS, GRADIENTS_PER_STEP = 25, 40, 8
 MOST_STEPS_PER_ROUND = 60
 # Damping starts here and never exceeds it. It falls after a full step, and rises after a short one.
 MOST_DAMPING, FULL_STEP, SHORT_STEP = 1e-4, 0.5, 0.05

@@ -26,6 +26,8 @@ PLAIN_STEPS, FUSED_STEPS = 2000, 1000
 PER_PIXEL, LOADING = 150.0, 1e9
 # The error falls about as the square of this over the iterations, so no certificate is worth making sooner.
 EARLIEST = 0.4
+# A dense matrix reaches every unknown at once, where differences pass news on from neighbour to neighbour.
+DENSE_STEPS = 400
 
 
 def _iterate(
@@ -46,7 +48,8 @@ def _iterate(
 
 def _plain_cost(problem: Problem, measured: bool) -> Cost | None:
     fits = problem.composite and problem.is_weakly_convex and problem.has_convex_loss
-    return Cost(2 * costs.gradient_work(problem), PLAIN_STEPS) if fits else None
+    is_dense = not any(op.sparse for term in problem.composite for op in term.affine.parts.values())
+    return Cost(2 * costs.gradient_work(problem), DENSE_STEPS if is_dense else PLAIN_STEPS) if fits else None
 
 
 def _fused_cost(problem: Problem, measured: bool) -> Cost | None:
