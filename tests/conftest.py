@@ -10,3 +10,9 @@ import pytest  # noqa: E402
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Compiling a kernel for each penalty would take far longer than a small problem does."""
+    monkeypatch.setattr("vsmodel.kernels.cache.Kernel.is_worth_compiling", lambda self, steps: False)

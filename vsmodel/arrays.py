@@ -48,6 +48,10 @@ def lowest(value: Numbers) -> float:
     return float(value.min() if varies(value) else value)
 
 
+def average(value: Numbers) -> float:
+    return float(value.sum() / value.size if varies(value) else value)
+
+
 def magnitude(value: Numbers) -> Numbers:
     return np.abs(value) if varies(value) else math.fabs(value)
 
@@ -88,7 +92,9 @@ def rms(a: Numbers) -> float:
 
 
 def weighted_sum(weight: Numbers, values: Numbers) -> float:
-    return float(weight * np.sum(values) if not varies(weight) else np.sum(weight * values))
+    return float(
+        (weight * values).sum() if varies(weight) else weight * (values.sum() if varies(values) else values)
+    )
 
 
 def weighted_squares(weight: Numbers, values: Numbers) -> float:
@@ -96,7 +102,7 @@ def weighted_squares(weight: Numbers, values: Numbers) -> float:
         return weight * inner(values, values)
     if varies(values) and weight.shape == values.shape and values.size > 10_000:
         return float(np.einsum("i,i,i->", weight.ravel(), values.ravel(), values.ravel()))
-    return float(np.sum(weight * values**2))
+    return float((weight * values**2).sum())
 
 
 def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:
@@ -106,6 +112,20 @@ def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         quotient, zero = np.divide(a, b), b == 0
     return np.where(zero, fallback, quotient) if varies(fallback) or is_present(zero) else quotient
+
+
+def between(start: Numbers, end: Numbers, share: float) -> Numbers:
+    """That share of the way. Equal ends, infinite ones too, are returned as they are."""
+    if varies(start) or varies(end):
+        return start if np.array_equal(start, end) else start + share * (end - start)
+    return start if start == end else start + share * (end - start)
+
+
+def made_finite(values: Array, infinity: float) -> Array:
+    """NaN becomes zero, and an infinity that number with its sign."""
+    if np.isfinite(values).all():
+        return values
+    return np.nan_to_num(values, nan=0.0, posinf=infinity, neginf=-infinity)
 
 
 def spread(value: Numbers, shape: Shape) -> Array:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from vsmodel import io
+from vsmodel.analysis.checker import Memo
 from vsmodel.analysis.declarations import start_value
 from vsmodel.analysis.inputs import constant_from
 from vsmodel.analysis.model import CheckedModel
@@ -42,6 +43,7 @@ class Instance:
         self.learner: Learner | None = Learner(compiler.source, wanted)
         # What engines keep from one run to the next.
         self.cache: dict[str, Any] = {}
+        self._ends: dict[tuple[str, float], tuple[CheckedModel, Problem]] = {}
         self.compiled = configure(*compiler.lowered(self.data, self.params), method, options, None)
         if compiler.files.paths:
             io.check_row_order(
@@ -88,6 +90,12 @@ class Instance:
         """The model with other parameters, before a method is planned for it."""
         return self.compiler.lowered(self.data, self._with(params))
 
+    def lowered_at_end(self, name: str, value: float) -> tuple[CheckedModel, Problem]:
+        """The same for an end of a path's grid, which is asked for several times."""
+        if (name, value) not in self._ends:
+            self._ends = self._ends | {(name, value): self.lowered({name: value})}
+        return self._ends[name, value]
+
     def choice(self, options: Mapping[str, Any]) -> tuple[str | None, dict[str, Any]]:
         """The method and options of one call. Another method inherits only those that all methods have."""
         options = dict(options)
@@ -95,11 +103,19 @@ class Instance:
         inherited = {k: v for k, v in self.options.items() if method == self.method or k in COMMON}
         return method, inherited | options
 
+    def twin(self) -> Instance:
+        """An instance on the same constants that shares nothing else, so that it may run beside this one."""
+        twin, memo = copy.copy(self), self.compiler.memo
+        twin.compiler, twin.cache = copy.copy(self.compiler), {}
+        twin.compiler.memo = Memo(dict(memo.constants), dict(memo.names))
+        twin.learner = Learner(self.compiler.source, self.wanted)
+        return twin
+
     def variant(self, params: Mapping[str, Any] | None, options: Mapping[str, Any]) -> Instance:
         """An instance on the same constants, with one call's parameters and options as its own."""
         variant = copy.copy(self)
         variant.compiled = self.configured(None, params, options)
-        variant.params = self._with(params)
+        variant.params, variant._ends = self._with(params), {}
         variant.method, variant.options = self.choice(options)
         return variant
 

@@ -8,7 +8,6 @@ import vsmodel
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
-from vsmodel.kernels.cache import Kernel
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.steps.support_system import support_solver
 
@@ -57,12 +56,6 @@ MODELS = [
     "var W[3, 132]\nminimize sum_squares(X @ W.T - Y) + 60 * norm1(norms(W, axis = 0))",
     "var W[3, 132]\nminimize huber(W @ X.T - Y.T, 2) + 20 * norm1(norms(W, axis = 0))",
 ]
-
-
-@pytest.fixture
-def interpreted(monkeypatch):
-    """Compiling a kernel for each of these penalties would take far longer than running them all."""
-    monkeypatch.setattr(Kernel, "is_worth_compiling", lambda self, steps: False)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -222,6 +222,10 @@ class Proximable:
         """
         return None
 
+    def towards(self, other: Proximable, share: float) -> Proximable | None:
+        """With its weights and parameters that share of the way to those of the same term lowered again."""
+        return None
+
     def on_support(self, x: Array) -> Proximable:
         """A convex stand-in that keeps x's zeros and has the same slopes elsewhere, if there is one."""
         return self

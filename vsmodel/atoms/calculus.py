@@ -63,6 +63,10 @@ class Rotated(Proximable):
         inner = self.inner.tracking(self._inside(start))
         return inner and Rotated(inner, self.rotation, self.scale, self.shift)
 
+    def towards(self, other: Proximable, share: float) -> Proximable | None:
+        inner = self.inner.towards(other.inner, share) if isinstance(other, Rotated) else None
+        return inner and Rotated(inner, self.rotation, self.scale, self.shift)
+
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift
 
@@ -123,6 +127,12 @@ class Succession(Proximable):
 
     def dilated(self, factor: float) -> Proximable:
         return Succession(self.first.dilated(factor), self.second.dilated(factor))
+
+    def towards(self, other: Proximable, share: float) -> Proximable | None:
+        if not isinstance(other, Succession):
+            return None
+        first, second = self.first.towards(other.first, share), self.second.towards(other.second, share)
+        return first and second and Succession(first, second)
 
     def on_support(self, x: Array) -> Proximable:
         return Succession(self.first.on_support(x), self.second)

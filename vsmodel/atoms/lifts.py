@@ -86,6 +86,10 @@ class Grouped(Lift):
         radial = radial.rearranged(lambda value: flat(value, shape))
         return GroupPenalty(Separable(), radial, self.groups.membership(), math.prod(shape))
 
+    def towards(self, other: Proximable, share: float) -> Proximable | None:
+        inner = self.inner.towards(other.inner, share) if isinstance(other, Grouped) else None
+        return inner and Grouped(inner, self.groups)
+
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.groups.norms(y))
 

@@ -15,6 +15,7 @@ from vsmodel.arrays import (
     Array,
     Numbers,
     Shape,
+    between,
     collapse,
     flat,
     highest,
@@ -74,14 +75,16 @@ class Separable(Proximable):
     def __post_init__(self) -> None:
         self.shifted = not (is_number(self.scale, 1) and is_number(self.shift, 0))
         self.is_constraint = self.atom is ZERO
+        self._is_bounded = not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
+        self._is_uniform = not any(map(varies, self.numbers))
         self.has_conic_form = self.is_constraint or self.atom.conic is not None
         self.stretch = self.weight * self.scale**2
         self.offset = magnitude(self.shift / self.scale)
-        self._entry_numbers: tuple[Shape, tuple[Numbers, ...]] = (), ()
+        self._entry_numbers: tuple[Shape | None, tuple[Numbers, ...]] = None, ()
 
-    @cached_property
+    @property
     def bounded(self) -> bool:
-        return not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
+        return self._is_bounded
 
     @property
     def entrywise(self) -> Separable:
@@ -90,6 +93,10 @@ class Separable(Proximable):
     @property
     def is_nonnegative(self) -> bool:
         return self.atom.is_nonnegative
+
+    @property
+    def is_even(self) -> bool:
+        return self.atom.even and not self.bounded and is_number(self.shift, 0)
 
     @property
     def is_free(self) -> Array | bool:
@@ -182,11 +189,11 @@ class Separable(Proximable):
         loops = self._entry_kernel
         if not (varies(v) and loops.repays(2 + v.size / 500)):
             return super().envelope_gradient(v, step)
-        if self._entry_numbers[0] != v.shape:
-            self._entry_numbers = v.shape, self.kernel_numbers(v.shape)
         out = np.empty(v.shape)
         entries = v.ravel() if v.flags.writeable else v.flatten()
-        loops.run("envelope_gradient", math.inf, entries, float(step), self._entry_numbers[1], out.ravel())
+        loops.run(
+            "envelope_gradient", math.inf, entries, float(step), self.kernel_numbers(v.shape), out.ravel()
+        )
         return out
 
     @cached_property
@@ -195,9 +202,10 @@ class Separable(Proximable):
 
     def curvature(self, x: Array) -> Array:
         """The second derivative at each entry: inf at a kink or a bound."""
-        second = self.stretch * np.where(
-            self.stretch > 0, self.atom.curvature(self._inside(x), *self.params), 0.0
-        )
+        second, stretch = self.atom.curvature(self._inside(x), *self.params), self.stretch
+        second = stretch * (second if lowest(stretch) > 0 else np.where(stretch > 0, second, 0.0))
+        if not self.bounded:
+            return second if varies(second) and second.shape == np.shape(x) else np.full(np.shape(x), second)
         return np.where((x <= self.lower) | (x >= self.upper), np.inf, second)
 
     def derivative(self, x: Array) -> Array:
@@ -226,6 +234,12 @@ class Separable(Proximable):
         frame = self.weight * factor**2, self.scale / factor, self.shift / factor, self.lower, self.upper
         return Separable(self.atom, self.params, *frame)
 
+    def towards(self, other: Proximable, share: float) -> Separable | None:
+        if not (isinstance(other, Separable) and other.atom is self.atom):
+            return None
+        params = tuple(between(a, b, share) for a, b in zip(self.params, other.params, strict=True))
+        return Separable(self.atom, params, between(self.weight, other.weight, share), *self.frame[1:])
+
     def weighted(self, factor: float) -> Separable:
         return Separable(self.atom, self.params, factor * self.weight, *self.frame[1:])
 
@@ -247,16 +261,14 @@ class Separable(Proximable):
 
     def rearranged(self, move: Callable[[Array], Array]) -> Separable:
         """With `move` applied to every number that varies by entry."""
+        if self._is_uniform:
+            return self
         moved = [move(value) if varies(value) else value for value in self.numbers]
         return Separable(self.atom, tuple(moved[5:]), *moved[:5])
 
     def take(self, index: Array, shape: Shape) -> Separable:
         """The function of the entries at these flat positions."""
-        return (
-            self.rearranged(lambda value: flat(value, shape)[index])
-            if any(map(varies, self.numbers))
-            else self
-        )
+        return self.rearranged(lambda value: flat(value, shape)[index])
 
     @property
     def numbers(self) -> tuple[Numbers, ...]:
@@ -275,7 +287,10 @@ class Separable(Proximable):
 
     def kernel_numbers(self, shape: Shape) -> tuple[Numbers, ...]:
         """What that code reads, for an argument of this shape."""
-        return tuple(np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
+        if self._entry_numbers[0] != shape:
+            numbers = (np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
+            self._entry_numbers = shape, tuple(numbers)
+        return self._entry_numbers[1]
 
 
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)

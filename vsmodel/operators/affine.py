@@ -69,7 +69,11 @@ class Affine:
     def typical_size(self, blocks: Blocks) -> float:
         """The root mean square that the output would have if nothing in it cancelled."""
         squares = sum(weighted_squares(op.column_squares, blocks[i]) for i, op in self.parts.items())
-        return math.sqrt(squares / self.size + rms(self.offset) ** 2)
+        return math.sqrt(squares / self.size + self._offset_size**2)
+
+    @cached_property
+    def _offset_size(self) -> float:
+        return rms(self.offset)
 
     def row_sizes(self, blocks: Blocks) -> Array:
         """The same, entry by entry."""

@@ -185,6 +185,10 @@ class Operator:
         """The image of `source` as a sum of a few picks; None if it is no such sum."""
         return None
 
+    @cached_property
+    def column_norms(self) -> Numbers:
+        return np.sqrt(self.column_squares)
+
     def gram_spectrum(self, basis: str) -> Numbers | None:
         """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not
         diagonalise it.

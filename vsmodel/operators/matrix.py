@@ -19,7 +19,8 @@ from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
-ENTRIES_PER_THREAD = 2_000_000
+# Threads that shared short rows would each pull the whole matrix through memory.
+ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
 # Numbers within this factor of one, and their squares, are far from the limits of single precision.
 SINGLE_RANGE = 1e12
 
@@ -41,7 +42,8 @@ class Matrix(Operator):
         return self.values @ x
 
     def adjoint(self, y: Array) -> Array:
-        return self._transposed @ y
+        # BLAS is several times quicker with the long matrix on the right.
+        return self._transposed @ y if self.sparse or y.ndim == 1 else (y.T @ self.values).T
 
     def rough_adjoint(self, y: Array) -> Array:
         if self._single is None:
@@ -98,7 +100,8 @@ class Matrix(Operator):
         ):
             return np.einsum("ij,ij->j", values, values)
         out, loops = np.zeros(self.in_shape), kernel(matrix_loops)
-        threads = values.size // ENTRIES_PER_THREAD if loops.is_ready("add_column_squares") else 1
+        threads = min(values.size // ENTRIES_PER_THREAD, self.in_size // COLUMNS_PER_THREAD)
+        threads = threads if loops.is_ready("add_column_squares") else 1
         share(
             lambda *span: loops.run("add_column_squares", math.inf, values, *span, out), self.in_size, threads
         )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, add_up, inner, ratio, rms, spread
+from vsmodel.arrays import Array, Numbers, add_up, average, inner, made_finite, magnitude, ratio, rms, spread
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Problem
@@ -28,17 +28,17 @@ def curvature_diagonal(problem: Problem, traces: Sequence[Trace]) -> Array:
     diagonal = np.zeros(problem.size)
     totals = problem.split(diagonal)
     for trace in traces:
-        affine, curvature = trace.term.affine, np.abs(trace.curvature)
+        affine, curvature = trace.term.affine, magnitude(trace.curvature)
         if affine is None:
             trace.add_adjoint(curvature, totals, squared=True)
             continue
         for i, operator in affine.parts.items():
             totals[i] += operator.column_squares * (
-                np.mean(curvature) if operator.diagonal is None else curvature
+                average(curvature) if operator.diagonal is None else curvature
             )
     if forms := [trace for trace in traces if not trace.term.outer and trace.term.is_quadratic]:
         diagonal += _typical_row_norms(problem, forms)
-    return np.nan_to_num(diagonal, nan=0.0, posinf=1e300)
+    return made_finite(diagonal, 1e300)
 
 
 def _typical_row_norms(problem: Problem, traces: Sequence[Trace]) -> Array:
@@ -105,11 +105,11 @@ class Scales:
         """The geometric mean, over the maps, of the entry sizes that would give each its magnitude."""
         logs, counts = np.zeros(self.problem.size), np.zeros(self.problem.size)
         logs_of, counts_of = self.problem.split(logs), self.problem.split(counts)
-        for affine, magnitude in maps:
+        for affine, size in maps:
             entries = sum(operator.in_size for operator in affine.parts.values())
-            for i, operator in affine.parts.items() if magnitude else ():
+            for i, operator in affine.parts.items() if size else ():
                 squares = operator.column_squares
-                logs_of[i] += np.log(ratio(magnitude**2 * affine.size / entries, squares, 1.0)) / 2
+                logs_of[i] += np.log(ratio(size**2 * affine.size / entries, squares, 1.0)) / 2
                 counts_of[i] += squares > 0
         return np.where(counts > 0, np.exp(ratio(logs, counts)), 0.0)
 

@@ -20,6 +20,7 @@ from vsmodel.arrays import (
     is_number,
     is_sparse,
     lowest,
+    made_finite,
     magnitude,
     spread,
     varies,
@@ -137,7 +138,7 @@ class SmoothTerm:
         """Zero where it is infinite, at a domain's edge: a line search then finds the step."""
         assert self.outer is not None
         second = self.weighted(self.outer.hessian(z)[0])
-        return second if self.is_square else np.nan_to_num(second, nan=0.0, posinf=0.0, neginf=0.0)
+        return second if self.is_square else made_finite(second, 0.0)
 
     def partial_gradients(
         self, blocks: Blocks, wanted: Collection[int], times: float = 1.0

@@ -47,7 +47,7 @@ def _sparsest_first(instance: Instance, over: str, given: Any) -> Array:
     if not isinstance(values, np.ndarray) or values.ndim > 1 or not np.isfinite(values).all():
         raise fault("`values` must be a list of finite numbers")
     values = np.unique(values)
-    low, high = (instance.lowered({over: value})[1] for value in values[[0, -1]])
+    low, high = (instance.lowered_at_end(over, float(value))[1] for value in values[[0, -1]])
     return values if _loosens(low, high) else values[::-1]
 
 

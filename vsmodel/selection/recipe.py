@@ -41,6 +41,8 @@ class Recipe:
     wanted: Wanted
     # Reaches only the jobs in this process.
     halt: Event = field(default_factory=Event)
+    # The instance that it was made of, in this process, if its data is laid out as a job's would be.
+    origin: Instance | None = None
 
     def __post_init__(self) -> None:
         self.compiler = copy.copy(self.compiler)
@@ -53,7 +55,7 @@ class Recipe:
     @classmethod
     def of(cls, instance: Instance) -> Recipe:
         model = instance.compiled.model
-        return cls(
+        recipe = cls(
             instance.compiler,
             {name: sendable(model.data[name]) for name in instance.data},
             {name: sendable(model.params[name]) for name in instance.params},
@@ -62,9 +64,18 @@ class Recipe:
             time.time() + instance.compiled.options.get("time_limit", math.inf),
             instance.wanted,
         )
+        constants, datasets = model.data | model.params, recipe.data | recipe.params
+        files = zip(
+            instance.compiler.files.datasets.values(), recipe.compiler.files.datasets.values(), strict=True
+        )
+        if all(d.values is constants[name].value for name, d in datasets.items()) and all(
+            a is b for a, b in files
+        ):
+            recipe.origin = instance
+        return recipe
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "halt": None}
+        return {**vars(self), "halt": None, "origin": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, halt=Event())
@@ -77,6 +88,8 @@ class Recipe:
     def instance(
         self, data: Mapping[str, Any] | None = None, params: Mapping[str, Any] | None = None
     ) -> Instance:
+        if self.origin and not (data or params):
+            return self.origin.twin()
         data, params = {**self.data, **(data or {})}, {**self.params, **(params or {})}
         return Instance(copy.copy(self.compiler), data, params, self.method, self.options, self.wanted)
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array
-from vsmodel.compiler import Compiled, configure
 from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.execution import Watchers
 from vsmodel.instance import Instance
 from vsmodel.result import EXIT_CODES, Result
+from vsmodel.selection.family import Family
 from vsmodel.selection.folds import Fold, Validation, plan_validation
 from vsmodel.selection.grid import grid
 from vsmodel.selection.jobs import run_jobs
@@ -142,17 +142,17 @@ def _sweep(
     tick: Callable[[], None] | None,
     recipe: Recipe,
 ) -> Sweep:
-    sweep, instance, fold, previous = Sweep(), None, None, None
+    sweep, family, fold, previous = Sweep(), None, None, None
     try:
         for value in map(float, values):
             if recipe.is_over:
                 break
             try:
-                if instance is None:
+                if family is None:
                     fold = Fold(recipe, validation, split) if validation and split else None
-                    instance = fold.instance if fold else recipe.instance()
-                compiled, previous = _warm_started(instance, {over: value}, previous, recipe)
-                previous = instance.execute(compiled, previous, Watchers())
+                    family = Family(fold.instance if fold else recipe.instance(), over, values)
+                compiled, previous = family.at(value, previous, recipe.time_left())
+                previous = family.instance.execute(compiled, previous, Watchers())
                 if fold:
                     sweep.scores.append(fold.score(compiled.model, previous))
                 else:
@@ -174,19 +174,6 @@ def _sweep(
         sweep.interrupted = True
         recipe.halt.set()
     return sweep
-
-
-def _warm_started(
-    instance: Instance, params: dict[str, float], previous: Result | None, recipe: Recipe
-) -> tuple[Compiled, Result | None]:
-    """The previous result is dropped if it ran away, has other shapes, or is zero and so may be a trap."""
-    model, problem = instance.lowered(params)
-    start = previous.variables if previous and previous.status != "diverged" else {}
-    if [np.shape(v) for v in start.values()] != [b.shape for b in problem.blocks] or not any(
-        map(np.any, start.values())
-    ):
-        start, previous = {}, None
-    return configure(model, problem, *instance.choice(recipe.time_left()), start), previous
 
 
 def _shortfall(path: ParameterPath, statuses: Counter[str], planned: int) -> list[str]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vsmodel.arrays import Array
 from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import Trace
 
 if TYPE_CHECKING:
     from vsmodel.solvers.certificate.residual import Certificate
@@ -21,8 +22,8 @@ OVERFLOWING = 1e300
 class Known(NamedTuple):
     """What a method has already computed at its point, so that the tests need not compute it again."""
 
-    # Each smooth term's affine argument, and the smooth gradient.
-    arguments: list[Array]
+    # Each smooth term there, and the smooth gradient.
+    traces: list[Trace]
     gradient: Array
     # `Design.grams` on some lines, as a new array; None if the method does not hold their columns.
     grams: Callable[[Array], Array | None] = lambda lines: None
@@ -104,3 +105,5 @@ class Plan:
     # From the model's variables to the method's, and back.
     to_method: Callable[[Array], Array] = _unchanged
     to_model: Callable[[Array], Array] = _unchanged
+    # The same plan for a problem in the method's variables, which has the same kinds of terms.
+    again: Callable[[Problem], Plan] | None = None

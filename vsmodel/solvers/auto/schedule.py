@@ -55,8 +55,9 @@ def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Pla
     others = sorted((c for c in queue if c is not first and c.expected < math.inf), key=lambda c: c.expected)
     assert first is not None
     names = [candidate.engine.name for candidate in (first, *others)]
-    iterate = partial(_in_turn, problem, [first, *others], options.get("continuation", True))
-    plan = Plan(problem, iterate, constants={"engines": names}, literal=False)
+    schedule = [first, *others], options.get("continuation", True)
+    plan = Plan(problem, partial(_in_turn, problem, *schedule), constants={"engines": names}, literal=False)
+    plan.again = lambda other: replace(plan, problem=other, iterate=partial(_in_turn, other, *schedule))
     plan.reasons.append(f"Engine: {names[0]}, because {first.engine.reason}.")
     if others:
         plan.reasons.append(f"If another would finish sooner, it takes over: {', '.join(names[1:])}.")

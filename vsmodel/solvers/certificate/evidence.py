@@ -35,7 +35,7 @@ class Examiner:
 
     def __init__(self, problem: Problem, start: Array, run: Run, may_move: bool) -> None:
         self.problem, self.start, self.run, self.may_move = problem, start, run, may_move
-        self.watch = RayWatch(problem, run.tol)
+        self.watch = RayWatch(problem, run)
 
     def examine(self, point: Iterate, certificate: Certificate, iterations: int) -> Finding:
         if found := self.watch.proof(point, certificate):

@@ -70,9 +70,7 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> G
         total += abs(own)
     gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
     if gaps[0].everywhere == math.inf and not problem.composite:
-        traces = [
-            Trace(t, parts, known.arguments[k] if known else None) for k, t in enumerate(problem.smooth)
-        ]
+        traces = known.traces if known else [term.at(parts) for term in problem.smooth]
         if repaired := _without_free_entries(problem, traces, gradient):
             gap = _with_direct_terms(problem, x, repaired[0], certificate.energy)
             gaps.append(Gap(gap.everywhere + repaired[1], math.inf))

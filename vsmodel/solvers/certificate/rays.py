@@ -99,12 +99,12 @@ def _slope_along(problem: Problem, x: Array, ray: Array, length: float) -> float
     return (sum(values) + RAY_ACCURACY * doubt) / length
 
 
-def recedes(problem: Problem, x: Array, direction: Array) -> bool:
+def recedes(problem: Problem, x: Array, direction: Array, sizes: Array) -> bool:
     """Whether a term that levels off falls on and on along the direction, while nothing else rises.
 
-    So it is with a logistic loss on classes that can be separated. This is no proof.
+    So it is with a logistic loss on classes that can be separated. This is no proof. `sizes` are the
+    unknowns' natural ones.
     """
-    sizes = Scales(problem, 0 * x).sizes
     largest = float(np.max(np.abs(direction) / sizes))
     if not 0 < largest < math.inf:
         return False
@@ -112,27 +112,38 @@ def recedes(problem: Problem, x: Array, direction: Array) -> bool:
     direction *= float(np.max(np.abs(x * (direction != 0)) / sizes)) / largest
     saturating = [term for term in problem.smooth if term.saturates]
 
-    def values(stride: float) -> tuple[float, float]:
-        """Of the terms that level off, with the linear one; and of all the others."""
+    def levelling(stride: float) -> float:
+        """The terms that level off, with the linear one."""
+        return problem.smooth_value(problem.project(x + stride * direction), saturating)
+
+    def rest(stride: float) -> float:
+        """All the others; NaN outside the constraints."""
         moved = problem.project(x + stride * direction)
-        parts, own = problem.split(moved), problem.smooth_value(moved, saturating)
+        parts = problem.split(moved)
         for term in problem.constraints:
             z = term.affine(parts)
             if rms(
                 term.function.prox(z, tolerances.TINY) - z
             ) > tolerances.VANISHING * term.affine.typical_size(parts):
-                return math.nan, math.nan
+                return math.nan
         others = [term.at(parts).value for term in problem.smooth if not term.saturates]
-        return own, sum(others) + problem.direct_value(moved) + sum(
-            t.function.value(t.affine(parts)) for t in problem.composite
+        return (
+            sum(others)
+            + problem.direct_value(moved)
+            + sum(t.function.value(t.affine(parts)) for t in problem.composite)
         )
 
-    here, others = values(0.0)
+    # These come first, since a penalty that rises settles it without a pass over the data.
+    others = rest(0.0)
+    if not all(rest(stride) <= others + tolerances.VANISHING * abs(others) for stride in tolerances.RECEDING):
+        return False
+    here = levelling(0.0)
     linear = 0.0 if problem.linear is None else inner(np.abs(problem.linear), np.abs(x) + np.abs(direction))
     for stride in tolerances.RECEDING:
-        own, rest = values(stride)
         noise = tolerances.VANISHING**2 * (abs(here) + stride * linear)
-        if not (own <= here + noise and rest <= others + tolerances.VANISHING * abs(others)):
+        if not levelling(stride) <= here + noise:
             return False
     stays = np.array_equal(problem.project(x + direction), x)
-    return not stays and values(-1.0)[0] > here + tolerances.VANISHING * abs(here)
+    return (
+        not stays and not math.isnan(rest(-1.0)) and levelling(-1.0) > here + tolerances.VANISHING * abs(here)
+    )

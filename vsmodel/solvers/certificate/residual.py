@@ -12,7 +12,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, inner, magnitude, nonzeros, norm, ratio, rms, varies
+from vsmodel.arrays import (
+    EPSILON,
+    Array,
+    Numbers,
+    average,
+    highest,
+    inner,
+    magnitude,
+    nonzeros,
+    norm,
+    ratio,
+    rms,
+    varies,
+)
 from vsmodel.atoms import kinks
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.base import Operator
@@ -72,7 +85,7 @@ def certify(
 ) -> Certificate:
     tally = _Tally(problem, x)
     for k, smooth in enumerate(problem.smooth):
-        trace = Trace(smooth, tally.parts, known.arguments[k] if known else None)
+        trace = known.traces[k] if known else Trace(smooth, tally.parts)
         if known is None:
             trace.add_adjoint(trace.slope, tally.gradient_of)
         tally.add_smooth(trace)
@@ -125,7 +138,7 @@ class _Tally:
             self._add_nonlinear_forces(trace)
             return
         curvature = magnitude(trace.curvature)
-        size, mean = affine.typical_size(self.parts), float(np.mean(curvature))
+        size, mean = affine.typical_size(self.parts), average(curvature)
         self.gross_energy += mean * size**2 * affine.size
         # Errors of either sign in the argument cancel, but for their root mean square.
         self.rounding += ROUNDING * size * norm(trace.slope)
@@ -242,7 +255,7 @@ def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = 
     """The size that Aᵀ slopes has when its summands do not cancel."""
     if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse and operator.folded_rows == 1 or exact:
         return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2))
-    return np.sqrt(operator.column_squares) * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
+    return operator.column_norms * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
 
 
 def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
@@ -252,7 +265,7 @@ def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Arra
     if not function.separable:
         reach, push = rms(reach), rms(push)
     step = tolerances.SHORT_STEP * np.maximum(reach, TINY) / np.maximum(push, TINY)
-    if np.max(step) * function.rho > 0.5:
+    if function.rho and highest(step) * function.rho > 0.5:
         step = _within_basin(function, x, step)
     move = x - function.prox(x - step * gradient, step)
     noise = (4 if function.separable else 64) * EPSILON * reach

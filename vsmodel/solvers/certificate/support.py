@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, inner, ratio
+from vsmodel.arrays import Array, flat, inner, nonzeros, ratio
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import curvature_diagonal
-from vsmodel.problem.tape import Trace
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Iterate
@@ -37,9 +36,9 @@ class Support:
         assert problem.design is not None
         self.problem, self.design, self.x, self.known = problem, problem.design, point.x, point.known
         self.gradient = certificate.gradient
-        arguments = point.known.arguments if point.known else [None] * len(problem.smooth)
-        parts = problem.split(point.x)
-        self.traces = [Trace(term, parts, z) for term, z in zip(problem.smooth, arguments, strict=True)]
+        self.traces = (
+            point.known.traces if point.known else [t.at(problem.split(self.x)) for t in problem.smooth]
+        )
         self.diagonal = curvature_diagonal(problem, self.traces)
         self.is_free = self.bends < math.inf
 
@@ -76,7 +75,6 @@ class Support:
         design, lines = self.design, np.flatnonzero(self.design.any_in_line(bends < math.inf))
         if not lines.size:
             return 0.0
-        entries = design.entries_of(lines).reshape(design.tasks, -1)
         if self.known and design.tasks == 1 and groups is None:
             found = self.known.decrement(lines, bends[lines], net[lines])
             if found is not None:
@@ -86,7 +84,7 @@ class Support:
             if design.tasks * (self.work(lines.size) + lines.size**3 / 3) > most_work:
                 return None
             grams = design.grams([trace.curvature for trace in self.traces], lines)
-        places = np.arange(lines.size)
+        entries, places = design.entries_of(lines).reshape(design.tasks, -1), np.arange(lines.size)
         ridge = self._ridge()[entries]
         if ridge.any():
             is_shared = len(grams) == 1 and (ridge == ridge[0]).all()
@@ -119,7 +117,12 @@ class _EntrySupport(Support):
 
     def leaving(self, decrement: float) -> Array:
         x, radius = self.x, np.sqrt(2 * decrement * self.diagonal)
-        up, down = _moved(self.penalty, x, self.gradient, radius, _safe_step(self.penalty, self.diagonal))
+        step = _safe_step(self.penalty, self.diagonal)
+        if self.penalty.is_even and not nonzeros(x[~self.is_free]):
+            # From zero, only the side that adds to the force can matter.
+            radius += np.abs(self.gradient)
+            return (self.penalty.prox(step * radius, step) != 0) & ~self.is_free
+        up, down = _moved(self.penalty, x, self.gradient, radius, step)
         return ((up != x) | (down != x)) & ~self.is_free
 
     def decrement(self, most_work: float) -> float | None:

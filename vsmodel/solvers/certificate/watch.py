@@ -8,16 +8,17 @@ import numpy as np
 
 from vsmodel.arrays import Array, inner
 from vsmodel.problem.problem import Problem
+from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import rays
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.tolerances import LEVELLED, STILL_VIOLATED, VANISHING
 from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
-from vsmodel.solvers.protocol import Iterate, Ray
+from vsmodel.solvers.protocol import Iterate, Ray, Run
 
 
 class RayWatch:
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, max(tol, VANISHING)
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self.tol, self._cache = problem, max(run.tol, VANISHING), run.cache
         self._saturates = any(term.saturates for term in problem.smooth)
         self._violated: tuple[list[Array], float] = [], math.inf
         self._feasible: Array | None = None
@@ -69,6 +70,14 @@ class RayWatch:
         )
         if work > LEVELLED * max(certificate.energy, VANISHING * self._first_energy):
             return False
+        # Along a path the smooth terms stay the same.
+        smooth, sizes = self._cache.get("natural sizes", (None, x))
+        if smooth != self.problem.smooth:
+            smooth, sizes = self._cache["natural sizes"] = (
+                self.problem.smooth,
+                Scales(self.problem, 0 * x).sizes,
+            )
         return any(
-            rays.recedes(self.problem, x, direction) for direction in ([x] if last is None else [x - last, x])
+            rays.recedes(self.problem, x, direction, sizes)
+            for direction in ([x] if last is None else [x - last, x])
         )

@@ -10,10 +10,16 @@ from vsmodel.arrays import Array, nonzeros
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import coordinate_loops
-from vsmodel.kernels.cache import kernel
-from vsmodel.solvers.auto.working_set.group_subproblem import GroupSubproblem, group_kernel, group_numbers
+from vsmodel.kernels.cache import Kernel, kernel
+from vsmodel.solvers.auto.working_set.group_subproblem import GroupSubproblem, group_kernel, group_promises
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem
+from vsmodel.solvers.auto.working_set.subproblem import (
+    EntrySubproblem,
+    Penalty,
+    Quadratic,
+    Subproblem,
+    entry_promises,
+)
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps import continuation
 
@@ -22,15 +28,16 @@ from vsmodel.solvers.steps import continuation
 LONGEST_UNIT, FLATTEST = 100.0, 1e-12
 
 
-def cells_of(penalty: Separable | GroupPenalty, model: LocalModel) -> Cells:
+def cells_of(penalty: Penalty, model: LocalModel) -> Cells:
     return _Groups(penalty, model) if isinstance(penalty, GroupPenalty) else _Entries(penalty, model)
 
 
 class Cells:
     """`function` is the penalty on each cell's size, and `width` the mean number of entries in a cell."""
 
-    penalty: Separable | GroupPenalty
+    penalty: Penalty
     function: Separable
+    kernel: Kernel
     width = 1.0
 
     def __init__(self, model: LocalModel) -> None:
@@ -53,6 +60,14 @@ class Cells:
             return min(self._penalty_unit, LONGEST_UNIT * self.model.unit)
         return self.model.unit
 
+    @property
+    def final_unit(self) -> float:
+        """The same for the forces that the certificate weighs, in which a concave penalty may be idle."""
+        unit = self.unit
+        if self.function.rho:
+            return max(unit / LONGEST_UNIT, self.model.unit)
+        return (math.sqrt(self.model.unit) + math.sqrt(unit)) ** 2
+
     def count(self, promises: Array) -> float:
         """About how many entries would move."""
         return nonzeros(promises) * self.width
@@ -71,8 +86,16 @@ class Cells:
         """The largest value among each line's cells."""
         raise NotImplementedError
 
-    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
-        raise NotImplementedError
+    def on_set(self, factor: float) -> Penalty:
+        return self.penalty.take(self.model.chosen.index, self.model.x.shape).dilated(factor)
+
+    def subproblem(self, own: Penalty, quadratic: Quadratic, run: Run) -> Subproblem:
+        """`own` is the penalty on the set."""
+        if isinstance(own, Separable):
+            if self.design.tasks == 1:
+                return EntrySubproblem(own, quadratic, self.kernel, run, self.model.chosen.factor)
+            own = GroupPenalty(own, Separable(), np.arange(quadratic.origin.size), quadratic.origin.size)
+        return GroupSubproblem(own, quadratic, run, self.design.tasks)
 
     def forces(self) -> Array:
         """What pulls on each cell."""
@@ -115,23 +138,10 @@ class _Entries(Cells):
         return self._promises(self.penalty, gradient + error) + self._promises(self.penalty, gradient - error)
 
     def _promises(self, penalty: Separable, gradient: Array) -> Array:
-        x, metric = self.model.x, self.model.metric
-        if not self.kernel.is_worth_compiling(0):
-            return metric * (penalty.prox(x - gradient / metric, 1 / metric) - x) ** 2
-        out = np.empty(x.size)
-        self.kernel.run("promises", math.inf, gradient, x, metric, penalty.kernel_numbers(x.shape), out)
-        return out
+        return entry_promises(penalty, self.kernel, self.model.x, gradient, self.model.metric)
 
     def by_line(self, values: Array) -> Array:
         return values if self.design.positions is None else values[self.design.positions].max(axis=0)
-
-    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
-        index = self.model.chosen.index
-        own = self.penalty.take(index, self.model.x.shape).dilated(factor)
-        if self.design.tasks == 1:
-            return EntrySubproblem(own, quadratic, self.kernel, run, self.model.chosen.factor)
-        alone = GroupPenalty(own, Separable(), np.arange(index.size), index.size)
-        return GroupSubproblem(alone, quadratic, run, self.design.tasks)
 
     def forces(self) -> Array:
         return self.model.gradient
@@ -163,19 +173,12 @@ class _Groups(Cells):
 
     def _promises(self, penalty: GroupPenalty, gradient: Array) -> Array:
         self._measure()
-        x = self.model.x
-        out, work, numbers = np.empty(penalty.count), np.empty(x.size), group_numbers(penalty)
-        self.kernel.run("promises", x.size, gradient, x, self.metric, penalty.listing, numbers, work, out)
-        return out
+        return group_promises(penalty, self.kernel, self.model.x, gradient, self.metric)
 
     def by_line(self, values: Array) -> Array:
         found = values[self.members[0]]
         found[self.mixed] = values[self.members[:, self.mixed]].max(axis=0)
         return found
-
-    def subproblem(self, quadratic: Quadratic, factor: float, run: Run) -> Subproblem:
-        own = self.penalty.take(self.model.chosen.index, self.model.x.shape).dilated(factor)
-        return GroupSubproblem(own, quadratic, run, self.design.tasks)
 
     def forces(self) -> Array:
         return self.penalty.norms(self.model.gradient)

@@ -86,8 +86,8 @@ class WorkingSet:
         size, count = kept.size, nonzeros(kept)
         holes, fillers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
         self.outside[self.lines[~kept]] = True
-        self.lines[holes] = self.lines[fillers]
-        self.lines = self.lines[:count]
+        lines, self.lines = self.lines, self.lines[:count].copy()
+        self.lines[holes] = lines[fillers]
         self.index = self.design.entries_of(self.lines)
         for store in self.stores.values():
             store.rearrange(holes, fillers, count)
@@ -128,11 +128,13 @@ class WorkingSet:
                 found.append(term.affine(problem.split(x)))
         return found
 
-    def gradient(self, slopes: list[Array]) -> Array:
-        """Of the terms with columns, on the set's entries."""
+    def gradient(self, slopes: list[Array], first: int) -> Array:
+        """Of the terms with columns, on the set's lines from the `first` on."""
         terms = self.design.terms
         return add_up(
-            terms[k].by_task(terms[k].gained(slopes[k])) @ store.matrix for k, store in self.stores.items()
+            terms[k].by_task(terms[k].gained(slopes[k]))
+            @ (store.matrix[:, first:] if first else store.matrix)
+            for k, store in self.stores.items()
         ).ravel()
 
     def weigh(self, curvatures: list[Numbers]) -> None:

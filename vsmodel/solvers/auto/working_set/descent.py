@@ -12,7 +12,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.working_set.cells import Cells
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
 
@@ -44,7 +44,9 @@ class Descent:
         self.can_sweep_columns = can_sweep_columns(self.model.problem, self.chosen)
         self.is_quadratic = all(self.model.problem.smooth[k].is_least_squares for k in self.model.mixing)
         # Sweeps can halt in a narrow valley. After a failed certificate, Newton steps end each round.
-        self.careful = self.shuffled = self.is_slow = False
+        self.careful = self.shuffled = False
+        # Whether the last step gained too little, and whether the Gram matrices are those of this point.
+        self.is_slow = self.is_fresh = False
 
     @property
     def uses_gram(self) -> bool:
@@ -59,58 +61,56 @@ class Descent:
         self, factor: float, stages: list[float], enough: float, promised: float, finish: bool
     ) -> None:
         """One step, or with `finish` as many as reach `enough`. Then one pass over the matrix."""
-        chosen, last = self.chosen, math.inf
+        model, chosen, last = self.model, self.chosen, math.inf
         repeats = finish and self.uses_gram and not chosen.is_whole
-        for count in range(MOST_STEPS if repeats else 1 if chosen.lines.size else 0):
-            goal = (
-                enough if self.model.is_exact or not repeats else max(enough, INEXACT * min(promised, last))
-            )
-            moved = self._step(factor, [] if count else stages, goal, finish, enough if count else -1.0)
-            self.is_slow = self.is_slow or moved > max(SLOW * last, enough)
-            if not moved > enough or self.run.expired():
+        penalty = self.cells.on_set(factor)
+        for count in range((MOST_STEPS if repeats else 1) if chosen.lines.size else 0):
+            index = chosen.index
+            quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
+            part = self.cells.subproblem(penalty, quadratic, self.run)
+            if count and not (promised := part.promise(chosen.grams())) > enough:
                 break
-            last = moved
-        if not self.model.is_complete:
-            self.model.complete(may_be_rough=True)
+            self.is_slow = self.is_slow or promised > SLOW * last
+            if self.is_slow or not count:
+                self._refresh(part)
+            goal = max(enough, INEXACT * promised) if repeats and not model.is_exact else enough
+            if not self._step(part, [] if count else stages, goal, finish) or self.run.expired():
+                break
+            last = promised
+        if not model.is_complete:
+            model.complete(may_be_rough=True)
 
-    def _step(self, factor: float, stages: list[float], enough: float, finish: bool, least: float) -> float:
-        """Solves the quadratic model, and moves towards its minimiser unless that is within `least`.
+    def _refresh(self, part: Subproblem) -> None:
+        """Has the Gram matrices formed anew, unless the old ones will do."""
+        model = self.model
+        model.measure()
+        part.ridge, drift = model.ridge[self.chosen.index], model.drift() if self.uses_gram else 0.0
+        self.is_fresh = not drift or self.is_quadratic or self.is_slow or drift > self._borne_drift()
+        if drift and self.is_fresh:
+            self.chosen.weigh(model.curvatures)
+        self.is_slow = False
 
-        Returns the step's squared length, or zero if another step could gain nothing.
-        """
+    def _step(self, part: Subproblem, stages: list[float], enough: float, finish: bool) -> bool:
+        """Moves towards the minimiser of the quadratic model. False if another step could gain nothing."""
         model, chosen, index = self.model, self.chosen, self.chosen.index
-        quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
-        part = self.cells.subproblem(quadratic, factor, self.run)
+        x = model.x.copy()
         if self.uses_gram:
-            if (drift := model.drift()) and (
-                self.is_quadratic or self.is_slow or drift > self._borne_drift()
-            ):
-                chosen.weigh(model.curvatures)
-                self.is_slow, drift = False, 0.0
             loose = part.leaning(chosen.grams())
             if loose.size:
                 chosen.use_double_precision()
-            solution = part.solve(chosen.grams(), loose, stages, enough, finish and self.careful)
+            x[index] = part.solve(chosen.grams(), loose, stages, enough, finish and self.careful)
         else:
             assert isinstance(part, EntrySubproblem)
-            solution, drift = (
-                sweep_columns(part, chosen.stacked(), self._stacked(model.curvatures), enough),
-                0.0,
-            )
-        move, self.shuffled = solution - quadratic.origin, part.shuffled
-        moved = inner(part.diagonal * move, move)
-        if moved <= least:
-            return 0.0
-        x = model.x.copy()
-        x[index] = solution
+            x[index] = sweep_columns(part, chosen.stacked(), self._stacked(model.curvatures), enough)
+        self.shuffled = part.shuffled
         if model.is_exact and chosen.precision is np.float64:
-            model.move_to(x, chosen.arguments(model.problem, x))
-            return 0.0
+            model.move_to(x)
+            return False
         length = model.descend(x, lambda point: part.penalty.value(point[index]))
-        self.is_slow = length < 1 and drift > 0
-        if part.struggled or (length < (1 if model.is_exact else MISLED) and not drift):
+        if part.struggled or (self.is_fresh and length < (1 if model.is_exact else MISLED)):
             chosen.use_double_precision()
-        return moved if length else 0.0
+        self.is_slow, self.is_fresh = length < 1, self.is_quadratic
+        return length > 0
 
     def _borne_drift(self) -> float:
         if self.careful:
@@ -121,12 +121,14 @@ class Descent:
         return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
 
     def _stacked(self, curvatures: list[Numbers]) -> Array:
-        return np.concatenate([flat(curvatures[k], self.model.arguments[k].shape) for k in self.model.mixing])
+        return np.concatenate(
+            [flat(curvatures[k], self.model.traces[k].argument.shape) for k in self.model.mixing]
+        )
 
     def _exact_grams(self) -> Array:
-        model, held = self.model, self.chosen.curvatures
-        if not all(k in held and np.array_equal(held[k], model.undamped[k]) for k in model.mixing):
-            self.chosen.weigh(model.undamped)
+        held, exact = self.chosen.curvatures, self.model.exact_curvatures()
+        if not all(k in held and np.array_equal(held[k], exact[k]) for k in self.model.mixing):
+            self.chosen.weigh(exact)
         return self.chosen.grams()
 
     def grams_on(self, lines: Array) -> Array | None:
@@ -137,7 +139,7 @@ class Descent:
         if self.uses_gram:
             return self._exact_grams()[:, places].take(places, 2).astype(float, copy=False)
         columns = chosen.stacked()[:, places]
-        return dense(columns.T @ scale_rows(self._stacked(self.model.undamped), columns))[None]
+        return dense(columns.T @ scale_rows(self._stacked(self.model.exact_curvatures()), columns))[None]
 
     def decrement(self, lines: Array, bends: Array, gradient: Array) -> float | None:
         """From the factor that is kept. If each curvature is at least a share of the one in the Gram matrix,
@@ -150,11 +152,10 @@ class Descent:
         shifts, right = np.full(chosen.lines.size, math.inf), np.zeros(chosen.lines.size)
         shifts[places], right[places] = bends + model.exact_ridge()[lines], gradient
         if held:
-            shares = (
-                1.0 if w is model.undamped[k] else lowest(ratio(model.undamped[k], w, 1.0))
-                for k, w in held.items()
+            exact = model.exact_curvatures()
+            share = min(
+                1.0, *(1.0 if w is exact[k] else lowest(ratio(exact[k], w, 1.0)) for k, w in held.items())
             )
-            share = min(1.0, *shares)
         is_bounded = share == 1 or (share >= LEAST_SHARE and shifts.min() >= 0)
         grams, share = (chosen.grams(), share) if is_bounded else (self._exact_grams(), 1.0)
         if not chosen.factor.fit(grams[0], shifts) > WELL_CONDITIONED:

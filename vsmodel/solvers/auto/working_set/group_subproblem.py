@@ -25,10 +25,17 @@ def group_kernel(penalty: GroupPenalty) -> Kernel:
     return kernel(group_loops, prox=entries, radial=radial)
 
 
-def group_numbers(penalty: GroupPenalty) -> tuple[tuple[Numbers, ...], ...]:
+def _numbers(penalty: GroupPenalty) -> tuple[tuple[Numbers, ...], ...]:
     return penalty.entries.kernel_numbers(penalty.member.shape), penalty.radial.kernel_numbers(
         (penalty.count,)
     )
+
+
+def group_promises(penalty: GroupPenalty, loops: Kernel, x: Array, gradient: Array, metric: Array) -> Array:
+    """The squared length of each group's own prox-gradient step, in units of the objective."""
+    out, work = np.empty(penalty.count), np.empty(x.size)
+    loops.run("promises", x.size, gradient, x, metric, penalty.listing, _numbers(penalty), work, out)
+    return out
 
 
 class GroupSubproblem(Subproblem):
@@ -37,6 +44,11 @@ class GroupSubproblem(Subproblem):
     def __init__(self, penalty: GroupPenalty, quadratic: Quadratic, run: Run, tasks: int) -> None:
         self.penalty, self.tasks, self.kernel = penalty, tasks, group_kernel(penalty)
         super().__init__(quadratic, run)
+
+    def promise(self, grams: Array) -> float:
+        entries, starts = self.penalty.listing
+        bounds = self._prepare(grams)[entries[starts[:-1]]]
+        return float(group_promises(self.penalty, self.kernel, self.origin, self.slope, bounds).sum())
 
     def _prepare(self, grams: Array) -> Array:
         self.grams, self.order, bounds = grams, np.arange(self.penalty.count), np.empty(self.origin.size)
@@ -47,7 +59,7 @@ class GroupSubproblem(Subproblem):
 
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, GroupPenalty)
-        arguments = self.model, state, self.order, group_numbers(penalty)
+        arguments = self.model, state, self.order, _numbers(penalty)
         return self.kernel.run("gram_sweeps", self.origin.size * limits[0], *arguments, *limits)
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:

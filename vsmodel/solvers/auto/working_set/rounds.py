@@ -38,7 +38,7 @@ LEAP, SHORTEST_LEAP = 0.2, 0.7
 # those after.
 ROUGH, FINER, SETTLING = 3e-3, 3e-4, 0.02
 # The last rounds aim at this share of `tol`, and at this share of that after each failed certificate.
-AIM, SHARPER, MOST_FAILURES = 0.1, 1 / 30, 8
+AIM, SHARPER, MOST_FAILURES = 0.25, 1 / 30, 8
 # A Taylor model is close once a round promises less than this per entry, in units of a usual step.
 CLOSE = 1e-3
 # A quadratic is solved to the end at once if that costs no more than so many steps' overhead, and passes.
@@ -54,10 +54,16 @@ USUAL_ROUNDS = 20
 
 
 class _Kept(NamedTuple):
-    """From one run to the next: the set with the model at its last point, and the penalty's slope."""
+    """From one run to the next: the set with the model at its last point, and the path's last two values."""
 
     model: LocalModel
+    trail: list[_Solved]
+
+
+class _Solved(NamedTuple):
+    # The penalty's slope, and the answer under it.
     slope: float
+    x: Array
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -92,11 +98,12 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
             chosen.add(lines)
         model = LocalModel(problem, chosen, start.x)
     cells = cells_of(penalty, model)
+    trail = kept.trail if kept and model is kept.model else []
     # Only a set left between rounds is whole, so an interrupted one is not kept.
     try:
-        yield from _Rounds(cells, run, kept.slope if kept else 0.0).iterate()
+        yield from _Rounds(cells, run, trail).iterate()
     except GeneratorExit:
-        run.cache["working set"] = _Kept(model, cells.function.slope)
+        run.cache["working set"] = _Kept(model, [*trail[-1:], _Solved(cells.function.slope, model.x)])
         raise
 
 
@@ -111,13 +118,14 @@ WORKING_SETS = Engine(
 
 
 class _Rounds:
-    def __init__(self, cells: Cells, run: Run, last_slope: float) -> None:
+    def __init__(self, cells: Cells, run: Run, trail: list[_Solved]) -> None:
         self.cells, self.model, self.chosen, self.run = cells, cells.model, cells.model.chosen, run
         self.design, self.descent = self.chosen.design, Descent(cells, run)
         room = SPARSE_ROOM if self.chosen.is_sparse else ROOM
         self.least_room = int(LEAST_ROOM + room * math.sqrt(self.design.lines))
         # The strong rule: along a path, no force grows by more than the penalty's slope has fallen.
-        self.is_on_path = last_slope > cells.function.slope > 0 and not self.chosen.is_whole
+        self.trail, last_slope = trail, trail[-1].slope if trail else 0.0
+        self.is_on_path = last_slope > cells.function.slope > 0
         fall = last_slope / cells.function.slope - 1 if self.is_on_path else 0.0
         self.nearly = max(1 - STRONG_MARGIN * fall, STALE) if self.is_on_path else NEARLY
 
@@ -130,18 +138,15 @@ class _Rounds:
         accuracy, finished, steps, failures = AIM * run.tol, False, 0, 0
         while failures < MOST_FAILURES:
             promise, violated = self._promises()
-            remaining, unit = float(promise.sum()), cells.unit
+            remaining, unit = float(promise.sum()), cells.final_unit
             small = not remaining > unit * cells.count(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.
             settled = factor == 1 and not violated
             ready = settled and (finished or small)
-            is_known = model.uncertainty is None or not violated
-            known = (
-                Known(model.arguments, model.gradient, descent.grams_on, descent.decrement)
-                if is_known
-                else None
-            )
-            yield Iterate(model.x, [], steps, ready, settled and steps > 0 or ready, known=known)
+            if ready or steps or not self.is_on_path:
+                yield Iterate(
+                    model.x, [], steps, ready, settled and steps > 0 or ready, known=self._known(violated)
+                )
             if ready and (model.is_exact or small):
                 accuracy, failures = max(accuracy * SHARPER, EPSILON), failures + 1
                 if failures > 1:
@@ -154,15 +159,41 @@ class _Rounds:
                 chosen.add(entering)
             stages, factor, size = continuation.stages(factor, target)[1:], target, chosen.index.size
             settling = factor == 1 and not stages and violated <= SETTLING * chosen.lines.size
-            close = model.is_exact or remaining <= CLOSE * unit * size
-            follows_path = self.is_on_path and has_all and descent.uses_gram
+            close = model.is_exact or remaining <= CLOSE * cells.unit * size
+            follows_path = self.is_on_path and has_all and descent.uses_gram and not chosen.is_whole
             finished = (settling and close) or follows_path or (factor == 1 and self._is_cheap())
-            goal = accuracy if finished else factor * (FINER if settling else ROUGH)
-            enough = unit * max(nonzeros(model.x), 1) * goal**2
+            rough = factor * (FINER if settling else ROUGH)
+            enough = max(nonzeros(model.x), 1) * (unit * accuracy**2 if finished else cells.unit * rough**2)
             if not (model.is_exact or descent.uses_gram):
                 enough = max(enough, (LOOSE_FINISH if finished else LOOSE) * remaining)
+            if follows_path and not steps:
+                self._predict()
             descent.run_round(factor, stages, enough, remaining, finished)
             steps = 1
+
+    def _known(self, violated: int) -> Known | None:
+        """A rough gradient is handed over only where its error cannot matter."""
+        model, descent = self.model, self.descent
+        if violated and model.uncertainty is not None:
+            return None
+        return Known(model.traces, model.gradient, descent.grams_on, descent.decrement)
+
+    def _predict(self) -> None:
+        """Goes on in the direction of the path's last step. A quadratic's Newton step does that by itself,
+        and a concave penalty's answer might change.
+        """
+        model, penalty, slope = self.model, self.cells.penalty, self.cells.function.slope
+        if (
+            model.is_exact
+            or penalty.rho
+            or len(self.trail) < 2
+            or not self.trail[0].slope > self.trail[1].slope
+        ):
+            return
+        (earlier, before), (last, x) = self.trail
+        move = (x - before) * (x != 0) * min(math.log(last / slope) / math.log(earlier / last), 1.0)
+        wall = penalty.next_kink(x, move)
+        model.descend(np.where(np.abs(wall - x) < np.abs(move), wall, x + move), penalty.value)
 
     def _is_cheap(self) -> bool:
         work = costs.READ * self.design.tasks * self.chosen.lines.size**3
@@ -189,7 +220,7 @@ class _Rounds:
         if violated > self.least_room and factor * LEAP > 1:
             target = factor * LEAP
             violated = self._violators(cells.promises(factor=target))
-        if not (violated or looks_ahead):
+        if chosen.is_whole or not (violated or looks_ahead):
             return chosen.lines[:0], target, True
         # Some lines that nearly violate come along, which often saves a round.
         promise = cells.by_line(cells.promises(self.nearly, target))

@@ -16,8 +16,8 @@ def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough:
     penalty, weighted = part.penalty, matrix.data * weights[matrix.indices]
     columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted
     squares = type(matrix)((weighted * matrix.data, matrix.indices, matrix.indptr), matrix.shape).sum(axis=0)
-    part.diagonal = np.maximum(squares + part.ridge, FLAT)
-    model = part.origin, part.slope, part.diagonal, part.ridge
+    diagonal = np.maximum(squares + part.ridge, FLAT)
+    model = part.origin, part.slope, diagonal, part.ridge
     x, image = part.origin.copy(), np.zeros(matrix.shape[0])
     numbers = penalty.kernel_numbers(x.shape)
 
@@ -36,7 +36,7 @@ def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough:
             break
         trail.append((x.copy(), image.copy()))
         if len(trail) > ANDERSON_MEMORY:
-            guess, guess_image = _extrapolate(trail, part.diagonal)
+            guess, guess_image = _extrapolate(trail, diagonal)
             inside = np.all((guess >= penalty.lower) & (guess <= penalty.upper))
             if inside and value(guess, guess_image) < value(x, image):
                 x, image = guess, guess_image

@@ -26,8 +26,9 @@ MOST_BATCHES, STAGE_SWEEPS = 30, 5
 WORK_PER_CALL = 1e8
 # In multiply-adds of a sweep: what a sweep costs however small the set is, and what a Newton step does.
 SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
-# Newton's step also costs this many sweeps in products and updates.
-NEWTON_SWEEPS = 10
+# Newton's step also costs this many sweeps in products. With an updated factor it is taken sooner, since the
+# certificate needs those updates anyway.
+NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 2
 # Sweeps without inertia are this much slower, so Newton's step is worth that much more.
 SHUFFLED_SLOWDOWN = 5
 # With an updated factor, a step that stops entries at kinks is repeated without them, at most so often.
@@ -51,6 +52,17 @@ class Quadratic:
     shuffled: bool = False
 
 
+def entry_promises(penalty: Separable, kernel: Kernel, x: Array, gradient: Array, metric: Array) -> Array:
+    """The squared length of each entry's own prox-gradient step, in units of the objective."""
+    if not kernel.is_worth_compiling(0):
+        step = 1 / metric
+        move = penalty.prox(x - step * gradient, step) - x
+        return metric * move * move
+    out = np.empty(x.size)
+    kernel.run("promises", math.inf, gradient, x, metric, penalty.kernel_numbers(x.shape), out)
+    return out
+
+
 class Subproblem:
     """A sweep's squared length, in units of the objective, is compared with `enough` to end the sweeps."""
 
@@ -62,6 +74,10 @@ class Subproblem:
         self.shuffled, self.run, self.size = quadratic.shuffled, run, quadratic.origin.size // self.tasks
         # Whether the sweeps ran out before they were done.
         self.struggled = False
+
+    def promise(self, grams: Array) -> float:
+        """About the squared length of a first sweep, and much cheaper."""
+        raise NotImplementedError
 
     def _prepare(self, grams: Array) -> Array:
         """Sets `order` and whatever else the sweeps need, and returns the curvature of each entry's step."""
@@ -126,13 +142,15 @@ class Subproblem:
         With `finish` the last move is a Newton step.
         """
         state = np.array([self.origin, self.slope, self._prepare(grams), self.origin, self.slope])
-        x, self.diagonal, sweep_work = state[0], state[2], self.tasks * self.size**2 + SWEEP_OVERHEAD
+        x, sweep_work = state[0], self.tasks * self.size**2 + SWEEP_OVERHEAD
         for factor in stages:
             self._sweep(state, self.penalty.dilated(factor), STAGE_SWEEPS, enough, 0)
         streak = spent = 0
         for _ in range(MOST_BATCHES):
             factor_work = self._factor_work(x) / (SHUFFLED_SLOWDOWN if self.shuffled else 1)
-            price = NEWTON_SWEEPS + (NEWTON_OVERHEAD + factor_work) / sweep_work
+            price = (NEWTON_SWEEPS if factor_work else UPDATE_SWEEPS) + (
+                NEWTON_OVERHEAD + factor_work
+            ) / sweep_work
             batch = int(max(1, min(price, WORK_PER_CALL / sweep_work)))
             done, change, streak = self._sweep(state, self.penalty, batch, enough, streak)
             spent += done
@@ -212,6 +230,11 @@ class EntrySubproblem(Subproblem):
     ) -> None:
         super().__init__(quadratic, run)
         self.penalty, self.kernel, self.factor = penalty, kernel, factor
+
+    def promise(self, grams: Array) -> float:
+        return float(
+            entry_promises(self.penalty, self.kernel, self.origin, self.slope, self._prepare(grams)).sum()
+        )
 
     def _prepare(self, grams: Array) -> Array:
         self.gram, self.order = grams[0], np.arange(self.size)

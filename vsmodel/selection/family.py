@@ -1,0 +1,160 @@
+"""One model at the values of a path. What the parameter leaves alone is lowered and read only once."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vsmodel.analysis.graph import Constant
+from vsmodel.analysis.model import CheckedModel
+from vsmodel.arrays import Array, Numbers, between, varies
+from vsmodel.compiler import Compiled, configure
+from vsmodel.errors import ModelError
+from vsmodel.instance import Instance
+from vsmodel.prediction.outline import Outline
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tall import folded
+from vsmodel.problem.tape import SmoothTerm
+from vsmodel.result import Result
+from vsmodel.selection.influence import Influence
+from vsmodel.solvers.methods import DEFAULT_TOL
+
+# A value costs about this many passes over data that is not folded.
+PASSES_PER_VALUE = 2
+
+
+class Family:
+    """The first value's plan serves the others wherever they differ only in weights and direct terms."""
+
+    def __init__(self, instance: Instance, over: str, values: Array) -> None:
+        self.instance, self.over, self.values = instance, over, values
+        self.influence = Influence(
+            Outline(instance.compiler.source, instance.compiled.model.given | {over}), over
+        )
+        self.first: Compiled | None = None
+        # The least and the largest positive value, each with its problem, if those between follow from them.
+        self.ends: list[tuple[float, Problem]] = []
+
+    def at(
+        self, value: float, previous: Result | None, options: dict[str, Any]
+    ) -> tuple[Compiled, Result | None]:
+        """The previous result is dropped if it ran away, has other shapes, or is zero and may be a trap."""
+        first, problem = self.first, self._between(value)
+        if first and problem:
+            model, lowered = _with_param(first.model, self.over, value), first.problem
+        else:
+            model, lowered = self._lowered(value)
+            problem = self._grafted(model, lowered)
+        start = previous.variables if previous and previous.status != "diverged" else {}
+        if [np.shape(v) for v in start.values()] != [b.shape for b in lowered.blocks] or not any(
+            map(np.count_nonzero, start.values())
+        ):
+            start, previous = {}, None
+        if not (first and problem and first.plan.again):
+            compiled = configure(model, lowered, *self.instance.choice(options), start)
+            return compiled if first or start else self._adopt(compiled), previous
+        x = problem.join(list(start.values())) if start else first.start
+        plan, is_given = first.plan.again(problem), bool(start) or first.start_was_given
+        return Compiled(model, lowered, first.method, first.options | options, x, plan, is_given), previous
+
+    def _lowered(self, value: float) -> tuple[CheckedModel, Problem]:
+        if value in (self.values[0], self.values[-1]):
+            return self.instance.lowered_at_end(self.over, value)
+        return self.instance.lowered({self.over: value})
+
+    def _adopt(self, compiled: Compiled) -> Compiled:
+        """Makes it the first, with tall data folded, if it is a regression whose losses stay as they are."""
+        plan, influence, terms = compiled.plan, self.influence, compiled.model.terms
+        design = plan.problem.design if plan.again and not plan.problem.composite else None
+        if not (
+            plan.again and design and design.terms and influence.is_confined and not compiled.model.starts
+        ):
+            return compiled
+        if not all(influence.spares(part.node.span) for part in terms.smooth):
+            return compiled
+        with np.errstate(all="ignore"):
+            problem = folded(
+                plan.problem, PASSES_PER_VALUE * len(self.values), compiled.options.get("tol", DEFAULT_TOL)
+            )
+        self.first = replace(compiled, plan=plan.again(problem))
+        positive = self.values[self.values > 0]
+        if len(positive) > 2 and influence.is_affine(compiled.model):
+            # A value that is refused is reported when the path reaches it.
+            with suppress(ModelError):
+                limits = float(positive.min()), float(positive.max())
+                ends = [(value, self._grafted(*self._lowered(value))) for value in limits]
+                self.ends = [(value, problem) for value, problem in ends if problem]
+        return self.first
+
+    def _grafted(self, model: CheckedModel, lowered: Problem) -> Problem | None:
+        """The first plan's problem with these weights and direct terms; None if more has changed."""
+        if self.first is None or lowered.composite:
+            return None
+        old, planned = self.first.problem, self.first.plan.problem
+        spans = [[part.node.span for part in m.terms.smooth] for m in (self.first.model, model)]
+        if (
+            spans[0] != spans[1]
+            or not _are_equal(old.linear, lowered.linear)
+            or _kinds(old) != _kinds(lowered)
+        ):
+            return None
+        smooth = []
+        for before, now, term in zip(old.smooth, lowered.smooth, planned.smooth, strict=True):
+            if before.is_convex != now.is_convex:
+                return None
+            if not _are_equal(before.weight, now.weight):
+                if not term.is_entrywise and (varies(before.weight) or varies(now.weight)):
+                    return None
+                term = replace(term, weight=now.weight)
+            smooth.append(term)
+        return _like(planned, Problem(lowered.blocks, smooth, [], planned.linear, lowered.constant))
+
+    def _between(self, value: float) -> Problem | None:
+        if len(self.ends) < 2 or not value > 0:
+            return None
+        (least, low), (largest, high) = self.ends
+        share, blocks = (value - least) / (largest - least), list(low.blocks)
+        for i, (block, other) in enumerate(zip(low.blocks, high.blocks, strict=True)):
+            if block.direct and other.direct:
+                if (direct := block.direct.towards(other.direct, share)) is None:
+                    return None
+                blocks[i] = replace(block, direct=direct)
+        smooth: list[SmoothTerm] = [
+            a if a is b else replace(a, weight=between(a.weight, b.weight, share))
+            for a, b in zip(low.smooth, high.smooth, strict=True)
+        ]
+        constant = float(between(low.constant, high.constant, share))
+        return _like(low, Problem(blocks, smooth, [], low.linear, constant))
+
+
+def _like(old: Problem, new: Problem) -> Problem:
+    """It has the same maps, so engines may know it by the same design."""
+    new.design = old.design
+    return new
+
+
+def _are_equal(first: Numbers | None, second: Numbers | None) -> bool:
+    return first is second or (first is not None and second is not None and np.array_equal(first, second))
+
+
+def _kinds(problem: Problem) -> list[object]:
+    """What a plan assumes of the direct terms."""
+    return [
+        (type(f), f.rho == 0, f.rho == np.inf, f.bounded, np.asarray(f.is_free).tobytes()) if f else None
+        for f in (block.direct for block in problem.blocks)
+    ]
+
+
+def _with_param(model: CheckedModel, name: str, value: float) -> CheckedModel:
+    """For its reports and predictions. No other constant may depend on the parameter."""
+    constant, model = Constant(value, finite=True), copy.copy(model)
+    constant.name, model.evaluator = name, copy.copy(model.evaluator)
+    model.params, model.evaluator.names = (
+        model.params | {name: constant},
+        {**model.evaluator.names, name: constant},
+    )
+    return model
