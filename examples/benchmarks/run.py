@@ -9,6 +9,7 @@ import warnings
 import growth
 import imaging
 import others
+import paper_methods
 import regression
 from timing import HEADER
 
@@ -17,7 +18,8 @@ JOBS = {
     for job in (
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
-        *(others.nmf, others.vsapg, others.penalty, others.process, growth.growth),
+        *(paper_methods.vsapg, paper_methods.palm),
+        *(others.nmf, others.penalty, others.process, growth.growth),
     )
 }
 

@@ -67,6 +67,9 @@ class Rotated(Proximable):
         inner = self.inner.towards(other.inner, share) if isinstance(other, Rotated) else None
         return inner and Rotated(inner, self.rotation, self.scale, self.shift)
 
+    def dilated(self, factor: float) -> Proximable:
+        return Rotated(self.inner.dilated(factor), self.rotation, self.scale, self.shift)
+
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift
 

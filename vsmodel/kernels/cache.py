@@ -65,7 +65,7 @@ class Kernel:
 
     @cached_property
     def _interpreted(self) -> dict[str, Any]:
-        names: dict[str, Any] = {"helper": _unchanged, "entry": _unchanged}
+        names: dict[str, Any] = dict.fromkeys(("helper", "summing", "entry"), _unchanged)
         exec(self._code, names)
         names["add_multiple"] = _add_multiple
         return names
@@ -97,7 +97,8 @@ class Kernel:
         module = ModuleType(f"vsmodel_kernel_{store.digest(self.source)}")
         sys.modules[module.__name__] = module
         helper = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-        vars(module).update(helper=helper, entry=njit(nogil=True, **OPTIONS))
+        summing = njit(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, **OPTIONS)
+        vars(module).update(helper=helper, summing=summing, entry=njit(nogil=True, **OPTIONS))
         exec(self._code, vars(module))
         function = vars(module)[name]
         if file is not None:

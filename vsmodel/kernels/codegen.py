@@ -47,13 +47,17 @@ def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
     """The functions of `loops`, with each named prox defined as `name(v, step, numbers, position)`.
 
     A function that is imported, or whose name starts with an underscore, is a helper. The others are entry
-    points.
+    points. A helper named `_sum_...` may add in any order, which lets its sums use vector instructions.
     """
     parts = [PREAMBLE, *(prox_source(name, code) for name, code in proxes.items())]
     for name, function in vars(loops).items():
         if inspect.isfunction(function):
             is_helper = name.startswith("_") or function.__module__ != loops.__name__
-            parts.append(f"@{'helper' if is_helper else 'entry'}\n{inspect.getsource(function)}")
+            kind = "summing" if name.startswith("_sum_") else "helper" if is_helper else "entry"
+            parts.append(f"@{kind}\n{inspect.getsource(function)}")
+        elif inspect.isclass(function) and function.__module__ == loops.__name__:
+            # Compiled code finds a record's fields by position, so the cache's key must hold their order.
+            parts.append(f"# {name}: {', '.join(function.__annotations__)}\n")
     return "\n".join(parts)
 
 

@@ -242,7 +242,10 @@ class _Driver:
         return self.certificate
 
     def _show(self, certificate: Certificate) -> None:
-        self.history.record(self.iterations, certificate.objective, certificate.residual)
+        own = self.point.measures() if self.point.measures else {}
+        self.history.record(
+            self.iterations, objective=certificate.objective, residual=certificate.residual, **own
+        )
         self.next_shown = self.iterations + max(1, math.ceil(LATEST * self.iterations))
         if self.settings.progress:
             self.settings.progress(self.iterations, certificate)

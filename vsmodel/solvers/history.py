@@ -33,14 +33,17 @@ class History:
         self.began = time.perf_counter()
         self.columns: dict[str, list[float]] = {key: [] for key in KEYS}
 
-    def record(self, iteration: int, objective: float, residual: float) -> None:
-        """Replaces an earlier row of the same iteration."""
-        if self.columns["iteration"][-1:] == [iteration]:
+    def record(self, iteration: int, **measures: float) -> None:
+        """Overwrites an earlier row of the same iteration. A measure that a row lacks is NaN."""
+        iterations = self.columns["iteration"]
+        if iterations[-1:] != [iteration]:
             for values in self.columns.values():
-                values.pop()
-        row = iteration, time.perf_counter() - self.began, objective, residual
-        for values, value in zip(self.columns.values(), row, strict=True):
-            values.append(value)
+                values.append(math.nan)
+        row = {"iteration": iteration, "seconds": time.perf_counter() - self.began, **measures}
+        for key, value in row.items():
+            if key not in self.columns:
+                self.columns[key] = [math.nan] * len(iterations)
+            self.columns[key][-1] = value
 
 
 class Course:

@@ -15,6 +15,7 @@ from vsmodel.errors import fault, suggest
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.schedule import plan_auto
 from vsmodel.solvers.paper.palm import plan_palm
+from vsmodel.solvers.paper.sweep import DEFAULT_MAX_ITER
 from vsmodel.solvers.paper.vsapg import plan_vsapg
 from vsmodel.solvers.protocol import Plan
 
@@ -30,7 +31,7 @@ class Method(NamedTuple):
     summary: str
     plan: Callable[[Problem, Mapping[str, Any], Array], Plan]
     options: dict[str, Option]
-    max_iter: int = 10_000
+    max_iter: int = DEFAULT_MAX_ITER
 
 
 def _positive(summary: str) -> Option:
@@ -59,7 +60,14 @@ COMMON = {
     "check_every": _count("certify and record every so many iterations; 0 for a schedule that thins out"),
     "seed": _count("the seed of a random start"),
 }
-_STEPS = {"c": _positive("1/step of the first block"), "d": _positive("1/step of the other blocks")}
+_FAST = {"fast": _switch("false leaves out the compiled fast paths")}
+_CONTINUATION = {"continuation": _switch("starts nonconvex penalties steep, and relaxes them in stages")}
+_STEPS = {
+    "c": _positive("1/step of the first block"),
+    "d": _positive("1/step of the other blocks"),
+    **_CONTINUATION,
+    **_FAST,
+}
 _AFTER = {
     "alpha": _inertia("extrapolation after the first block's step"),
     "beta": _inertia("extrapolation after the other blocks' steps"),
@@ -80,7 +88,7 @@ METHODS = {
         "chooses by structure, and converges to a stationary point of the model as written",
         plan_auto,
         {
-            "fast": _switch("false leaves out the compiled fast paths"),
+            **_FAST,
             "continuation": _switch("false starts nonconvex penalties at their own strength"),
         },
         max_iter=100_000,
@@ -93,13 +101,16 @@ METHODS = {
             "beta": Option("relaxation of x", "above 0 and at most 1", lambda value: 0 < value <= 1),
             "sigma": _positive("the step in x; 1/L11 if left out"),
             "tau": _positive("a constant step in y; 1/L_k if left out"),
-            "mu1": _positive("the first smoothing parameter"),
+            "mu1": _positive("the first smoothing parameter; with multipliers, the only one"),
             "theta": Option(
                 "sets how fast the smoothing falls", "between 0 and 1", lambda value: 0 < value < 1
             ),
             "correct": _switch("return the theorem's corrected y"),
             "L11": _positive("replaces the derived Lipschitz constant in x"),
             "L22": _positive("replaces the derived Lipschitz constant in y"),
+            "multipliers": _switch("keeps the smoothing fixed, and removes its bias with multipliers"),
+            **_CONTINUATION,
+            **_FAST,
         },
     ),
     "palm": Method("proximal alternating linearised minimisation", partial(plan_palm, "palm"), _STEPS),
@@ -113,7 +124,9 @@ METHODS = {
         _STEPS | _AFTER | _before("centre", "lookahead"),
     ),
     "pg": Method(
-        "proximal gradient on all unknowns at once", partial(plan_palm, "pg"), {"c": _positive("1/step")}
+        "proximal gradient on all unknowns at once",
+        partial(plan_palm, "pg"),
+        {"c": _positive("1/step"), **_CONTINUATION},
     ),
 }
 

@@ -56,6 +56,8 @@ class Iterate:
     final: bool = False
     known: Known | None = None
     ray: Ray | None = None
+    # Gives the method's own measures of this point by name. Called only for a row of the history.
+    measures: Callable[[], dict[str, float]] | None = None
 
 
 @dataclass

@@ -11,6 +11,11 @@ from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.paper.role_prox import GroupProx
 from vsmodel.solvers.steps.line_search import backtrack
 
+# Each search starts from this share of the last constant, so that it can follow the curvature down.
+RELAXED = 0.8
+# A constant that keeps falling, where the terms are flat, stops short of a step that overflows.
+LEAST_CONSTANT = 1e-100
+
 
 class BlockStep:
     """prox(centre - gradient / c). With no bound, c is `margin` times a constant found by backtracking."""
@@ -28,6 +33,14 @@ class BlockStep:
         self.terms = [term for term in coupling if not term.blocks.isdisjoint(self.blocks)]
         self.local = 0.0
 
+    def afresh(self) -> BlockStep:
+        """For one run, which inherits nothing from an earlier one but a factorisation."""
+        return BlockStep(self.problem, self.prox.afresh(), self.terms, self.constant, self.margin)
+
+    @property
+    def last_step(self) -> float:
+        return 1 / (self.constant if self.constant < math.inf else self.margin * self.local)
+
     def descend(self, parts: Sequence[Array], centres: Sequence[Array], step: float) -> list[Array]:
         """centre - step * gradient for each block.
 
@@ -44,8 +57,9 @@ class BlockStep:
         return list(moved.values())
 
     def __call__(self, parts: Sequence[Array], centres: Sequence[Array]) -> list[Array]:
-        step = 1 / (self.constant if self.constant < math.inf else self.margin * self.search(parts))
-        return self.prox(self.descend(parts, centres, step), step)
+        if self.constant == math.inf:
+            self.search(parts)
+        return self.prox(self.descend(parts, centres, self.last_step), self.last_step)
 
     def search(self, parts: Sequence[Array]) -> float:
         """A constant for which the descent lemma holds along a plain step from `parts`."""
@@ -58,12 +72,12 @@ class BlockStep:
             replaced = dict(zip(self.blocks, moved, strict=True))
             return problem.join([replaced.get(i, part) for i, part in enumerate(parts)])
 
-        guess = 0.8 * self.local or norm(gradient) / (norm(x) or 1.0) or 1.0
+        guess = RELAXED * self.local or norm(gradient) / (norm(x) or 1.0) or 1.0
         self.local = backtrack(
             take_step,
             lambda z: problem.trial_value(z, self.terms),
             lambda z: problem.smooth_gradient(z, self.terms, self.blocks),
             (x, value, gradient),
-            max(guess, 1e-100),
+            max(guess, LEAST_CONSTANT),
         )[2]
         return self.local

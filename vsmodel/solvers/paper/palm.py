@@ -3,39 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from vsmodel.arrays import Array
 from vsmodel.errors import ModelError, fault
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.roles import convex_terms_on
 from vsmodel.solvers.paper.block_step import BlockStep
+from vsmodel.solvers.paper.fused_sweep import fused_palm
 from vsmodel.solvers.paper.role_prox import GroupProx
+from vsmodel.solvers.paper.stages import plan_stages
+from vsmodel.solvers.paper.sweep import Inertia, Sweep, repeat
 from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
 
+# The paper's value for every kind of inertia.
 DEFAULT_INERTIA = 0.2
 # PALM's descent needs c strictly above the Lipschitz constant.
 STRICTLY = 1.01
+# Inertia too large for any proof of descent shortens a derived step as if it left this much room.
+LEAST_ROOM = 0.1
 
 
-class Inertia(NamedTuple):
-    """Multiples of a block's last move: added to the prox's centre, to the gradient's point, and
-    afterwards.
-    """
-
-    centre: float = 0.0
-    lookahead: float = 0.0
-    after: float = 0.0
-
-    @property
-    def margin(self) -> float:
-        """How far above the Lipschitz constant a derived c must be for descent to survive the inertia."""
-        before = (1 + 2 * self.lookahead) / max(1 - 2 * self.centre, 0.1)
-        return STRICTLY * before * (1 + self.after) / max(1 - self.after, 0.1)
+def _margin(inertia: Inertia) -> float:
+    """How far above the Lipschitz constant a derived c must be for descent to survive the inertia."""
+    before = (1 + 2 * inertia.lookahead) / max(1 - 2 * inertia.centre, LEAST_ROOM)
+    return STRICTLY * before * (1 + inertia.after) / max(1 - inertia.after, LEAST_ROOM)
 
 
 def _inertias(method: str, options: Mapping[str, Any]) -> tuple[Inertia, Inertia]:
@@ -67,7 +60,16 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     )
     coupling = [term for term in problem.smooth if not any(term in terms for terms in in_f.values())]
     groups = [every] if method == "pg" else [[i] for i in order]
-    plan = Plan(problem, partial(_sweep, problem, steps := []))
+    steps: list[tuple[BlockStep, Inertia]] = []
+    stages = plan_stages(problem, start, options)
+
+    def iterate(first: Iterate, run: Run) -> Iterates:
+        own = [(step.afresh(), inertia) for step, inertia in steps]
+        fused = fused_palm(problem, own, first, stages.is_on) if options.get("fast", True) else None
+        sweep = yield from stages.run(fused or _PalmSweep(problem, own, first.x), _report, first, run)
+        yield from repeat(sweep, _report, run)
+
+    plan = Plan(problem, iterate, advice=stages.advice)
     plan.roles = {
         "x": groups[0],
         "y": [i for g in groups[1:] for i in g],
@@ -77,15 +79,9 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     for position, group in enumerate(groups):
         inertia, option = inertias[position > 0], "cd"[position > 0]
         bound = problem.lipschitz(group, group, coupling)
-        constant = options.get(option, inertia.margin * (bound or math.inf))
-        steps.append(
-            (
-                BlockStep(
-                    problem, GroupProx(problem, group, in_f[group[0]]), coupling, constant, inertia.margin
-                ),
-                inertia,
-            )
-        )
+        constant = options.get(option, _margin(inertia) * (bound or math.inf))
+        prox = GroupProx(problem, group, in_f[group[0]], options.get("fast", True))
+        steps.append((BlockStep(problem, prox, coupling, constant, _margin(inertia)), inertia))
         names = ", ".join(problem.blocks[i].name for i in group)
         plan.constants |= {f"L[{names}]": bound, f"{option}[{names}]": constant}
         if option in options and constant < bound / 2 < math.inf:
@@ -99,6 +95,7 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     plan.reasons.append(f"Each iteration takes a prox-gradient step in {together}.")
     if any(step.constant == math.inf for step, _ in steps):
         plan.reasons.append("Where the gradient has no Lipschitz bound, the step is found by backtracking.")
+    plan.reasons += stages.reasons
     return plan
 
 
@@ -118,24 +115,38 @@ def _no_prox(method: str, problem: Problem, term: Term) -> ModelError:
     )
 
 
-def _sweep(problem: Problem, steps: list[tuple[BlockStep, Inertia]], start: Iterate, run: Run) -> Iterates:
-    # `bases` are the points that steps start from. Only extrapolation afterwards parts them from `points`.
-    points = problem.split(start.x)
-    bases, earlier = list(points), list(points)
+def _report(sweep: Sweep) -> Iterate:
+    return Iterate(sweep.point(), [])
 
-    def ahead(i: int, factor: float) -> Array:
-        return bases[i] + factor * (bases[i] - earlier[i]) if factor else bases[i]
 
-    x, unchanged = start.x, 0
-    while unchanged < 3:
-        for step, inertia in steps:
+class _PalmSweep(Sweep):
+    def __init__(self, problem: Problem, steps: list[tuple[BlockStep, Inertia]], start: Array) -> None:
+        self.problem, self.steps = problem, steps
+        self.restart(start, [])
+
+    def restart(self, x: Array, multipliers: Sequence[Array]) -> None:
+        # Steps start from `bases`. Only extrapolation afterwards parts them from `points`.
+        self.points = self.problem.split(x)
+        self.bases, self.earlier = list(self.points), list(self.points)
+
+    def _ahead(self, i: int, factor: float) -> Array:
+        return self.bases[i] + factor * (self.bases[i] - self.earlier[i]) if factor else self.bases[i]
+
+    def advance(self, count: int) -> None:
+        bases, self.count = self.bases, self.count + count
+        for step, inertia in self.steps * count:
             probe = [
-                ahead(i, inertia.lookahead) if i in step.blocks else base for i, base in enumerate(bases)
+                self._ahead(i, inertia.lookahead) if i in step.blocks else b for i, b in enumerate(bases)
             ]
-            moved = step(probe, [ahead(i, inertia.centre) for i in step.blocks])
+            moved = step(probe, [self._ahead(i, inertia.centre) for i in step.blocks])
             for i, point in zip(step.blocks, moved, strict=True):
-                points[i], earlier[i] = point, bases[i]
+                self.points[i], self.earlier[i] = point, bases[i]
                 bases[i] = point + inertia.after * (point - bases[i]) if inertia.after else point
-        before, x = x, problem.join(points)
-        if (yield Iterate(x, [])) is not None:
-            unchanged = unchanged + 1 if np.array_equal(x, before) else 0
+
+    def point(self) -> Array:
+        return self.problem.join(self.points)
+
+    def penalise(self, problem: Problem) -> None:
+        self.problem = problem
+        for step, _ in self.steps:
+            step.prox.penalise(problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,10 +24,15 @@ def first_factor(function: Proximable, gradient: Array, step: Numbers) -> float:
         return 1.0
     target = -step * gradient
     held = function.dilated(UNLIMITED).prox(target, step) == 0
+    return releasing_factor(
+        function, lambda dilation: bool(np.any(held & (dilation.prox(target, step) != 0)))
+    )
+
+
+def releasing_factor(function: Proximable, releases: Callable[[Proximable], bool]) -> float:
+    """About the largest factor whose dilation `releases` an entry from its kink."""
     factor = 1.0
-    while factor < LARGEST_FACTOR and np.any(
-        held & (function.dilated(factor / RATIO).prox(target, step) != 0)
-    ):
+    while factor < LARGEST_FACTOR and releases(function.dilated(factor / RATIO)):
         factor /= RATIO
     return factor
 
