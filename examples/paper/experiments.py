@@ -34,6 +34,24 @@ class Method(NamedTuple):
     options: dict[str, float]
     from_zero: bool = False
 
+    @property
+    def is_certified(self) -> bool:
+        """Whether it runs to a certificate, in place of the paper's stopping rule."""
+        return self.name == "auto" or "multipliers" in self.options
+
+
+class Record(NamedTuple):
+    """What the tables keep of a run. A report that its model lacks is NaN."""
+
+    status: str
+    iterations: int
+    seconds: float
+    objective: float
+    residual: float
+    error: float
+    res: float
+    snr_db: float
+
 
 class Table(NamedTuple):
     cases: list[Case]
@@ -45,6 +63,10 @@ def _vsapg(model: str) -> Method:
     # mu1 = ξ/2 and theta are not in the paper.
     options = {"alpha": 0.2, "beta": 0.99, "L11": 5, "L22": 5, "mu1": 1.5, "theta": 1 / 3}
     return Method("VsaPG", model, "vsapg", options)
+
+
+def _extended(model: str) -> Method:
+    return Method("VsaPG, both options", model, "vsapg", {"continuation": True, "multipliers": True})
 
 
 def _palm_family(model: str, constant: float) -> list[Method]:
@@ -70,11 +92,18 @@ def _errors(m: int, n: int) -> list[Case]:
 AUTO_SPLIT = Method("auto, split", "split_gap", "auto", {}, from_zero=True)
 _AUTO_UNSPLIT = Method("auto, unsplit", "unsplit_change", "auto", {}, from_zero=True)
 _VSAPG_FROM_ZERO = _vsapg("split_gap")._replace(label="VsaPG, zero start", from_zero=True)
-_AGAINST_PALM = [_vsapg("split_gap"), *_palm_family("split_gap", 18), AUTO_SPLIT, _AUTO_UNSPLIT]
-_AGAINST_PG = [_vsapg("split_change"), Method("PG", "unsplit_change", "pg", {}), _AUTO_UNSPLIT]
+_RECOVERING = [_extended("split_gap"), AUTO_SPLIT, _AUTO_UNSPLIT]
+_AGAINST_PALM = [_vsapg("split_gap"), *_palm_family("split_gap", 18), *_RECOVERING]
+_AGAINST_PG = [
+    _vsapg("split_change"),
+    Method("PG", "unsplit_change", "pg", {}),
+    _extended("split_gap"),
+    _AUTO_UNSPLIT,
+]
 _ON_IMAGES = [
     _vsapg("split_denoise"),
     *(method for method in _palm_family("split_denoise", 30) if method.name != "ipalm"),
+    _extended("split_denoise"),
     Method("auto", "split_denoise", "auto", {}),
 ]
 _IMAGES = [Case(IMAGE_SIDE, IMAGE_SIDE, 1e-2, name) for name in ("astronaut", "camera", "cat")]
@@ -121,15 +150,20 @@ def start_of(method: Method, case: Case, seed: int) -> dict[str, Any] | None:
 def run(
     method: Method, case: Case, seed: int, callback: Callable[[Any], None] | None = None, **limits: float
 ) -> vsmodel.Result:
-    """Its `seconds` include compiling, where some methods compute their step."""
-    automatic = method.name == "auto"
-    cap = {} if automatic else {"max_iter": 500 if case.image else 5000}
+    """Its `seconds` are processor time, and include compiling, where some methods compute their step."""
+    cap = {} if method.is_certified else {"max_iter": 500 if case.image else 5000}
     data, start = instance(case.m, case.n, case.image, seed)[0], start_of(method, case, seed)
     options = method.options | cap | limits
-    began = time.perf_counter()
-    solver = vsmodel.compile(_text(method.model, automatic), data, {"err": case.err}, method.name, **options)
+    began = time.process_time()
+    text = _text(method.model, method.is_certified)
+    solver = vsmodel.compile(text, data, {"err": case.err}, method.name, **options)
     result = solver.solve(init=start, callback=callback)
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    result.seconds = time.perf_counter() - began
+    result.seconds = time.process_time() - began
     return result
+
+
+def record(result: vsmodel.Result) -> Record:
+    known = vars(result) | result.reports
+    return Record._make(known.get(name, np.nan) for name in Record._fields)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from experiments import Case, Method, Table, instance, run, start_of
-from markdown_tables import Results
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -25,7 +24,7 @@ def _curve(method: Method, case: Case, measure: Callable[[Any, Any], Any]) -> np
 
 
 def _with_a_stopping_rule(table: Table) -> list[Method]:
-    return [method for method in table.methods if method.name != "auto" and not method.from_zero]
+    return [method for method in table.methods if not method.is_certified and not method.from_zero]
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -49,13 +48,13 @@ def _convergence(table: Table, name: str, residual: Callable[[Any, Any], Any], p
     _save(figure, path)
 
 
-def _pictures(table: Table, results: Results, path: Path) -> None:
+def _pictures(table: Table, path: Path) -> None:
     titles = ["Original", "Noisy", *(method.label for method in table.methods)]
     figure = Figure((1.6 * len(titles), 1.75 * len(table.cases)), layout="constrained")
     for row, panels in enumerate(figure.subplots(len(table.cases), len(titles), squeeze=False)):
         case = table.cases[row]
         data = instance(case.m, case.n, case.image, 0)[0]
-        images = [data["clean"], data["noisy"], *(results[label, row][0]["x"] for label in titles[2:])]
+        images = [data["clean"], data["noisy"], *(run(method, case, 0)["x"] for method in table.methods)]
         for panel, image, title in zip(panels, images, titles, strict=True):
             panel.imshow(image, cmap="gray", vmin=0, vmax=1)
             panel.set_title(title if row == 0 else "", fontsize=10)
@@ -78,7 +77,7 @@ def _snr(table: Table, path: Path) -> None:
     _save(figure, path)
 
 
-def draw(tables: dict[int, Table], results: dict[int, Results], folder: Path) -> None:
+def draw(tables: dict[int, Table], folder: Path) -> None:
     _convergence(tables[1], "‖x − y‖", lambda state, _: state["res"], folder / "paper_figure_1.png")
     _convergence(
         tables[4],
@@ -86,5 +85,5 @@ def draw(tables: dict[int, Table], results: dict[int, Results], folder: Path) ->
         lambda state, before: np.linalg.norm(state["x"] - before),
         folder / "paper_figure_2.png",
     )
-    _pictures(tables[6], results[6], folder / "paper_figures_3_4.jpg")
+    _pictures(tables[6], folder / "paper_figures_3_4.jpg")
     _snr(tables[6], folder / "paper_figure_5.png")

@@ -1,16 +1,15 @@
 """Our medians beside the published figures, as Markdown."""
 
 import csv
+import math
 import re
 from functools import cache
 from statistics import median
 
-from experiments import HERE, TABLES, Case, Table
+from experiments import HERE, TABLES, Case, Record, Table
 
-from vsmodel import Result
-
-# By row label and zero-based column, one result a seed.
-Results = dict[tuple[str, int], list[Result]]
+# By row label and zero-based column, one record a seed.
+Results = dict[tuple[str, int], list[Record]]
 FORMATS = {"error": "{:.2f}", "res": "{:.1e}", "snr_db": "{:.2f}"}
 PAPER_IMAGES = {"astronaut": "Boy", "camera": "Cameraman", "cat": "Peppers"}
 
@@ -25,13 +24,14 @@ def _seconds(value: float) -> str:
     return f"{value:.0f} s" if value >= 10 else f"{float(f'{value:.2g}'):g} s"
 
 
-def _ours(runs: list[Result], reports: tuple[str, ...]) -> str:
+def _ours(runs: list[Record], reports: tuple[str, ...]) -> str:
     if not runs:
         return "not run"
     mark = "" if all(run.status in ("converged", "stopped") for run in runs) else "†"
     parts = [f"{median(run.iterations for run in runs):.0f}{mark}", _seconds(median(r.seconds for r in runs))]
     for name in reports:
-        parts.append(FORMATS[name].format(median(run[name] for run in runs)) if name in runs[0] else "–")
+        value = median(getattr(run, name) for run in runs)
+        parts.append("–" if math.isnan(value) else FORMATS[name].format(value))
     return " · ".join(parts)
 
 

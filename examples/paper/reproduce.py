@@ -11,10 +11,9 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments import AUTO_SPLIT, HERE, TABLES, Case, Method, Table, run
+from experiments import AUTO_SPLIT, HERE, TABLES, Case, Method, Record, Table, record, run
 from markdown_tables import Results, render, rewritten
 
-from vsmodel import Result
 from vsmodel.errors import ConvergenceWarning
 
 DOCS = HERE.parents[1] / "docs"
@@ -33,17 +32,24 @@ class Size(NamedTuple):
 SIZES = {
     "smallest": Size({}, 1, 1, 2),
     "quick": Size({128: 3, 256: 1, 500: 1, 1500: 1}, 0, 1, 5),
-    "docs": Size({128: 5, 256: 3, 500: 3, 512: 3, 1000: 1, 1024: 1, 1500: 3}, 0, 1, 10),
-    "full": Size({3000: 1, 4000: 1}, 5, 5, 300),
+    "docs": Size({128: 5, 3000: 1, 4000: 1}, 3, 3, 600),
+    "full": Size({3000: 1, 4000: 1}, 5, 5, 600),
 }
 
 
 class Runs:
-    """Makes each run once, however many tables show it."""
+    """Makes each run once, however many tables show it, and keeps a row for it in `file`."""
 
-    def __init__(self, size: Size) -> None:
-        self.size = size
-        self.done: dict[tuple[str, str, Case, int], Result] = {}
+    def __init__(self, size: Size, file: Path, resume: bool) -> None:
+        self.size, self.file = size, file
+        self.done: dict[tuple[str, str, Case, int], Record] = {}
+        if resume and file.exists():
+            with file.open(newline="", encoding="utf-8") as rows:
+                for label, model, m, n, err, image, seed, status, count, *figures in list(csv.reader(rows))[
+                    1:
+                ]:
+                    key = label, model, Case(int(m), int(n), float(err), image), int(seed)
+                    self.done[key] = Record(status, int(count), *map(float, figures))
 
     def of_table(self, table: Table) -> Results:
         results: Results = {}
@@ -59,24 +65,22 @@ class Runs:
                         runs.append(self._once(method, case, seed))
         return results
 
-    def _once(self, method: Method, case: Case, seed: int) -> Result:
-        case = case._replace(err=0.0) if method.name == "auto" else case
+    def _once(self, method: Method, case: Case, seed: int) -> Record:
+        case = case._replace(err=0.0) if method.is_certified else case
         key = method.label, method.model, case, seed
         if key not in self.done:
             limits = {"time_limit": self.size.auto_seconds} if method is AUTO_SPLIT else {}
-            self.done[key] = run(method, case, seed, **limits)
+            self.done[key] = record(run(method, case, seed, **limits))
+            self._save()
         return self.done[key]
 
-    def save(self, path: Path) -> None:
-        fields = ("status", "iterations", "seconds", "objective", "residual")
-        with path.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(
-                file, ["method", "model", *Case._fields, "seed", *fields, "error", "res", "snr_db"]
+    def _save(self) -> None:
+        with self.file.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["method", "model", *Case._fields, "seed", *Record._fields])
+            writer.writerows(
+                [label, model, *case, seed, *own] for (label, model, case, seed), own in self.done.items()
             )
-            writer.writeheader()
-            for (label, model, case, seed), result in self.done.items():
-                setting = {"method": label, "model": model, "seed": seed} | case._asdict()
-                writer.writerow(setting | {name: getattr(result, name) for name in fields} | result.reports)
 
 
 def shrunk(table: Table) -> Table:
@@ -84,9 +88,9 @@ def shrunk(table: Table) -> Table:
     return table._replace(cases=[first._replace(m=first.m // SHRINK, n=first.n // SHRINK)])
 
 
-def warm_up() -> None:
+def warm_up(tables: dict[int, Table]) -> None:
     """Keeps imports and the loading of compiled kernels out of the times."""
-    for table in map(shrunk, TABLES.values()):
+    for table in (tables[1], tables[4], tables[6]):
         for method in table.methods:
             run(method, table.cases[0], 0, max_iter=20)
 
@@ -104,6 +108,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--size", choices=SIZES, default="quick", help="which sizes to run (default: quick)")
     parser.add_argument("--out", type=Path, default=Path("build/paper"), help="default: build/paper")
     parser.add_argument("--write-docs", action="store_true", help="rewrite docs/paper.md and its figures")
+    parser.add_argument("--resume", action="store_true", help="keep the runs that are already in --out")
     given = parser.parse_args()
     if importlib.util.find_spec("matplotlib") is None:
         parser.error("the figures need Matplotlib; in the checkout, run: pip install '.[plot]'")
@@ -122,25 +127,24 @@ def main() -> None:
 
     # The paper's alpha breaks its own condition, and the tables mark the runs that hit a limit.
     warnings.simplefilter("ignore", ConvergenceWarning)
-    warm_up()
     tables = {k: shrunk(table) if given.size == "smallest" else table for k, table in TABLES.items()}
-    runs, results, blocks = Runs(SIZES[given.size]), {}, {}
+    warm_up(tables)
+    runs, blocks = Runs(SIZES[given.size], given.out / "runs.csv", given.resume), {}
     print("Cells: iterations · time · reports, with the paper's in italics. † marks a run that hit a limit.")
     for number, table in tables.items():
-        results[number] = runs.of_table(table)
-        blocks[f"table {number}"] = block = render(number, table, results[number])
+        blocks[f"table {number}"] = block = render(number, table, runs.of_table(table))
         print(f"\nTable {number} ({', '.join(table.reports)})\n\n{block.replace('<br>', ' ')}", flush=True)
-        runs.save(given.out / "runs.csv")
     (given.out / "tables.md").write_text(
         "\n".join(f"## {name.title()}\n\n{block}\n" for name, block in blocks.items()), encoding="utf-8"
     )
     folder = DOCS / "images" if given.write_docs else given.out
-    draw(tables, results, folder)
+    draw(tables, folder)
     minutes = (time.perf_counter() - began) / 60
     if given.write_docs:
+        spent = sum(own.seconds for own in runs.done.values()) / 60
         blocks["setting"] = (
-            f"The tables come from `--size {given.size} --write-docs`, which took {minutes:.0f} minutes on\n"
-            f"{machine()}. `auto, split` had {runs.size.auto_seconds:g} s a run."
+            f"The tables come from `--size {given.size} --write-docs`, whose runs took {spent:.0f} minutes of "
+            f"processor time on\n{machine()}."
         )
         page = DOCS / "paper.md"
         page.write_text(rewritten(page.read_text(encoding="utf-8"), blocks), encoding="utf-8")
