@@ -14,6 +14,7 @@ from vsmodel.errors import ConvergenceWarning, Diagnostic, suggest
 if TYPE_CHECKING:
     from vsmodel.io.predictor import Predictor
 
+HISTORY_KEYS = ("iteration", "seconds", "objective", "residual")
 EXIT_CODES = {
     "converged": 0,
     "stopped": 0,
@@ -40,7 +41,7 @@ class Result:
     seconds: float
     variables: dict[str, Any]
     reports: dict[str, Any] = field(default_factory=dict)
-    # Equally long arrays under "iteration", "seconds", "objective" and "residual".
+    # Equally long arrays under each of HISTORY_KEYS, and under the names of the method's own measures.
     history: dict[str, np.ndarray] = field(default_factory=dict)
     # One per constraint or penalty behind an operator, keyed by that term's text.
     multipliers: dict[str, np.ndarray] = field(default_factory=dict)

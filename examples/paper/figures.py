@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from experiments import Case, Method, Table, instance, run, start_of
+from experiments import HERE, Case, Method, Table, instance, run, start_of
 from matplotlib.figure import Figure
 from PIL import Image
+
+import vsmodel
 
 
 def _curve(method: Method, case: Case, measure: Callable[[Any, Any], Any]) -> np.ndarray:
@@ -77,6 +79,26 @@ def _snr(table: Table, path: Path) -> None:
     _save(figure, path)
 
 
+def _decay(path: Path) -> None:
+    """The paper's stationarity measure on the split recovery example, beside the bound from `explain`."""
+    solver = vsmodel.compile(HERE.parent / "split_recovery.vsm", check_every=1, max_iter=3000)
+    plain = {"continuation": False, "multipliers": False}
+    rate = vsmodel.compile(HERE.parent / "split_recovery.vsm", **plain).explain().facts["bound"]["smoothed"]
+    histories = solver.solve(**plain).history, solver.solve().history
+    # The paper counts the start as its first iterate.
+    (k, measure), (extended_k, extended) = ((h["iteration"] + 1, h["stationarity"]) for h in histories)
+    figure = Figure((8, 4.4), layout="constrained")
+    panel = figure.subplots()
+    label = f"The bound, {rate['constant']:.0f} $k^{{-1/3}}$"
+    panel.loglog(k, rate["constant"] * k ** -rate["exponent"], "k--", label=label)
+    panel.loglog(k, np.minimum.accumulate(measure), label="VsaPG, least so far")
+    panel.loglog(extended_k, extended, linewidth=1, label="Both options, which the theorem does not cover")
+    panel.set(xlabel="Iterate $k$", ylabel="The paper's stationarity measure")
+    panel.grid(alpha=0.25)
+    panel.legend(loc="lower left")
+    _save(figure, path)
+
+
 def draw(tables: dict[int, Table], folder: Path) -> None:
     _convergence(tables[1], "‖x − y‖", lambda state, _: state["res"], folder / "paper_figure_1.png")
     _convergence(
@@ -87,3 +109,4 @@ def draw(tables: dict[int, Table], folder: Path) -> None:
     )
     _pictures(tables[6], folder / "paper_figures_3_4.jpg")
     _snr(tables[6], folder / "paper_figure_5.png")
+    _decay(folder / "paper_decay.png")

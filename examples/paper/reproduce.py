@@ -32,7 +32,7 @@ class Size(NamedTuple):
 SIZES = {
     "smallest": Size({}, 1, 1, 2),
     "quick": Size({128: 3, 256: 1, 500: 1, 1500: 1}, 0, 1, 5),
-    "docs": Size({128: 5, 3000: 1, 4000: 1}, 3, 3, 600),
+    "docs": Size({128: 5, 3000: 1, 4000: 1}, 3, 1, 600),
     "full": Size({3000: 1, 4000: 1}, 5, 5, 600),
 }
 
@@ -143,8 +143,8 @@ def main() -> None:
     if given.write_docs:
         spent = sum(own.seconds for own in runs.done.values()) / 60
         blocks["setting"] = (
-            f"The tables come from `--size {given.size} --write-docs`, whose runs took {spent:.0f} minutes of "
-            f"processor time on\n{machine()}."
+            f"The tables come from `--size {given.size} --write-docs`, whose runs took {spent:.0f} minutes "
+            f"of processor time on\n{machine()}."
         )
         page = DOCS / "paper.md"
         page.write_text(rewritten(page.read_text(encoding="utf-8"), blocks), encoding="utf-8")

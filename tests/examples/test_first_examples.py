@@ -28,6 +28,7 @@ def test_split_recovery_finds_the_signal(solved):
     C, b, truth, _ = recovery_instance()
     result = solved("split_recovery")
     x, y = result["x"], result["y"]
+    assert (result.method, result.status) == ("vsapg", "converged") and np.count_nonzero(y) < 40
     assert np.abs(C.T @ (C @ x - b) + 5 * (x - y)).max() < 1e-5
     assert np.linalg.norm(y - truth) < 0.15 * np.linalg.norm(truth)
 

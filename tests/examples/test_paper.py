@@ -67,7 +67,7 @@ def test_every_table_and_figure_is_written(out):
     tables = (out / "tables.md").read_text(encoding="utf-8")
     assert tables.count("## Table") == 6
     assert "not run" not in tables
-    assert len(list(out.glob("paper_figure*"))) == 4
+    assert len(list(out.glob("paper_figure*"))) == 4 and (out / "paper_decay.png").exists()
 
 
 def test_small_runs_may_not_replace_the_docs(tmp_path):

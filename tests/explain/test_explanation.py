@@ -65,11 +65,20 @@ def test_the_declared_split(method):
         (SPLIT, {"sigma": 0.5}, "sigma is not below"),
         (SPLIT, {"tau": 1e-4}, "constant tau"),
         (SPLIT, {"L22": 1}, "below the derived bound"),
+        (SPLIT, {"multipliers": True}, "`multipliers = true`"),
+        (SPLIT, {"continuation": True}, "`continuation = true`"),
         (SPLIT, {"method": "auto"}, "does not cover auto"),
     ],
 )
 def test_the_guarantee(model, options, said):
-    assert said in explained(model, **{"method": "vsapg"} | options).facts["guarantee"][0]
+    facts = explained(model, **{"method": "vsapg"} | options).facts
+    assert said in facts["guarantee"][0]
+    assert (
+        facts["covered"]
+        == ("O(k" in said)
+        == ("theorem covers" in facts["guarantee"][1])
+        == bool(facts["bound"])
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 
 import vsmodel
 from vsmodel.kernels import cache
-from vsmodel.solvers.paper import fused_sweep
+from vsmodel.solvers.paper import bands, fused_sweep, role_prox, whitening
 
 pytestmark = pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 
@@ -129,3 +129,36 @@ def test_a_callback_sees_every_iteration_and_changes_nothing(interpreted):
     )
     assert seen == list(range(1, 91))
     assert np.array_equal(watched["y"], vsmodel.solve(HEAD + SPLIT["recovery"], DATA, **options)["y"])
+
+
+@pytest.mark.parametrize("name", ["recovery", "tall"])
+def test_the_threaded_prox_does_not_depend_on_the_threads(name, monkeypatch):
+    for module in (role_prox, whitening):
+        monkeypatch.setattr(module, "FEWEST_THREADED", 1)
+    monkeypatch.setattr(whitening, "LARGEST_GENERAL_SOLVE", 0)
+    answers = []
+    for threads, fast in (("1", False), ("1", True), ("2", True)):
+        monkeypatch.setenv("VSMODEL_THREADS", threads)
+        answers.append(vsmodel.solve(HEAD + SPLIT[name], DATA, method="palm", max_iter=9, fast=fast)["x"])
+    assert answers[1] == pytest.approx(answers[0], abs=1e-12) and np.array_equal(answers[1], answers[2])
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (SPLIT["mask, box and groups"], PALM_SETTINGS[1]),
+        (SPLIT["no roles, y first"], VSAPG_SETTINGS[1]),
+        (VSAPG_ONLY["unsplit groups"], VSAPG_SETTINGS[1]),
+    ],
+    ids=["nipalm", "vsapg", "unsplit"],
+)
+def test_bands_of_rows_give_the_same_bits(model, options, interpreted, monkeypatch):
+    for name, value in {"DEPTH": 3, "FEWEST_ITERATIONS": 1, "FEWEST_ROWS": 1, "FEWEST_ENTRIES": 1}.items():
+        monkeypatch.setattr(bands, name, value)
+    data = DATA | {name: np.random.default_rng(0).random((19, 2)) for name in ("f", "mask")}
+    answers = []
+    for cores in (1, 3):
+        monkeypatch.setattr(bands, "available_cores", lambda cores=cores: cores)
+        answers.append(vsmodel.solve(HEAD + model.replace("4, 5]", "19, 2]"), data, max_iter=14, **options))
+    for name, value in answers[0].variables.items():
+        assert np.array_equal(answers[1][name], value)

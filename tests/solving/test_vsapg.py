@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vsmodel
+from vsmodel.io import write_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 
@@ -150,3 +151,43 @@ def test_an_f_without_a_closed_form_still_gets_its_prox():
     model = MODEL.replace("0.5 * sum_squares(C @ x - b)", "huber(C @ x - b, 1000)")
     options = {"alpha": 0.05, "beta": 0.9, "sigma": 0.2, "mu1": 1.0, "theta": 0.3}
     np.testing.assert_allclose(iterates(10, model, **options), list(transcription(10, **options)), atol=1e-9)
+
+
+def test_the_history_holds_the_papers_measure(tmp_path):
+    options = {"alpha": 0.05, "beta": 0.9, "sigma": 0.3, "mu1": 1.0, "theta": 1 / 3}
+    expected = [
+        np.linalg.norm(y_gradient(x, y, k ** (-1 / 3)))
+        + np.linalg.norm(x - prox_f(x - 0.3 * COUPLING * (x - y), 0.3)) / 0.3
+        for k, (x, y) in enumerate(transcription(12, **options), start=2)
+    ]
+    # The measure is that of (x̄, ȳ), whichever point is returned.
+    result = vsmodel.solve(
+        MODEL, DATA, method="vsapg", init=START, max_iter=12, check_every=1, correct=True, **options
+    )
+    assert result.history["stationarity"] == pytest.approx(expected)
+    for name in ("saved.json", "saved.npz", "saved.mat"):
+        write_result(tmp_path / name, result)
+        assert vsmodel.load_result(tmp_path / name).history["stationarity"] == pytest.approx(expected)
+
+
+def test_explain_gives_the_bound_of_the_theorem():
+    alpha, beta, sigma, mu1, theta = 0.02, 0.8, 0.3, 1.2, 0.5
+    options = {"alpha": alpha, "beta": beta, "sigma": sigma, "mu1": mu1, "theta": theta, "tol": 0.01}
+    text = MODEL.replace("var y[10]", "var y[10] init 1")
+    explanation = vsmodel.compile(text, DATA, method="vsapg", **options).explain()
+    delta = 1 - alpha**2 - COUPLING * (1 + alpha) ** 2 / (COUPLING + 2 * RHO * NORM_A**2)
+    kappa = min((2 - COUPLING * beta * sigma) * beta, 2 - COUPLING * sigma)
+    room = smoothed(np.zeros(10), np.ones(10), mu1) + mu1 * L_G**2
+    constant = np.sqrt(2 * room / (np.log(2) * min(delta * default_tau(mu1) / 2, kappa * sigma / 4)))
+    written = constant + 2 * COUPLING * L_G * mu1 / np.linalg.svd(A)[1][-1]
+    for name, value in (("smoothed", constant), ("written", written)):
+        expected = {"constant": value, "exponent": 0.25, "iterations": (value / 0.01) ** 4}
+        assert explanation.facts["bound"][name] == pytest.approx(expected)
+    assert f"{constant:.4g} k^-0.25, which is 0.01 after {(constant / 0.01) ** 4:.3g}" in explanation
+
+
+def test_a_bound_needs_a_known_floor():
+    explanation = vsmodel.compile("var y[3]\nminimize sum(sin(y)) + norm1(y)", method="vsapg").explain()
+    assert (
+        explanation.facts["covered"] and not explanation.facts["bound"] and "None can be given" in explanation
+    )

@@ -15,6 +15,7 @@ from vsmodel.arrays import dense, lowest
 from vsmodel.atoms.base import Proximable
 from vsmodel.explain.split import Split
 from vsmodel.operators.algebra import split_number
+from vsmodel.operators.base import Operator
 from vsmodel.operators.differences import Difference, Gradient
 
 LARGEST_RANK_TEST = 2_000_000
@@ -91,6 +92,12 @@ def _is_bounded_below(split: Split) -> tuple[bool | None, str]:
     return (None, f"no lower bound is evident for `{doubtful[0]}`") if doubtful else (True, "each term is")
 
 
+def is_never_negative(split: Split) -> bool:
+    """Whether that is plain for each term, and so for g's envelopes too."""
+    smooth = all(lowest(part.weight) >= 0 and _is_nonnegative(part.node) for part, _ in split.smooth)
+    return smooth and all(term.function.is_nonnegative for term in split.nonsmooth)
+
+
 def _is_floored(function: Proximable) -> bool:
     scalar = function.innermost.entrywise
     return function.is_nonnegative or (scalar is not None and scalar.atom.even)
@@ -118,7 +125,7 @@ def _is_surjective(split: Split) -> tuple[bool | None, str]:
     parts = [term.affine.only_part() for term in split.g]
     if all(parts) and len({part[0] for part in parts if part}) == len(parts):
         factors = [split_number(part[1]) for part in parts if part]
-        if all(number and (rest.orthogonal or isinstance(rest, Difference)) for number, rest in factors):
+        if all(_least_gain(part[1]) for part in parts if part):
             return True, ""
         if any(isinstance(rest, Gradient) for _, rest in factors):
             return False, "`grad` is zero at the far edge"
@@ -126,6 +133,36 @@ def _is_surjective(split: Split) -> tuple[bool | None, str]:
         return None, "it is too large for a test of its rank"
     rank = int(np.linalg.matrix_rank(dense(stacked.matrix())))
     return rank == rows, f"its numerical rank is {rank}, with {rows} rows"
+
+
+def least_singular_value(split: Split) -> float:
+    """A lower bound on that of a surjective A; zero if there is none."""
+    stacked = split.operator
+    if stacked is None or not _is_surjective(split)[0]:
+        return 0.0
+    parts = [part for term in split.g if (part := term.affine.only_part())]
+    are_apart = len({block for block, _ in parts}) == len(split.g)
+    if are_apart and (least := min(_least_gain(operator) for _, operator in parts)):
+        return least
+    if stacked.out_size * stacked.in_size > LARGEST_RANK_TEST:
+        return 0.0
+    return float(np.linalg.svd(dense(stacked.matrix()), compute_uv=False)[-1])
+
+
+def _least_gain(operator: Operator) -> float:
+    """The least singular value of a surjective operator, where its structure bounds it; else zero."""
+    if operator.diagonal is not None:
+        return lowest(np.abs(operator.diagonal))
+    number, rest = split_number(operator)
+    if isinstance(rest, Difference):
+        return abs(number) * (2 * math.sin(math.pi / (2 * rest.in_shape[rest.axis]))) ** rest.order
+    return abs(number) if rest.orthogonal else 0.0
+
+
+def is_covered(split: Split, found: list[Assumption]) -> bool:
+    """Whether the theorem bounds this run, for the smoothed model at least."""
+    met = all(a.holds for a in found if a.statement != SURJECTIVE)
+    return split.compiled.method == "vsapg" and met and not _broken_condition(split)
 
 
 def guarantee(split: Split, found: list[Assumption]) -> list[str]:
@@ -143,6 +180,7 @@ def guarantee(split: Split, found: list[Assumption]) -> list[str]:
     convex = split.problem.is_convex and not any(_is_estimated(term.function) for term in split.nonsmooth)
     return [
         first,
+        f"So the paper's theorem {'covers' if is_covered(split, found) else 'does not cover'} this run.",
         "The status `converged` means that the model as written is stationary and feasible to within tol.",
         "The model is convex, so every stationary point is a global minimiser."
         if convex
@@ -152,6 +190,10 @@ def guarantee(split: Split, found: list[Assumption]) -> list[str]:
 
 def _broken_condition(split: Split) -> str:
     used, derived = split.compiled.plan.constants, split.constants
+    if split.g and split.compiled.options.get("multipliers"):
+        return "`multipliers = true` shifts the envelope and keeps μ from falling"
+    if split.compiled.options.get("continuation"):
+        return "`continuation = true` changes the penalty on the way, and adds momentum"
     for name in ("L11", "L22"):
         if used[name] < derived.get(name, 0.0):
             return f"the given {name} is below the derived bound"

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from vsmodel.compiler import Compiled
-from vsmodel.explain.assumptions import Assumption, assumptions, guarantee
+from vsmodel.explain.assumptions import Assumption, assumptions, guarantee, is_covered
+from vsmodel.explain.bound import Bound, Rate, bound
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import shape_of
 from vsmodel.explain.markup import Line, Math, Sections, as_latex, as_markdown, as_text, math_name
 from vsmodel.explain.notation import Notation
 from vsmodel.explain.printing import Printer
 from vsmodel.explain.split import ROLES, Entry, Split, entries
-from vsmodel.solvers.methods import METHODS
+from vsmodel.solvers.methods import DEFAULT_TOL, METHODS
 
 MOST_TERMS = 40
 VERDICTS = {True: "Holds", False: "Fails", None: "Not proved"}
@@ -51,6 +52,8 @@ def explain(compiled: Compiled) -> Explanation:
         terms, left_out = entries(split, notation, MOST_TERMS)
         gradients = _gradients(split, notation)
         found = assumptions(split)
+        known = bound(split) if is_covered(split, found) else None
+    tol = compiled.options.get("tol") or DEFAULT_TOL
     roots = [expr for entry in terms for expr in (entry.expr, entry.argument) if expr]
     roots += [expr for by_unknown in gradients.values() for expr in by_unknown.values()]
     show = Printer(roots, compiled.model.evaluator.names)
@@ -64,6 +67,7 @@ def explain(compiled: Compiled) -> Explanation:
         "Method": _method(split),
         "Assumptions of the paper (Long, Zeng, Li, Dao and Peng, 2025)": list(map(_verdict, found)),
         "Guarantee": [Line([sentence]) for sentence in conclusions],
+        "Iteration bound": _bound_lines(known, tol) if known else [],
     }
     sections = {title: lines for title, lines in sections.items() if lines}
     explanation = Explanation(as_text(sections))
@@ -87,6 +91,8 @@ def explain(compiled: Compiled) -> Explanation:
         "method": compiled.method,
         "assumptions": [assumption._asdict() for assumption in found],
         "guarantee": conclusions,
+        "covered": known is not None,
+        "bound": _bound_facts(known, tol) if isinstance(known, Bound) else None,
     }
     return explanation
 
@@ -178,3 +184,37 @@ def _method(split: Split) -> list[Line]:
 def _verdict(assumption: Assumption) -> Line:
     reason = f" ({assumption.reason})" if assumption.reason else ""
     return Line([f"{VERDICTS[assumption.holds]}: {assumption.statement}{reason}."])
+
+
+def _bound_lines(known: Bound | str, tol: float) -> list[Line]:
+    if isinstance(known, str):
+        return [Line([f"None can be given, because {known}."])]
+
+    def promise(subject: str, rate: Rate) -> list[Line]:
+        constant, power, count = f"{rate.constant:.4g}", f"{rate.exponent:.3g}", rate.iterations(tol)
+        formula = Math(f"{constant} k^-{power}", rf"\text{{{constant}}}\, k^{{-{power}}}")
+        within = f"{count:.3g}" if count < math.inf else "more than 1e+308"
+        return [
+            Line([subject]),
+            Line(["at most ", formula, f", which is {tol:g} after {within} iterations."], 1),
+        ]
+
+    lines = promise(
+        "The least `stationarity` among the first k iterates, as the history records it, is", known.smoothed
+    )
+    if known.written:
+        lines += promise("For the model as written, at the corrected y, it is", known.written)
+    origin = (
+        f"That is from M = {known.descent:.4g}, a Lipschitz constant of {known.lipschitz_g:.4g} for g, and a "
+        f"start at most {known.fall:.4g} above the least objective. It is a worst case, and the measure is "
+        "absolute, unlike the residual."
+    )
+    return [*lines, Line([origin])]
+
+
+def _bound_facts(known: Bound, tol: float) -> dict[str, Any]:
+    def facts(rate: Rate) -> dict[str, float | None]:
+        count = rate.iterations(tol)
+        return rate._asdict() | {"iterations": count if count < math.inf else None}
+
+    return {"tol": tol, "smoothed": facts(known.smoothed), "written": known.written and facts(known.written)}

@@ -18,7 +18,7 @@ from vsmodel.io import predictor
 from vsmodel.io.archives import MANIFEST, Archive, json_array
 from vsmodel.io.dataset import dataset_from
 from vsmodel.limits import check_array_size
-from vsmodel.result import EXIT_CODES, Result
+from vsmodel.result import EXIT_CODES, HISTORY_KEYS, Result
 
 FORMAT_VERSION = 2
 FLOAT_FIELDS = ("objective", "residual", "seconds")
@@ -62,6 +62,11 @@ def result_to_json(result: Result, full: bool = False) -> dict[str, Any]:
     document = _summary(result)
     for group, members in groups.items():
         document[group] = {name: json_numbers(value) for name, value in members.items()}
+    own = {
+        name: values for name, values in result.history.items() if name not in HISTORY_KEYS and len(values)
+    }
+    if own and not full:
+        document["measures"] = {name: json_numbers(float(values[-1])) for name, values in own.items()}
     return {MANIFEST: FORMAT_VERSION} | document | extras | _non_finite(result, groups) if full else document
 
 

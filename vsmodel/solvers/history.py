@@ -8,10 +8,10 @@ import time
 import numpy as np
 
 from vsmodel.arrays import Array
+from vsmodel.result import HISTORY_KEYS
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.protocol import Iterate
 
-KEYS = ("iteration", "seconds", "objective", "residual")
 # A point that violates its constraints by less than this counts as feasible when points are ranked.
 FEASIBLE_ENOUGH = 1e-4
 # Certificates cost a few iterations each. They come after between these shares of the iterations so far, and
@@ -31,7 +31,7 @@ def merit(certificate: Certificate) -> tuple[float, float]:
 class History:
     def __init__(self) -> None:
         self.began = time.perf_counter()
-        self.columns: dict[str, list[float]] = {key: [] for key in KEYS}
+        self.columns: dict[str, list[float]] = {key: [] for key in HISTORY_KEYS}
 
     def record(self, iteration: int, **measures: float) -> None:
         """Overwrites an earlier row of the same iteration. A measure that a row lacks is NaN."""

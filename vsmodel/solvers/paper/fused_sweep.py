@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.sweep_loops import State, Unknown
 from vsmodel.operators.algebra import Scale
 from vsmodel.problem.problem import Problem
+from vsmodel.solvers.paper.bands import advance_in_bands
 from vsmodel.solvers.paper.block_step import BlockStep
 from vsmodel.solvers.paper.fused_form import (
     Tie,
@@ -133,6 +134,18 @@ class _Fused(Sweep):
             shrinkage=np.zeros(state.link.width) if is_grouped else None,
         )
 
+    def _run(self, name: str, count: int, arguments: Callable[[int, int], tuple[object, ...]]) -> None:
+        """`arguments` gives what the kernel takes after the state, for a range of these iterations."""
+
+        def advance(state: State, first: int, last: int) -> None:
+            self.kernel.run(name, math.inf, state, *arguments(first, last))
+
+        # A call without iterations compiles, which Ctrl-C can only interrupt in the main thread.
+        if not self.count:
+            advance(self.state, 0, 0)
+        advance_in_bands(self.state, count, advance)
+        self.count += count
+
     def point(self) -> Array:
         point = np.empty(self.problem.size)
         for side, unknown in ((self.x, self.state.x), (self.y, self.state.y)):
@@ -159,9 +172,8 @@ class _FusedPalm(_Fused):
         self._bind(*(problem.blocks[side.step.blocks[0]].direct for side in (self.x, self.y)))
 
     def advance(self, count: int) -> None:
-        self.count += count
-        steps = self.x.length, self.y.length
-        self.kernel.run("palm", math.inf, self.state, self.inverse, *steps, self.x_first, count)
+        fixed = self.inverse, self.x.length, self.y.length, self.x_first
+        self._run("palm", count, lambda first, last: (*fixed, last - first))
 
 
 class _FusedVsapg(_Fused):
@@ -183,11 +195,8 @@ class _FusedVsapg(_Fused):
         chosen, iterations = self.chosen, np.arange(self.count + 1.0, self.count + count + 1)
         taus = np.full(count, chosen.y_step(iterations, chosen.l22))
         mus = np.full(count, chosen.smoothing(iterations)[0] / self.gain**2)
-        self.count += count
-        if self.y:
-            self.kernel.run("vsapg", math.inf, self.state, self.inverse, self.x.length, taus, mus)
-        else:
-            self.kernel.run("vsapg_on_differences", math.inf, self.state, taus, mus)
+        name, fixed = ("vsapg", (self.inverse, self.x.length)) if self.y else ("vsapg_on_differences", ())
+        self._run(name, count, lambda first, last: (*fixed, taus[first:last], mus[first:last]))
 
     def restart(self, x: Array, multipliers: Sequence[Array]) -> None:
         super().restart(x, multipliers)
