@@ -72,7 +72,7 @@ class Matrix(Operator):
     def columns(self, index: Array) -> DenseOrSparse:
         if self.sparse:
             return super().columns(index)
-        return self.values.take(index, 1) if self.values.flags.c_contiguous else self.values[:, index]
+        return self.values[:, index]
 
     def row_block(self, span: slice) -> Array:
         return self.values[span]

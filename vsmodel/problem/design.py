@@ -77,16 +77,22 @@ class Columns:
     def has_row_blocks(self) -> bool:
         return all(operator.has_row_blocks for operator in self.parts.values())
 
-    def streamed_gram(self, weights: Numbers, precision: type, beside: Array | None = None) -> Array:
-        """BᵀWB for all columns and those `beside` them, from one reading of the rows and with no copy."""
+    def streamed_gram(
+        self, weights: Numbers, precision: type, beside: Array | None = None, stride: int = 1
+    ) -> Array:
+        """BᵀWB for all columns and those `beside` them, from one reading of the rows and with no copy.
+
+        With a `stride` it is an estimate, from every so many rows.
+        """
         count = self.edges[-1]
         width = count + (0 if beside is None else beside.shape[1])
         height = max(BLOCK_ENTRIES // width, 4 * width)
         gram: Array = np.zeros((width, width))
         buffer: Array = np.zeros((min(height, self.rows), width), precision)
         roots: Array | None = np.sqrt(weights).astype(precision)[:, None] if varies(weights) else None
-        for start in range(0, self.rows, height):
-            span, block = slice(start, start + height), buffer[: self.rows - start]
+        for start in range(0, self.rows, height * stride):
+            span = slice(start, start + height * stride, stride)
+            block = buffer[: len(range(self.rows)[span])]
             for i, operator in self.parts.items():
                 block[:, self.edges[i] : self.edges[i + 1]] = operator.row_block(span)
             if beside is not None:
@@ -94,7 +100,7 @@ class Columns:
             if roots is not None:
                 block *= roots[span]
             gram += block.T @ block
-        return gram if varies(weights) else weights * gram
+        return stride * (gram if varies(weights) else weights * gram)
 
 
 @dataclass(eq=False)

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner
+from vsmodel.arrays import Array, inner, lowest
+from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import rays
@@ -62,6 +63,10 @@ class RayWatch:
         """Whether the objective has levelled off on the way to an infimum that it never reaches."""
         if not self._saturates or certificate.violation > STILL_VIOLATED:
             return False
+        if self.problem.has_convex_loss and all(
+            _is_coercive(block.entrywise) for block in self.problem.blocks
+        ):
+            return False
         x, last, self._last = point.x, self._last, point.x.copy()
         self._first_energy = self._first_energy or certificate.energy
         work = min(
@@ -81,3 +86,7 @@ class RayWatch:
             rays.recedes(self.problem, x, direction, sizes)
             for direction in ([x] if last is None else [x - last, x])
         )
+
+
+def _is_coercive(function: Separable | None) -> bool:
+    return function is not None and function.is_even and function.rho == 0 and lowest(function.slopes) > 0

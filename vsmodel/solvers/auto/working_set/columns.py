@@ -56,7 +56,7 @@ class WorkingSet:
                 self.stores[k] = (
                     SparseStore(term.rows) if term.is_sparse else DenseStore(term.rows, self.precision)
                 )
-        self.factor = Factor()
+        self.factor, self.is_sampled = Factor(), False
         # The losses' curvatures that the Gram matrices are formed with, by term.
         self.curvatures: dict[int, Numbers] = {}
         self._weights: dict[int, Numbers] = {}
@@ -137,8 +137,9 @@ class WorkingSet:
             for k, store in self.stores.items()
         ).ravel()
 
-    def weigh(self, curvatures: list[Numbers]) -> None:
+    def weigh(self, curvatures: list[Numbers], may_sample: bool = False) -> None:
         """From now on, the Gram matrices are formed with these curvatures of the smooth terms."""
+        self.is_sampled = any([store.sample(may_sample) for store in self.stores.values()])
         self.curvatures = {k: curvatures[k] for k in self.stores}
         self._weights = {k: term.row_weights(curvatures[k]) for k, term in self.design.terms.items()}
         self._forget()

@@ -23,6 +23,8 @@ MOST_STEPS = 12
 # A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
 # costs, which is a step's cost at this many multiply-adds, up to the second share.
 STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
+# While the curvatures drift by more than this in a step, a sample of the rows is as good as all.
+FAR = 0.1
 # Old curvatures are also dropped if a step's squared length is above this share of the last one's.
 SLOW = 0.1
 # The model of a loss that is not quadratic is solved only to this share of the step's squared length.
@@ -73,7 +75,7 @@ class Descent:
             self.is_slow = self.is_slow or promised > SLOW * last
             if self.is_slow or not count:
                 self._refresh(part)
-            goal = max(enough, INEXACT * promised) if repeats and not model.is_exact else enough
+            goal = max(enough, INEXACT * promised) if self.uses_gram and not model.is_exact else enough
             if not self._step(part, [] if count else stages, goal, finish) or self.run.expired():
                 break
             last = promised
@@ -82,13 +84,14 @@ class Descent:
 
     def _refresh(self, part: Subproblem) -> None:
         """Has the Gram matrices formed anew, unless the old ones will do."""
-        model = self.model
+        model, chosen = self.model, self.chosen
         model.measure()
-        part.ridge, drift = model.ridge[self.chosen.index], model.drift() if self.uses_gram else 0.0
-        self.is_fresh = not drift or self.is_quadratic or self.is_slow or drift > self._borne_drift()
-        if drift and self.is_fresh:
-            self.chosen.weigh(model.curvatures)
-        self.is_slow = False
+        part.ridge, drift = model.ridge[chosen.index], model.drift() if self.uses_gram else 0.0
+        is_due = self.is_quadratic or self.is_slow or chosen.is_sampled or drift > self._borne_drift()
+        if (drift and is_due) or chosen.is_sampled:
+            is_far = drift > FAR and not (self.is_quadratic or self.is_slow or self.careful)
+            chosen.weigh(model.curvatures, may_sample=is_far)
+        self.is_fresh, self.is_slow = (is_due or not drift) and not chosen.is_sampled, False
 
     def _step(self, part: Subproblem, stages: list[float], enough: float, finish: bool) -> bool:
         """Moves towards the minimiser of the quadratic model. False if another step could gain nothing."""
@@ -127,7 +130,9 @@ class Descent:
 
     def _exact_grams(self) -> Array:
         held, exact = self.chosen.curvatures, self.model.exact_curvatures()
-        if not all(k in held and np.array_equal(held[k], exact[k]) for k in self.model.mixing):
+        if self.chosen.is_sampled or not all(
+            k in held and np.array_equal(held[k], exact[k]) for k in self.model.mixing
+        ):
             self.chosen.weigh(exact)
         return self.chosen.grams()
 
@@ -151,7 +156,7 @@ class Descent:
         places, held, share = chosen.places_of(lines), chosen.curvatures, 0.0
         shifts, right = np.full(chosen.lines.size, math.inf), np.zeros(chosen.lines.size)
         shifts[places], right[places] = bends + model.exact_ridge()[lines], gradient
-        if held:
+        if held and not chosen.is_sampled:
             exact = model.exact_curvatures()
             share = min(
                 1.0, *(1.0 if w is exact[k] else lowest(ratio(exact[k], w, 1.0)) for k, w in held.items())

@@ -18,7 +18,12 @@ from vsmodel.problem.restriction import has_columns
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.working_set.cells import Cells, cells_of
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
-from vsmodel.solvers.auto.working_set.descent import LARGEST_GRAM, Descent, can_sweep_columns
+from vsmodel.solvers.auto.working_set.descent import (
+    LARGEST_GRAM,
+    LARGEST_SPARSE_TEST,
+    Descent,
+    can_sweep_columns,
+)
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
 from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
 from vsmodel.solvers.steps import continuation
@@ -28,6 +33,8 @@ SMALLEST_PRUNED, WORTH_PRUNING = 400, 0.85
 # A round admits the first number of lines and a multiple of the root of all: about where their Gram products
 # cost as much as a pass over the matrix. Or it admits a share of the support, if that is more.
 LEAST_ROOM, ROOM, SPARSE_ROOM, GROWTH = 10, 1.0, 2.5, 0.5
+# A quadratic may be done in this round, so all violators enter if they are within this multiple of the room.
+ALL_AT_ONCE = 2.5
 # A line nearly violates if it would under this share of its penalty, and is stale if not even under that.
 NEARLY, STALE = 0.9, 0.8
 # Forces outside the set often move faster than the strong rule assumes, so it gets this much more room.
@@ -39,6 +46,8 @@ LEAP, SHORTEST_LEAP = 0.2, 0.7
 ROUGH, FINER, SETTLING = 3e-3, 3e-4, 0.02
 # The last rounds aim at this share of `tol`, and at this share of that after each failed certificate.
 AIM, SHARPER, MOST_FAILURES = 0.25, 1 / 30, 8
+# Without a Hessian the evidence is a duality gap, which needs a residual that is smaller by this factor.
+GAP_AIM = 0.1
 # A Taylor model is close once a round promises less than this per entry, in units of a usual step.
 CLOSE = 1e-3
 # A quadratic is solved to the end at once if that costs no more than so many steps' overhead, and passes.
@@ -139,6 +148,8 @@ class _Rounds:
         while failures < MOST_FAILURES:
             promise, violated = self._promises()
             remaining, unit = float(promise.sum()), cells.final_unit
+            if nonzeros(model.x) > LARGEST_SPARSE_TEST and not descent.uses_gram:
+                unit *= GAP_AIM**2
             small = not remaining > unit * cells.count(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.
             settled = factor == 1 and not violated
@@ -229,6 +240,8 @@ class _Rounds:
         support = nonzeros(self._is_used())
         growth = int(GROWTH * (support + min(support, 2 * self.least_room)))
         room = max(self.least_room, min(growth, violated + self.least_room // 2))
+        if self.model.is_exact and violated <= ALL_AT_ONCE * self.least_room:
+            room = max(room, violated)
         if wanting.size <= room:
             return wanting, target, True
         order = wanting[np.argpartition(promise[wanting], -room)]

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, dense, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, average, dense, flat, varies
 from vsmodel.operators.base import scale_rows
 from vsmodel.problem.design import Columns
+
+# A sample has this many rows for each column, which gives the Gram matrix to about a tenth. It must show this
+# share of each column's squared length.
+SAMPLED_ROWS, LEAST_SEEN = 200, 0.6
 
 
 class Store:
@@ -22,6 +26,10 @@ class Store:
     def products(self, weights: Numbers, first: int, precision: type) -> Array:
         """The rows of BᵀWB from `first` on."""
         raise NotImplementedError
+
+    def sample(self, is_wanted: bool) -> bool:
+        """Whether `products` from now on are estimates from some of the rows."""
+        return False
 
 
 class DenseStore(Store):
@@ -90,7 +98,21 @@ class StreamedStore(Store):
     """All columns, left where they are: copying a narrow matrix would cost more than all passes over it."""
 
     def __init__(self, columns: Columns) -> None:
-        self.columns = columns
+        self.columns, self.stride = columns, 1
 
     def products(self, weights: Numbers, first: int, precision: type) -> Array:
-        return self.columns.streamed_gram(weights, precision)
+        gram = self.columns.streamed_gram(weights, precision, stride=self.stride)
+        if self.stride == 1:
+            return gram
+        # A sample may have missed the few rows that hold a column.
+        for i, operator in self.columns.parts.items():
+            seen = gram.diagonal()[self.columns.edges[i] : self.columns.edges[i + 1]]
+            if np.any(
+                seen < LEAST_SEEN * average(weights) * flat(operator.column_squares, operator.in_shape)
+            ):
+                return self.columns.streamed_gram(weights, precision)
+        return gram
+
+    def sample(self, is_wanted: bool) -> bool:
+        self.stride = max(1, self.columns.rows // (SAMPLED_ROWS * self.columns.edges[-1])) if is_wanted else 1
+        return self.stride > 1
