@@ -72,10 +72,10 @@ def mcp():
     rows = []
     for m, seeds in ((1000, 3), (1500, 3), (4000, 1)):
         for fraction in (0.01, 0.04):
-            rows.append(mcp_row(m, 2 * m, fraction, seeds, "1.5×"))
+            rows.append(mcp_row(m, 2 * m, fraction, seeds, "2×"))
             yield rows[-1]
     means = np.exp(np.log([(row.ours, row.theirs) for row in rows]).mean(axis=0))
-    yield Row("MCP, geometric mean of those six", "skglm", *means, "4×")
+    yield Row("MCP, geometric mean of those six", "skglm", *means, "6×")
 
 
 def _peers(logistic, lam, m):

@@ -11,12 +11,14 @@ import imaging
 import others
 import paper_methods
 import regression
+import sparse_models
 from timing import HEADER
 
 JOBS = {
     job.__name__: job
     for job in (
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
+        *(sparse_models.paths, sparse_models.groups, sparse_models.tasks, sparse_models.counts),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
         *(paper_methods.vsapg, paper_methods.palm),
         *(others.nmf, others.penalty, others.process, growth.growth),

@@ -139,7 +139,7 @@ class WorkingSet:
 
     def weigh(self, curvatures: list[Numbers], may_sample: bool = False) -> None:
         """From now on, the Gram matrices are formed with these curvatures of the smooth terms."""
-        self.is_sampled = any([store.sample(may_sample) for store in self.stores.values()])
+        self.is_sampled = sum(store.sample(may_sample) for store in self.stores.values()) > 0
         self.curvatures = {k: curvatures[k] for k in self.stores}
         self._weights = {k: term.row_weights(curvatures[k]) for k, term in self.design.terms.items()}
         self._forget()
