@@ -62,14 +62,20 @@ def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
 
 
 def prox_source(name: str, code: ProxCode) -> str:
+    """Defines `name(v, step, numbers, j)`, and the function's value as `name_penalty(x, numbers, j)`."""
     formulas = code.atom_source + "\n" + code.rivals_source.replace("atom.", "")
     defined = re.findall(r"^def (\w+)", formulas, re.M)
     formulas = re.sub(rf"\b({'|'.join(defined)})\(", rf"{name}_\1(", formulas)
     reads = [f"numbers[{k}][j]" if varies else f"numbers[{k}]" for k, varies in enumerate(code.varying)]
-    lines = [
-        f"def {name}(v, step, numbers, j):",
+    frame = [
         f"weight, scale, shift, lower, upper = {', '.join(reads[:5])}",
         f"params = ({''.join(read + ', ' for read in reads[5:])})",
+    ]
+    value = f"return where(weight > 0, weight * {name}_value(scale * x + shift, *params), 0.0)"
+    formulas += "\n" + "\n    ".join([f"def {name}_penalty(x, numbers, j):", *frame, value])
+    lines = [
+        f"def {name}(v, step, numbers, j):",
+        *frame,
         f"x = ({name}_prox(scale * v + shift, step * weight * scale * scale, *params) - shift) / scale"
         if code.shifted
         else f"x = {name}_prox(v, step * weight, *params)",
@@ -77,7 +83,7 @@ def prox_source(name: str, code: ProxCode) -> str:
     if code.bounded:
         lines.append("x = minimum(maximum(x, lower), upper)")
     if code.rivals_source:
-        frame = "(weight, scale, shift, lower, upper)"
-        lines.append(f"x = {name}_best_within_bounds(None, x, v, step, {frame}, params)")
+        own = "(weight, scale, shift, lower, upper)"
+        lines.append(f"x = {name}_best_within_bounds(None, x, v, step, {own}, params)")
     source = formulas + "\n" + "\n    ".join([*lines, "return x"]) + "\n"
     return re.sub(r"^def ", "@helper\ndef ", source, flags=re.M)

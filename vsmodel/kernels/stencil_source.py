@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,10 @@ from vsmodel.kernels.cache import Kernel
 from vsmodel.kernels.codegen import PREAMBLE, ProxCode, prox_source
 
 # Half-step h does the slabs from spans[h, 0] up to spans[h, 1], spans[h, 2] slabs behind the front, so that
-# a slab stays in the cache for all of them. Even half-steps run the first part of the program.
+# a slab stays in the cache for all of them. It runs the program's lines parts[h, 0:2].
 SWEEP = """
 @entry
-def sweep(whole, lines, program, middle, places, numbers, steps, slabs, spans, relaxations, phase):
+def sweep(whole, lines, program, places, numbers, steps, slabs, spans, parts, relaxations):
     memory, spare, count = address(whole, 0), address(lines, 0), len(spans)
     rows = len(places) // slabs
     first, last = slabs, 0
@@ -31,9 +32,8 @@ def sweep(whole, lines, program, middle, places, numbers, steps, slabs, spans, r
             slab, relaxation = front - spans[h, 2], relaxations[h]
             if not spans[h, 0] <= slab < spans[h, 1]:
                 continue
-            begin, end = (middle, len(program)) if (phase + h) % 2 else (0, middle)
             for row in range(slab % slabs * rows, (slab % slabs + 1) * rows):
-                for k in range(begin, end):
+                for k in range(parts[h, 0], parts[h, 1]):
                     kind, step = program[k, 0], steps[program[k, 1]]
                     at, own = address(places[row], program[k, 2]), address(numbers[row], program[k, 3])
 """
@@ -53,8 +53,10 @@ class Place(NamedTuple):
 class Loop:
     """`body` is run for j up to `length`. It may use `step`, `relaxation`, and the names handed out here."""
 
-    def __init__(self, length: int, step: int = 0) -> None:
-        self.length, self.step = length, step
+    def __init__(self, length: int | Array, step: int = 0) -> None:
+        self.step = step
+        # The loops that prepare spare lines for it.
+        self.before: list[Loop] = []
         self.places: list[int | Array] = [length]
         self.numbers: list[Numbers] = []
         self.proxes: list[ProxCode] = []
@@ -67,10 +69,10 @@ class Loop:
         self.places.append(place.start)
         return f"address({'spare' if place.is_spare else 'memory'}, at[{len(self.places) - 1}])"
 
-    def target(self, place: Place) -> str:
+    def target(self, place: Place, index: str = "j") -> str:
         """An entry that the loop writes. It must not be reached under any other name."""
         self._targets.append(self._address(place))
-        return f"w{len(self._targets) - 1}[j]"
+        return f"w{len(self._targets) - 1}[{index}]"
 
     def value(self, value: Numbers | Place) -> str:
         """The name of a number, which may differ by row, or of the row at a place."""
@@ -93,10 +95,9 @@ class Loop:
         self.head.append(f"frame = ({''.join(self.value(n) + ', ' for n in numbers)})")
         return f"PROX({point}, {step}, frame, j)"
 
-    @property
-    def work(self) -> int:
-        """About how many numbers it moves."""
-        return self.length * len(self.places)
+    def penalty(self, point: str) -> str:
+        """The value of the function whose prox the loop has called."""
+        return f"PROX_penalty({point}, frame, j)"
 
     @property
     def structure(self) -> _Structure:
@@ -110,19 +111,30 @@ class _Structure(NamedTuple):
     proxes: tuple[ProxCode, ...]
 
 
-def assembled(even: Sequence[Loop], odd: Sequence[Loop], rows: int) -> tuple[Kernel, tuple[object, ...]]:
-    """The kernel for these two half-steps, and its arguments from `program` to `numbers`."""
-    loops, kinds = [*even, *odd], dict[_Structure, int]()
+class Program(NamedTuple):
+    kernel: Kernel
+    # The kernel's `program`, `places` and `numbers`.
+    tables: tuple[Array, Array, Array]
+    # For each part: its range of the program's lines, and about how many numbers it moves.
+    parts: Array
+    work: list[int]
+
+
+def assembled(parts: Sequence[Sequence[Loop]], rows: int) -> Program:
+    parts = [[each for loop in part for each in (*loop.before, loop)] for part in parts]
+    loops, kinds = [loop for part in parts for loop in part], dict[_Structure, int]()
     places = np.empty((rows, sum(len(loop.places) for loop in loops)), np.intp)
     numbers = np.empty((rows, sum(len(loop.numbers) for loop in loops)))
-    program, place, number = [], 0, 0
+    lines, place, number = [], 0, 0
     for loop in loops:
-        program.append((kinds.setdefault(loop.structure, len(kinds)), loop.step, place, number))
+        lines.append((kinds.setdefault(loop.structure, len(kinds)), loop.step, place, number))
         for start in loop.places:
             places[:, place], place = start, place + 1
         for value in loop.numbers:
             numbers[:, number], number = value, number + 1
-    return _kernel(tuple(kinds)), (np.array(program, np.intp), len(even), places, numbers)
+    ranges = np.array(list(pairwise(accumulate(map(len, parts), initial=0))), np.intp)
+    work = [rows * sum(int(np.max(loop.places[0])) * len(loop.places) for loop in part) for part in parts]
+    return Program(_kernel(tuple(kinds)), (np.array(lines, np.intp), places, numbers), ranges, work)
 
 
 @lru_cache(maxsize=256)

@@ -231,11 +231,20 @@ class Sum(Operator):
         self.holds_data = any(part.holds_data for part in parts)
         self.has_columns = self.sparse and all(part.has_columns for part in parts)
 
+    @cached_property
+    def _factored(self) -> Operator | None:
+        """As a product, if all parts start with one operator, as components of one gradient do."""
+        first: Operator = self
+        while isinstance(first, Sum | Chain):
+            first = first.parts[0] if isinstance(first, Sum) else first.factors[0]
+        rest = _after(self, first)
+        return rest and Chain([first, rest])
+
     def apply(self, x: Array) -> Array:
-        return add_up(part.apply(x) for part in self.parts)
+        return self._factored.apply(x) if self._factored else add_up(part.apply(x) for part in self.parts)
 
     def adjoint(self, y: Array) -> Array:
-        return add_up(part.adjoint(y) for part in self.parts)
+        return self._factored.adjoint(y) if self._factored else add_up(part.adjoint(y) for part in self.parts)
 
     def bound_norm(self) -> float:
         return super().bound_norm() if self.in_size <= 10_000 else sum(part.norm for part in self.parts)
@@ -259,6 +268,17 @@ class Sum(Operator):
 
     def picks(self, source: Pick) -> list[Pick] | None:
         return _joined([part.picks(source) for part in self.parts])
+
+
+def _after(operator: Operator, first: Operator) -> Operator | None:
+    """What the operator does after `first`; None unless it starts with that."""
+    if isinstance(operator, Sum):
+        parts = [rest for part in operator.parts if (rest := _after(part, first))]
+        return Sum(parts) if len(parts) == len(operator.parts) else None
+    if isinstance(operator, Chain):
+        rest = _after(operator.factors[0], first)
+        return rest and chain(rest, *operator.factors[1:])
+    return Scale(1.0, first.out_shape) if operator is first and first.diagonal is None else None
 
 
 def _joined(sums: Sequence[list[Pick] | None]) -> list[Pick] | None:

@@ -67,7 +67,7 @@ class Index(Selection):
         return y.placed(self.key, self.in_shape)
 
     def adjoint(self, y: Array) -> Array:
-        if not (isinstance(self.key, tuple) and all(isinstance(part, slice) for part in self.key)):
+        if not (isinstance(self.key, tuple) and all(isinstance(part, slice | int) for part in self.key)):
             return super().adjoint(y)
         out = np.zeros(self.in_shape)
         out[self.key] = y

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vsmodel.arrays import Array
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import Trace
+from vsmodel.problem.tape import SmoothTerm, Trace
 
 if TYPE_CHECKING:
     from vsmodel.solvers.certificate.residual import Certificate
@@ -58,6 +58,8 @@ class Iterate:
     ray: Ray | None = None
     # Gives the method's own measures of this point by name. Called only for a row of the history.
     measures: Callable[[], dict[str, float]] | None = None
+    # Multipliers for smooth terms that have a `function`. They may give a smaller gap than the slopes do.
+    losses: dict[SmoothTerm, Array] = field(default_factory=dict)
 
 
 @dataclass

@@ -62,11 +62,18 @@ def fenchel_young(function: Proximable, z: Array, y: Array, reach: float) -> tup
 def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> Gap:
     x, known = point.x, point.known
     parts, total = problem.split(x), 0.0
-    gradient = problem.smooth_gradient(x)[1] if problem.composite else certificate.gradient
-    for term, multiplier in zip(problem.composite, point.multipliers, strict=True):
-        z = term.affine(parts)
-        own, multiplier, _ = fenchel_young(term.function, z, spread(multiplier, z.shape), rms(z))
-        term.affine.add_adjoint(multiplier, problem.split(gradient))
+    split = [(t.function, t.affine, p) for t, p in zip(problem.composite, point.multipliers, strict=True)]
+    smooth = list(problem.smooth)
+    # A squared distance stays a smooth term, whose curvature absorbs the gradient that is left.
+    for term, multiplier in point.losses.items() if split else ():
+        if term.function and term.affine and not term.squared_distance:
+            smooth.remove(term)
+            split.append((term.function, term.affine, multiplier))
+    gradient = problem.smooth_gradient(x, smooth)[1] if split else certificate.gradient
+    for function, affine, multiplier in split:
+        z = affine(parts)
+        own, multiplier, _ = fenchel_young(function, z, spread(multiplier, z.shape), rms(z))
+        affine.add_adjoint(multiplier, problem.split(gradient))
         total += abs(own)
     gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
     if gaps[0].everywhere == math.inf and not problem.composite:
@@ -123,19 +130,26 @@ def _strongly_convex(function: Proximable, x: Array, gradient: Array, curvature:
     return function.value(x) - function.value(x + move) - inner(gradient + curvature * move / 2, move)
 
 
+def unabsorbed_cost(x: Array, force: Array, curvature: Numbers) -> float:
+    """The most that a net force can gain over the points near x."""
+    costs = np.abs(x)
+    costs += rms(x)
+    costs *= np.abs(force)
+    if highest(curvature) > 0:
+        costs = np.minimum(costs, ratio(force**2, 2 * curvature, math.inf))
+    return float(np.sum(costs))
+
+
 def _merely_convex(function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float) -> Gap:
-    reach = np.abs(x) + rms(x)
     own, _, excess = fenchel_young(function, x, -gradient, rms(x))
-    costs = np.abs(excess) * reach
-    if function.separable and highest(curvature) > 0:
-        costs = np.minimum(costs, ratio(excess**2, 2 * curvature, math.inf))
+    nearby = own + unabsorbed_cost(x, excess, curvature if function.separable else 0.0)
     # The penalty, made steeper by 1 / scale, absorbs the whole gradient. At the minimiser it is at most the
     # sum of the terms' magnitudes, which bounds what that steepening has added.
     scale = function.dual_scale(-gradient)
     if scale < TINY:
-        return Gap(math.inf, own + float(np.sum(costs)))
+        return Gap(math.inf, nearby)
     steeper = own if scale == 1 and not excess.any() else _scaled_gap(function, x, -scale * gradient)
-    return Gap((steeper + (1 - scale) * (energy - function.value(x))) / scale, own + float(np.sum(costs)))
+    return Gap((steeper + (1 - scale) * (energy - function.value(x))) / scale, nearby)
 
 
 def _scaled_gap(function: Proximable, x: Array, y: Array) -> float:

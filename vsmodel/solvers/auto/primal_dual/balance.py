@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import math
 
-from vsmodel.solvers.auto.primal_dual.step import Step
+import numpy as np
+
+from vsmodel.solvers.auto.primal_dual.step import Shortfall, Step
 
 # An epoch lasts this share of the iterations so far, and at least so many.
 EPOCH, SHORTEST_EPOCH = 0.2, 10
 # One epoch changes a dual step by a factor between these.
-LEAST_CHANGE, MOST_CHANGE = 0.5, 4.0
+LEAST_CHANGE, MOST_CHANGE = 0.4, 4.0
 SMALLEST_STEP, LARGEST_STEP = 1e-100, 1e100
+# In units of the allowed gap: a residual above the first keeps the gap open, and a slack below the second is
+# traded for longer primal steps, because it hardly grows with them. One epoch trades this factor at most.
+OPEN, AMPLE_SLACK, MOST_TRADED = 0.5, 2.0, 4.0
 # A nonconvex run is cycling if its residual has not fallen to this share in the last third of its
 # iterations, and so many more. Stiffer envelopes cure that.
 PROGRESS, GRACE, STIFFENING = 0.8, 100, 2.0
 
 
 class Balance:
-    """After each epoch, every dual step moves towards the ratio of the distances that its multiplier and its
+    """After each epoch, every dual step moves to the ratio of the distances that its multiplier and its
     argument have travelled (the primal weight of Applegate et al., 2021).
+
+    That rule feeds on itself late in a run: short primal steps travel little, and so get shorter still, while
+    x has yet to creep along its flattest valleys. So once only they keep the gap open, they are lengthened.
     """
 
     def __init__(self, step: Step, is_convex: bool) -> None:
@@ -34,8 +42,8 @@ class Balance:
             dual.sigma = min(max(sigma, least), LARGEST_STEP)
         self.step.retune()
 
-    def observe(self, iterations: int, residual: float | None) -> None:
-        """`residual` is the certificate's, if one was made."""
+    def observe(self, iterations: int, residual: float | None, shortfall: Shortfall | None = None) -> None:
+        """`residual` is the certificate's, if one was made. `shortfall` is in units of the allowed gap."""
         if residual is not None and residual < PROGRESS * self.least_residual:
             self.least_residual, self.least_at = residual, iterations
         elif residual is not None and not self.is_convex and iterations > 1.5 * self.least_at + GRACE:
@@ -43,9 +51,12 @@ class Balance:
         if iterations < self.next_epoch:
             return
         self.next_epoch = iterations + max(SHORTEST_EPOCH, int(EPOCH * iterations))
-        distances, sigmas = self.step.travelled(), []
-        self.at_rest = not any(own > 0 or argument > 0 for own, argument in distances)
-        for dual, (own, argument) in zip(self.step.duals, distances, strict=True):
-            change = math.sqrt(own / (argument * dual.sigma)) if own > 0 and argument > 0 else 1.0
-            sigmas.append(dual.sigma * min(max(change, LEAST_CHANGE), MOST_CHANGE))
-        self._set(sigmas)
+        own, argument = np.array(self.step.travelled()).T
+        sigmas, moved = np.array([dual.sigma for dual in self.step.duals]), (own > 0) & (argument > 0)
+        self.at_rest = not ((own > 0) | (argument > 0)).any()
+        changes = np.ones(len(sigmas))
+        changes[moved] = (own[moved] / (argument * sigmas)[moved]).clip(LEAST_CHANGE, MOST_CHANGE)
+        if shortfall and shortfall.residual > max(shortfall.slack, OPEN) and argument.any():
+            common = math.exp(np.average(np.log(changes), weights=sigmas * argument**2))
+            changes *= min(max(math.sqrt(shortfall.slack / AMPLE_SLACK), 1 / MOST_TRADED) / common, 1.0)
+        self._set((sigmas * changes).tolist())

@@ -1,6 +1,6 @@
 """Composite terms at any size: Chambolle and Pock's primal-dual hybrid gradient, with balanced steps.
 
-The step is taken in NumPy for any operators, or by one compiled loop for a penalty of an image gradient.
+The step is taken in NumPy for any operators, or by one generated kernel for stencils over a grid.
 """
 
 from __future__ import annotations
@@ -15,49 +15,52 @@ from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.primal_dual import fused_step
 from vsmodel.solvers.auto.primal_dual.balance import Balance
+from vsmodel.solvers.auto.primal_dual.checks import Checks
 from vsmodel.solvers.auto.primal_dual.division import divide
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
 from vsmodel.solvers.auto.primal_dual.step import Step
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
-# The usual number of iterations. The compiled loop is also over-relaxed.
-PLAIN_STEPS, FUSED_STEPS = 2000, 1000
-# The compiled loop's work for one pixel, and that of loading Numba, which a small image does not repay.
-PER_PIXEL, LOADING = 150.0, 1e9
-# The error falls about as the square of this over the iterations, so no certificate is worth making sooner.
-EARLIEST = 0.4
+# The usual number of iterations.
+STEPS = 2000
 # A dense matrix reaches every unknown at once, where differences pass news on from neighbour to neighbour.
 DENSE_STEPS = 400
+# The kernel's work at one point of the grid, for each channel and for each tap.
+PER_CHANNEL, PER_TAP = 15.0, 1.5
+# The work of loading Numba, which a small image does not repay, and the interpreter's share of a step.
+LOADING, BATCHED_OVERHEAD = 1e9, costs.OVERHEAD / 40
 
 
 def _iterate(
     make_step: Callable[[Problem, Iterate], Step], problem: Problem, start: Iterate, run: Run
 ) -> Iterates:
     with closing(make_step(problem, start)) as step:
-        balance, iterations = Balance(step, problem.is_convex), 0
-        is_cheap = step.certificate_cost == 1 or run.warm
-        next_check = 0 if is_cheap else EARLIEST / math.sqrt(max(run.tol, 1e-6))
+        balance, checks, iterations = Balance(step, problem.is_convex), Checks(problem, step, run), 0
         while not balance.at_rest:
             count = step.advance(min(run.stride, balance.next_epoch - iterations))
             iterations += count
-            certificate = yield Iterate(*step.point(), count, None if iterations >= next_check else False)
-            if certificate:
-                next_check = iterations + min(step.certificate_cost, iterations)
-            balance.observe(iterations, certificate.residual if certificate else None)
+            x, multipliers = step.point()
+            shortfall = checks.measure(iterations, x) if iterations >= balance.next_epoch else None
+            check = checks.is_due(iterations, shortfall)
+            if certificate := (yield Iterate(x, multipliers, count, check, losses=step.losses())):
+                checks.record(iterations, certificate)
+            balance.observe(iterations, certificate.residual if certificate else None, shortfall)
 
 
 def _plain_cost(problem: Problem, measured: bool) -> Cost | None:
     fits = problem.composite and problem.is_weakly_convex and problem.has_convex_loss
     is_dense = not any(op.sparse for term in problem.composite for op in term.affine.parts.values())
-    return Cost(2 * costs.gradient_work(problem), DENSE_STEPS if is_dense else PLAIN_STEPS) if fits else None
+    return Cost(2 * costs.gradient_work(problem), DENSE_STEPS if is_dense else STEPS) if fits else None
 
 
 def _fused_cost(problem: Problem, measured: bool) -> Cost | None:
     if not (division := divide(problem)):
         return None
     is_alone = len(division.inside) == len(division.splits) and all(term.function for term in problem.smooth)
-    outside = costs.OVERHEAD / 20 if is_alone else costs.gradient_work(problem) / 2
-    return Cost(PER_PIXEL * problem.size + outside, FUSED_STEPS, LOADING)
+    outside = BATCHED_OVERHEAD if is_alone else costs.gradient_work(problem) / 2
+    channels = [taps for stencil in division.inside for taps in stencil.channels]
+    per_point = sum(PER_CHANNEL + PER_TAP * len(taps) for taps in channels)
+    return Cost(PER_CHANNEL * problem.size + per_point * math.prod(division.grid) + outside, STEPS, LOADING)
 
 
 SPLITTING = Engine(
@@ -68,8 +71,7 @@ SPLITTING = Engine(
 )
 FUSED = Engine(
     "fused primal-dual",
-    "the composite term is a penalty of an image gradient, so stencil, prox and update run "
-    "in one compiled loop",
+    "its terms are stencils over one grid, so every tap, prox and update runs in one generated kernel",
     _fused_cost,
     partial(_iterate, fused_step.FusedStep),
     compiled=True,

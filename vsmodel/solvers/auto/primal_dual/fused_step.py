@@ -6,25 +6,25 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, collapse, ratio, rms, spread
+from vsmodel.arrays import Array, Numbers, Shape, collapse, lowest, ratio, rms, spread, weighted_squares
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
+from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.primal_dual import stencil_norms
 from vsmodel.solvers.auto.primal_dual.division import Split, divide
 from vsmodel.solvers.auto.primal_dual.first_guess import first_guess
 from vsmodel.solvers.auto.primal_dual.half_steps import HalfSteps
-from vsmodel.solvers.auto.primal_dual.step import Dual, Step
+from vsmodel.solvers.auto.primal_dual.step import Dual, Shortfall, Step
+from vsmodel.solvers.certificate.gap import unabsorbed_cost
 from vsmodel.solvers.protocol import Iterate
 
 # Any over-relaxation below 2 converges on a convex problem, and nearly halves the iterations.
 RELAXATION = 1.8
 # The first primal step moves a pixel by about this share of the image's contrast.
-FIRST_MOVE = 0.15
+FIRST_MOVE = 0.1
 # No dual gets less than this share of the step.
 LEAST_SHARE = 0.02
-# No block counts as moving less than this share of what another does to the terms that they share.
-LEAST_MOVE = 0.05
 # Distances are measured on about so many rows, or entries if that is more.
 SAMPLED_ROWS, SAMPLED_ENTRIES = 24, 12_000
 # Time limits and Ctrl-C act between batches, of about so many taps: a twentieth of a second. A term outside
@@ -39,7 +39,9 @@ class FusedStep(Step):
     outside the kernel, and the remaining smooth terms are bounded by a parabola.
     """
 
-    certificate_cost = 40
+    certificate_cost = 80
+    # Whether the multipliers are being judged, and so must end each batch in the conjugate's domain.
+    is_watched = False
 
     def __init__(self, problem: Problem, start: Iterate) -> None:
         division = divide(problem)
@@ -61,14 +63,14 @@ class FusedStep(Step):
         self.weights = list(map(_on_term, rows, self.splits))
         self.changes = bool(self.bounded) or len(division.inside) < len(self.splits)
 
-        halves = HalfSteps(division, [block.shape for block in problem.blocks])
+        halves = HalfSteps(division, [block.shape for block in problem.blocks], problem.is_convex)
         planes = halves.planes
         fields = [halves.add_dual(s, k, rows[k]) if s.stencil else None for k, s in enumerate(self.splits)]
         forces = [planes.field(*own[1:]) for own in halves.points] if self.changes else []
         for i in blocks:
             curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]
             halves.add_block(i, len(self.splits) + i, self.directs[i], curvature, slope)
-        self.wavefront = halves.finish()
+        self.wavefront, self.totals, self.curvatures = halves.finish(), halves.totals, curvatures
         self.slopes = slopes if self.changes else []
         self.parts, self.ahead, self.forces = (
             list(map(planes.view, own)) for own in (halves.points, halves.aheads, forces)
@@ -123,15 +125,15 @@ class FusedStep(Step):
         gains[gains == 0] = 1.0
         contrast = max(float(np.std(sample)) or rms(sample) for sample in self.marked[: len(self.parts)])
         slopes = [
-            dual.function.slope * (1.0 if w is None else rms(w))
-            for dual, w in zip(self.duals, self.weights, strict=True)
+            0.0 if split.smooth else split.function.slope * (1.0 if weights is None else rms(weights))
+            for split, weights in zip(self.splits, self.weights, strict=True)
         ]
         force = float(np.max(np.sqrt(gains) * slopes))
         if contrast and force:
             load = force / (FIRST_MOVE * contrast)
         else:
             scales = Scales(self.problem, x)
-            load = force / (FIRST_MOVE * rms(scales.sizes)) or float(np.mean(scales.metric))
+            load = force / (FIRST_MOVE * np.median(scales.sizes)) or float(np.median(scales.metric))
         for dual, gain in zip(self.duals, gains, strict=True):
             dual.sigma = load / gain
 
@@ -170,8 +172,10 @@ class FusedStep(Step):
         self.steps = np.concatenate([sigmas, np.maximum(np.where(metrics > 0, metrics, sigmas.max()), least)])
 
     def relaxations(self, count: int) -> Array:
-        """By half-step. A batch ends on a plain one, so that x is a prox: exact at zeros and bounds."""
-        return np.array([1.0, *[self.relaxation] * (2 * count - 2), 1.0])
+        """By half-step. A batch ends on plain ones, so that x and the multipliers come from a prox."""
+        relaxations = np.full(2 * count, self.relaxation)
+        relaxations[0] = relaxations[-1 - self.is_watched :] = 1.0
+        return relaxations
 
     def advance(self, most: int) -> int:
         count = min(self.batch, most)
@@ -207,8 +211,33 @@ class FusedStep(Step):
                 x[i][...] = direct.prox(x[i] + step * dual.affine.parts[i].adjoint(dual.multiplier), step)
         return self.x, [dual.multiplier for dual in self.duals[: len(self.problem.composite)]]
 
+    def shortfall(self) -> Shortfall:
+        self.is_watched = True
+        self.wavefront.memory[self.totals] = 0.0
+        self.wavefront.run_once(2, self.steps)
+        slack = float(self.wavefront.memory[self.totals].sum())
+        slack += sum(
+            d.slack(self.parts) for d, s in zip(self.duals, self.splits, strict=True) if not s.stencil
+        )
+        blocks = zip(self.parts, self.ahead, self.steps[len(self.duals) :], self.curvatures, strict=True)
+        return Shortfall(slack, sum(_residual_cost(*own) for own in blocks))
+
+    def losses(self) -> dict[SmoothTerm, Array]:
+        return {
+            s.smooth: dual.multiplier for s, dual in zip(self.splits, self.duals, strict=True) if s.smooth
+        }
+
     def close(self) -> None:
         self.wavefront.close()
+
+
+def _residual_cost(x: Array, ahead: Array, metric: float, curvature: Numbers) -> float:
+    """After a plain step, the net force is the metric times the move, which `ahead` repeats."""
+    move = ahead - x
+    if lowest(curvature) > 0:
+        return metric**2 / 2 * weighted_squares(1 / curvature, move)
+    move *= metric
+    return unabsorbed_cost(x, move, curvature)
 
 
 def _on_term(weights: Array | None, split: Split) -> Array | None:

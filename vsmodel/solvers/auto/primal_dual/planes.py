@@ -52,6 +52,14 @@ class Planes:
         self.spare += 2 * self.pitch
         return Place(self.spare - 2 * self.pitch, is_spare=True)
 
+    def by_row(self) -> Array:
+        """One number for each row."""
+        return self._reserve(math.ceil(self.rows / self.pitch)).start + np.arange(self.rows)
+
+    def lengths(self, extents: Sequence[int]) -> Array:
+        """Of each row of an array that may be smaller than the grid."""
+        return extents[-1] * self.rows_within([(0, size) for size in extents[:-1]])
+
     def mask(self, interval: Interval) -> Place:
         if interval not in self._masks:
             self._masks[interval] = self._reserve(1).start
@@ -103,6 +111,6 @@ class Planes:
 
 
 def padded(values: Array, grid: Shape) -> Array:
-    """What broadcasts to the grid. Points beyond the array get valid numbers, though nothing reads them."""
+    """What broadcasts to the grid. Beyond the array its edge repeats, so that its range stays."""
     missing = [(0, full - own if own > 1 else 0) for own, full in zip(values.shape, grid, strict=True)]
     return np.pad(values, missing, "edge") if np.any(missing) else values

@@ -17,6 +17,8 @@ from vsmodel.kernels.stencil_source import Loop, Place
 from vsmodel.operators.stencil import Interval, Tap
 from vsmodel.solvers.auto.primal_dual.planes import LINE, Planes
 
+# A loop is written out for so many taps. Longer ones compile slowly.
+MOST_TAPS = 16
 # The taps in one gathering loop, whose numbers and addresses then still fit the registers.
 GATHERED = 9
 # A filter counts as an outer product if it is one to this share of its largest entry.
@@ -32,9 +34,9 @@ class Read(NamedTuple):
 
 
 class RowSum:
-    def __init__(self, taps: Iterable[Tap], planes: Planes, before: list[Loop], most: int) -> None:
-        """A tap's source is its plane's start. The expression gets `most` taps, and `before` the rest."""
-        self.planes, self.before, self.whole = planes, before, (0, planes.width)
+    def __init__(self, taps: Iterable[Tap], planes: Planes, loop: Loop, most: int = MOST_TAPS) -> None:
+        """A tap's source is its plane's start. The loop reads `most` taps itself, at most."""
+        self.planes, self.loop, self.whole = planes, loop, (0, planes.width)
         by_source = defaultdict(list)
         for tap in taps:
             by_source[tap.source[0]].append(tap)
@@ -44,7 +46,8 @@ class RowSum:
         self.reads, rest = (wide, edges) if len(wide) <= most else ([], reads)
         self.line = self._gathered(rest) if rest else None
 
-    def expression(self, loop: Loop) -> str:
+    def expression(self) -> str:
+        loop = self.loop
         terms = [loop.entry(self.line)] if self.line else []
         for interval, reads in _by_interval(self.reads).items():
             mask = "" if interval == self.whole else f"{loop.entry(self.planes.mask(interval))} * "
@@ -103,7 +106,7 @@ class RowSum:
                 loop = Loop(stop - start)
                 total = _products(loop, own[first : first + GATHERED], start) or "0.0"
                 loop.body.append(f"{loop.target(line.shifted(start))} {'=' if is_first else '+='} {total}")
-                self.before.append(loop)
+                self.loop.before.append(loop)
                 is_first = False
         return line
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, inner
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.tape import SmoothTerm
@@ -23,6 +24,23 @@ class Dual:
         shifted = multiplier * (1 / self.sigma)
         shifted += self.affine(ahead)
         return self.function.envelope_gradient(shifted, 1 / self.sigma)
+
+    def slack(self, parts: list[Array]) -> float:
+        """By how much the term exceeds its linearisation near its argument."""
+        z = self.affine(parts)
+        shifted = z + self.multiplier / self.sigma
+        nearest = self.function.prox(shifted, 1 / self.sigma)
+        work = self.sigma * inner(shifted - nearest, z - nearest)
+        return abs(self.function.value(z) - self.function.value(nearest) - work)
+
+
+class Shortfall(NamedTuple):
+    """An estimate of the duality gap, in its two parts."""
+
+    # Of the terms with multipliers. Longer dual steps lessen it.
+    slack: float
+    # What the net force on x could gain. Longer primal steps lessen it.
+    residual: float
 
 
 def residual_dual(term: SmoothTerm, parts: list[Array], sigma: float = 0.0) -> Dual:
@@ -43,6 +61,14 @@ class Step:
     def point(self) -> tuple[Array, list[Array]]:
         """x, and a multiplier for each of the problem's composite terms."""
         raise NotImplementedError
+
+    def losses(self) -> dict[SmoothTerm, Array]:
+        """The multipliers of the smooth terms that have one."""
+        return {}
+
+    def shortfall(self) -> Shortfall | None:
+        """For a convex problem, if it can be had for far less than a certificate."""
+        return None
 
     def travelled(self) -> list[tuple[float, float]]:
         """For each dual, since the last call: how far its multiplier moved, and how far its argument."""

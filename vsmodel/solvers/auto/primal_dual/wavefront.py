@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array
-from vsmodel.kernels.cache import Kernel
+from vsmodel.kernels.stencil_source import Program
 from vsmodel.kernels.threads import available_cores
 
 # Half-steps per wavefront. More would push its rows out of the second-level cache.
@@ -25,19 +25,22 @@ LEAST_BAND_WORK = 150_000
 
 
 class Wavefront:
+    """The program's first two parts are the even and the odd half-steps.
+
+    An even one reads `reach` slabs behind and ahead, and an odd one the reverse.
+    """
+
     def __init__(
-        self,
-        kernel: Kernel,
-        tables: tuple[object, ...],
-        memory: Array,
-        spare: int,
-        slabs: int,
-        reach: tuple[int, int],
-        work: float,
+        self, program: Program, memory: Array, spare: int, slabs: int, reach: tuple[int, int]
     ) -> None:
-        """An even half-step reads `reach` slabs behind and ahead, and an odd one the reverse."""
-        self.kernel, self.tables, self.memory, self.slabs, self.reach = kernel, tables, memory, slabs, reach
-        self.work = work
+        self.program, self.kernel, self.memory, self.slabs, self.reach = (
+            program,
+            program.kernel,
+            memory,
+            slabs,
+            reach,
+        )
+        self.work = work = sum(program.work[:2])
         bands = max(1, min(available_cores(), slabs // (2 * sum(reach) or 1), int(work / LEAST_BAND_WORK)))
         self.edges = tuple(slabs * band // bands for band in range(bands + 1))
         self.depth = max(1, min(DEPTH, slabs // bands // (sum(reach) or 1)))
@@ -54,15 +57,18 @@ class Wavefront:
         fronts = math.ceil(count / self.depth)
         for first, last in pairwise(count * front // fronts for front in range(fronts + 1)):
             for regions in _regions(self.edges, self.reach, first % 2, last - first):
-                shared = *self.tables, steps, self.slabs
-                self._run(
-                    [
-                        ("sweep", math.inf, self.memory, lines, *shared, spans, relaxations[first:], first)
-                        for spans, lines in zip(regions, self.lines, strict=True)
-                    ]
-                )
+                self._run(steps, regions, np.arange(first, last) % 2, relaxations[first:])
 
-    def _run(self, calls: list[tuple[Any, ...]]) -> None:
+    def run_once(self, part: int, steps: Array) -> None:
+        """A part of the program that writes nothing which other rows read."""
+        self._run(steps, _regions(self.edges, self.reach, 0, 1)[0], np.array([part]), np.ones(1))
+
+    def _run(self, steps: Array, regions: list[Array], parts: Array, relaxations: Array) -> None:
+        shared, ranges = (*self.program.tables, steps, self.slabs), self.program.parts[parts]
+        calls: list[tuple[Any, ...]] = [
+            ("sweep", math.inf, self.memory, lines, *shared, spans, ranges, relaxations)
+            for spans, lines in zip(regions, self.lines, strict=True)
+        ]
         # The first call compiles, which Ctrl-C can only interrupt in the main thread.
         threaded = self.pool if self.kernel.is_ready("sweep") else None
         pending = [threaded.submit(self.kernel.run, *call) for call in calls[1:]] if threaded else []

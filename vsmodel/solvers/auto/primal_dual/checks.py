@@ -1,0 +1,52 @@
+"""When the primal-dual engine asks for a certificate, which may cost as much as a hundred of its steps."""
+
+from __future__ import annotations
+
+import math
+
+from vsmodel.arrays import Array
+from vsmodel.problem.problem import Problem
+from vsmodel.solvers.auto.primal_dual.step import Shortfall, Step
+from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.protocol import Run
+
+# The error falls about as the square of the first over the iterations, so no certificate is worth making
+# sooner. An estimate of the gap is cheaper, and starts at the second.
+EARLIEST, EARLIEST_ESTIMATE = 0.4, 0.1
+# An estimate matters once its slack is within this multiple of the allowed gap. Until then the slack falls no
+# faster than this power of the iterations.
+NEAR, FASTEST_ORDER = 20.0, 6.0
+# Whatever the estimate says, a certificate comes when the iterations have grown by this factor.
+LONGEST_WAIT = 4
+
+
+class Checks:
+    def __init__(self, problem: Problem, step: Step, run: Run) -> None:
+        self.problem, self.step, self.tol = problem, step, run.tol
+        usual = 0.0 if step.certificate_cost == 1 or run.warm else 1 / math.sqrt(max(run.tol, 1e-6))
+        self.next_estimate, self.next_check = EARLIEST_ESTIMATE * usual, EARLIEST * usual
+        self.allowed: float | None = None
+        self.estimate: Shortfall | None = None
+
+    def measure(self, iterations: int, x: Array) -> Shortfall | None:
+        """A new estimate of the gap, if one is due, in units of the gap that is allowed."""
+        if not (self.problem.is_convex and iterations >= self.next_estimate):
+            return None
+        found, self.estimate = self.step.shortfall(), None
+        if found and self.allowed is None:
+            self.allowed = self.tol * abs(self.problem.objective(x))
+        if found and self.allowed and math.isfinite(self.allowed + sum(found)):
+            self.estimate = Shortfall(found.slack / self.allowed, found.residual / self.allowed)
+            self.next_estimate = iterations * min(self.estimate.slack / NEAR, 100.0) ** (1 / FASTEST_ORDER)
+        return self.estimate
+
+    def is_due(self, iterations: int, fresh: Shortfall | None) -> bool | None:
+        """None leaves it to the driver."""
+        if self.estimate is None:
+            return None if iterations >= self.next_check else False
+        is_overdue = iterations >= LONGEST_WAIT * max(self.next_check, self.step.certificate_cost)
+        return is_overdue or (fresh is not None and sum(fresh) <= 1)
+
+    def record(self, iterations: int, certificate: Certificate) -> None:
+        self.next_check = iterations + min(self.step.certificate_cost, iterations)
+        self.allowed = certificate.allowance(self.tol)
