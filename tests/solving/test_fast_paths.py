@@ -47,7 +47,7 @@ MODELS = {
         PICTURE + "norm1(u - f) + 0.3 * norm1((1 + M) * grad(u - 0.5 * f))",
         PICTURE + "sum_squares(conv(u, gaussian_kernel(3, 0.7)) - f) + 0.05 * tv(u) + 0.01 * norm1(dct(u))\n"
         "subject to u >= 0",
-        PICTURE + "huber(u - f, 0.05) + 0.02 * norm1(grad(u, axes = [1]))",
+        PICTURE + "huber(u - f, 0.05) + 0.02 * norm1(grad(u))",
         PICTURE + "tv(u)\nsubject to norm2(u - f) <= 2.8",
         "var u like rgb\nminimize sum_squares(u - rgb) + 0.3 * "
         "norm1(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
