@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,6 +24,7 @@ DenseOrSparse: TypeAlias = "Array | Sparse"
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
+CACHE_LINE = 64
 
 
 def is_sparse(value: object) -> bool:
@@ -145,6 +146,22 @@ def collapse(value: Numbers) -> Numbers:
         return float(value)
     first = value.flat[0]
     return float(first) if not any(value.strides) or (value == first).all() else value
+
+
+def aligned_zeros(size: int) -> Array:
+    """They start on a cache line, so that no vector load of a kernel straddles two."""
+    buffer = np.zeros(size + CACHE_LINE // 8)
+    skipped = -buffer.ctypes.data % CACHE_LINE // 8
+    return buffer[skipped : skipped + size]
+
+
+def aligned(pieces: Sequence[Array], padding: int = 0) -> Array:
+    """The pieces laid flat and end to end, then so many zeros, on a cache line."""
+    out, first = aligned_zeros(sum(piece.size for piece in pieces) + padding), 0
+    for piece in pieces:
+        out[first : first + piece.size].reshape(piece.shape)[...] = piece
+        first += piece.size
+    return out
 
 
 def show_shape(shape: Shape) -> str:

@@ -5,7 +5,7 @@ import pytest
 
 import vsmodel
 from vsmodel.kernels import cache
-from vsmodel.solvers.paper import bands, fused_sweep, role_prox, whitening
+from vsmodel.solvers.paper import bands, crew, fused_sweep, role_prox, whitening
 
 pytestmark = pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 
@@ -135,7 +135,7 @@ def test_a_callback_sees_every_iteration_and_changes_nothing(interpreted):
 def test_the_threaded_prox_does_not_depend_on_the_threads(name, monkeypatch):
     for module in (role_prox, whitening):
         monkeypatch.setattr(module, "FEWEST_THREADED", 1)
-    monkeypatch.setattr(whitening, "LARGEST_GENERAL_SOLVE", 0)
+    monkeypatch.setattr(whitening, "BLOCK", 3)
     answers = []
     for threads, fast in (("1", False), ("1", True), ("2", True)):
         monkeypatch.setenv("VSMODEL_THREADS", threads)
@@ -158,7 +158,7 @@ def test_bands_of_rows_give_the_same_bits(model, options, interpreted, monkeypat
     data = DATA | {name: np.random.default_rng(0).random((19, 2)) for name in ("f", "mask")}
     answers = []
     for cores in (1, 3):
-        monkeypatch.setattr(bands, "available_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(crew, "available_cores", lambda cores=cores: cores)
         answers.append(vsmodel.solve(HEAD + model.replace("4, 5]", "19, 2]"), data, max_iter=14, **options))
     for name, value in answers[0].variables.items():
         assert np.array_equal(answers[1][name], value)

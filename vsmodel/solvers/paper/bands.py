@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, aligned, aligned_zeros
 from vsmodel.kernels.sweep_loops import Link, State, Unknown
-from vsmodel.kernels.threads import available_cores, share
+from vsmodel.solvers.paper.crew import Crew
 
 # The iterations between two copyings. More would spend as much on the margins as they save in copying.
 DEPTH = 25
@@ -24,33 +24,33 @@ FEWEST_ITERATIONS, FEWEST_ROWS, FEWEST_ENTRIES = 8, 4 * DEPTH, 30_000
 Advance = Callable[[State, int, int], None]
 
 
-def advance_in_bands(state: State, count: int, advance: Advance) -> None:
+def advance_in_bands(state: State, count: int, advance: Advance, crew: Crew) -> None:
     link = state.link
-    bands = min(available_cores(), link.rows // FEWEST_ROWS, link.rows * link.width // FEWEST_ENTRIES)
+    bands = min(crew.size, link.rows // FEWEST_ROWS, link.rows * link.width // FEWEST_ENTRIES)
     if bands < 2 or count < FEWEST_ITERATIONS:
         advance(state, 0, count)
         return
     parts = -(-count // DEPTH)
     for k in range(parts):
-        _advance_copies(state, bands, count * k // parts, count * (k + 1) // parts, advance)
+        _advance_copies(state, bands, count * k // parts, count * (k + 1) // parts, advance, crew)
 
 
-def _advance_copies(state: State, bands: int, first: int, last: int, advance: Advance) -> None:
+def _advance_copies(state: State, bands: int, first: int, last: int, advance: Advance, crew: Crew) -> None:
     link, margin = state.link, last - first + 1
     edges = [link.rows * k // bands for k in range(bands + 1)]
     tops, copies = [max(edge - margin, 0) for edge in edges], {}
 
-    def work(start: int, stop: int) -> None:
-        for k in range(start, stop):
-            band = _copy(state, tops[k], min(edges[k + 1] + margin, link.rows))
-            advance(band, first, last)
-            copies[k] = band
+    def work(k: int) -> None:
+        copies[k] = _copy(state, tops[k], min(edges[k + 1] + margin, link.rows))
+        advance(copies[k], first, last)
 
-    share(work, bands, bands)
-    for k in range(bands):
+    def put_back(k: int) -> None:
         own = slice(edges[k] - tops[k], edges[k + 1] - tops[k])
         for whole, part in zip(_moving(state), _moving(copies[k]), strict=True):
             _by_row(whole, link)[:, edges[k] : edges[k + 1]] = _by_row(part, copies[k].link)[:, own]
+
+    crew.each(work, bands)
+    crew.each(put_back, bands)
 
 
 def _moving(state: State) -> list[Array]:
@@ -71,8 +71,7 @@ def _copy(state: State, top: int, bottom: int) -> State:
             return tuple(map(cut, value))
         if not isinstance(value, np.ndarray):
             return value
-        padding = np.zeros(value.size % (link.rows * link.width))
-        return np.concatenate([*(rows.ravel() for rows in _by_row(value, link)[:, top:bottom]), padding])
+        return aligned([_by_row(value, link)[:, top:bottom]], value.size % (link.rows * link.width))
 
     weight, factor, offset = cut((link.weight, link.factor, link.offset))
     return State(
@@ -80,5 +79,8 @@ def _copy(state: State, top: int, bottom: int) -> State:
         Unknown(*cut(state.y)),
         link._replace(weight=weight, factor=factor, offset=offset, rows=bottom - top),
         cut(state.multiplier),
-        *(own if own is None else np.zeros(own.size) for own in (state.shrinkage, state.forces, state.total)),
+        *(
+            own if own is None else aligned_zeros(own.size)
+            for own in (state.shrinkage, state.forces, state.total)
+        ),
     )

@@ -33,10 +33,6 @@ class BlockStep:
         self.terms = [term for term in coupling if not term.blocks.isdisjoint(self.blocks)]
         self.local = 0.0
 
-    def afresh(self) -> BlockStep:
-        """For one run, which inherits nothing from an earlier one but a factorisation."""
-        return BlockStep(self.problem, self.prox.afresh(), self.terms, self.constant, self.margin)
-
     @property
     def last_step(self) -> float:
         return 1 / (self.constant if self.constant < math.inf else self.margin * self.local)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, collapse, flat, is_present, varies
+from vsmodel.arrays import Array, Numbers, Shape, aligned, collapse, is_present, spread, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.separable import Separable
@@ -59,19 +59,19 @@ class Tie:
                 np.moveaxis(mask, axis - 1, 0)[-1] = 0.0
         # An axis of one entry has no neighbours, and must not pass for the axis of rows.
         strides = np.array([math.prod(shape[a + 1 :]) * (a == 0 or shape[a] > 1) for a in axes], np.intp)
-        return Link(*numbers, shape[0], math.prod(shape[1:]), strides, inside.ravel())
+        return Link(*numbers, shape[0], math.prod(shape[1:]), strides, aligned([inside]))
 
 
 def pair(value: Numbers, shape: Shape) -> tuple[float | None, Array | None]:
     """A factor as the kernel reads it. One is left out."""
     value = collapse(value)
     if varies(value):
-        return None, np.array(flat(value, shape), float)
+        return None, aligned([spread(value, shape)])
     return None if value == 1 else value, None
 
 
 def optional(value: Numbers, shape: Shape) -> Array | None:
-    return np.array(flat(value, shape), float) if is_present(value) else None
+    return aligned([spread(value, shape)]) if is_present(value) else None
 
 
 def stencil_of(operator: Operator) -> tuple[Gradient | None, Numbers] | None:

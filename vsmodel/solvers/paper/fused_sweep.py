@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, flat, is_present, varies
+from vsmodel.arrays import Array, Numbers, Shape, aligned, aligned_zeros, flat, is_present, varies
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
@@ -20,6 +20,7 @@ from vsmodel.operators.algebra import Scale
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.paper.bands import advance_in_bands
 from vsmodel.solvers.paper.block_step import BlockStep
+from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_form import (
     Tie,
     entrywise_quadratic,
@@ -38,7 +39,7 @@ from vsmodel.solvers.protocol import Iterate
 # continuation end a run in about a thousand iterations, which repay it only from this many entries on.
 FEWEST_READS, FEWEST_ENTRIES_IF_EXTENDED = 10_000, 50_000
 # One call reads about so many numbers, which takes some tens of milliseconds, in so many iterations at most.
-READS_PER_CALL, LONGEST_BATCH = 1e8, 100
+READS_PER_CALL, LONGEST_BATCH = 2.5e8, 100
 # An entry of an unknown costs the kernel as much as reading so many numbers of the data. A certificate costs
 # so much for each entry, and for each number of the data.
 READS_PER_ENTRY, CERTIFYING_AN_ENTRY, CERTIFYING_DATA = 3, 200, 5
@@ -74,7 +75,7 @@ class _Side:
     def unknown(self, problem: Problem, start: Array, padding: int) -> Unknown:
         """The padding stands for the neighbours beyond the last row."""
         parts, prox, shape = problem.split(start), self.step.prox, self.shape
-        base = problem.join([*(parts[i] for i in self.step.blocks), np.zeros(padding)])
+        base = aligned([parts[i] for i in self.step.blocks], padding)
         quadratics = [entrywise_quadratic(self.step.terms, i) for i in self.step.blocks]
         curvature, slope = (self._joined(values) for values in zip(*quadratics, strict=True))
         if problem.linear is not None:
@@ -85,8 +86,8 @@ class _Side:
         elif prox.terms:
             own_curvature, own_slope = entrywise_quadratic(prox.terms, self.step.blocks[0])
             gain, slope = 1 / (1 + self.length * own_curvature), slope + own_slope
-        earlier = base.copy() if self.inertia.centre or self.inertia.lookahead else None
-        point = base.copy() if self.keeps_point and self.inertia.after else None
+        earlier = aligned([base]) if self.inertia.centre or self.inertia.lookahead else None
+        point = aligned([base]) if self.keeps_point and self.inertia.after else None
         centre, lookahead, after = map(float, self.inertia)
         numbers = (
             pair(curvature, shape) if is_present(curvature) else None,
@@ -111,11 +112,11 @@ class _Fused(Sweep):
         own = x.unknown(problem, start, link.width if tie.gradient else 0)
         other = y.unknown(problem, start, 0) if y else ABSENT
         forces, total = (
-            np.zeros(2 * len(link.strides) * link.width),
-            np.zeros(size if x.inverse else link.width),
+            aligned_zeros(2 * len(link.strides) * link.width),
+            aligned_zeros(size if x.inverse else link.width),
         )
         self.state = State(own, other, link, None, None, forces, total)
-        self.inverse = (*x.inverse, np.zeros(size), np.zeros(size)) if x.inverse else None
+        self.inverse = (*x.inverse, aligned_zeros(size), aligned_zeros(size)) if x.inverse else None
         data = x.inverse.root.size if x.inverse else 0
         self.reads = READS_PER_ENTRY * (size + math.prod(tie.shape)) + data
         self.batch = max(1, min(LONGEST_BATCH, int(READS_PER_CALL / self.reads)))
@@ -131,7 +132,7 @@ class _Fused(Sweep):
         self.state = state._replace(
             x=state.x._replace(numbers=first.kernel_numbers(self.x.shape)),
             y=state.y._replace(numbers=second.kernel_numbers(self.tie.shape[is_grouped:])),
-            shrinkage=np.zeros(state.link.width) if is_grouped else None,
+            shrinkage=aligned_zeros(state.link.width) if is_grouped else None,
         )
 
     def _run(self, name: str, count: int, arguments: Callable[[int, int], tuple[object, ...]]) -> None:
@@ -143,7 +144,7 @@ class _Fused(Sweep):
         # A call without iterations compiles, which Ctrl-C can only interrupt in the main thread.
         if not self.count:
             advance(self.state, 0, 0)
-        advance_in_bands(self.state, count, advance)
+        advance_in_bands(self.state, count, advance, self.x.step.prox.crew or Crew())
         self.count += count
 
     def point(self) -> Array:
@@ -258,7 +259,7 @@ def fused_vsapg(
     sweep = _FusedVsapg(problem, tie, x, y, start.x, dilates)
     sweep.chosen, sweep.gain = chosen, gain
     if chosen.fixed:
-        sweep.state = sweep.state._replace(multiplier=np.ravel(gain * start.multipliers[0]))
+        sweep.state = sweep.state._replace(multiplier=aligned([gain * start.multipliers[0]]))
     sweep.penalise(problem)
     return sweep
 

@@ -11,10 +11,11 @@ from vsmodel.errors import ModelError, fault
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.roles import convex_terms_on
 from vsmodel.solvers.paper.block_step import BlockStep
+from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_sweep import fused_palm
 from vsmodel.solvers.paper.role_prox import GroupProx
 from vsmodel.solvers.paper.stages import plan_stages
-from vsmodel.solvers.paper.sweep import Inertia, Sweep, repeat
+from vsmodel.solvers.paper.sweep import THREADED_CERTIFICATE_COST, Inertia, Sweep, repeat
 from vsmodel.solvers.protocol import Iterate, Iterates, Plan, Run
 
 # The paper's value for every kind of inertia.
@@ -60,14 +61,18 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     )
     coupling = [term for term in problem.smooth if not any(term in terms for terms in in_f.values())]
     groups = [every] if method == "pg" else [[i] for i in order]
-    steps: list[tuple[BlockStep, Inertia]] = []
+    settings: list[tuple[list[int], float, Inertia]] = []
     stages = plan_stages(problem, start, options)
 
     def iterate(first: Iterate, run: Run) -> Iterates:
-        own = [(step.afresh(), inertia) for step, inertia in steps]
-        fused = fused_palm(problem, own, first, stages.is_on) if options.get("fast", True) else None
-        sweep = yield from stages.run(fused or _PalmSweep(problem, own, first.x), _report, first, run)
-        yield from repeat(sweep, _report, run)
+        with Crew() as crew:
+            fast, steps = options.get("fast", True), []
+            for group, constant, inertia in settings:
+                prox = GroupProx(problem, group, in_f[group[0]], crew if fast else None)
+                steps.append((BlockStep(problem, prox, coupling, constant, _margin(inertia)), inertia))
+            fused = fused_palm(problem, steps, first, stages.is_on) if fast else None
+            sweep = yield from stages.run(fused or _PalmSweep(problem, steps, first.x), _report, first, run)
+            yield from repeat(sweep, _report, run)
 
     plan = Plan(problem, iterate, advice=stages.advice)
     plan.roles = {
@@ -80,8 +85,7 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
         inertia, option = inertias[position > 0], "cd"[position > 0]
         bound = problem.lipschitz(group, group, coupling)
         constant = options.get(option, _margin(inertia) * (bound or math.inf))
-        prox = GroupProx(problem, group, in_f[group[0]], options.get("fast", True))
-        steps.append((BlockStep(problem, prox, coupling, constant, _margin(inertia)), inertia))
+        settings.append((group, constant, inertia))
         names = ", ".join(problem.blocks[i].name for i in group)
         plan.constants |= {f"L[{names}]": bound, f"{option}[{names}]": constant}
         if option in options and constant < bound / 2 < math.inf:
@@ -93,7 +97,7 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
         "all unknowns at once" if method == "pg" else ", then ".join(problem.blocks[i].name for i in order)
     )
     plan.reasons.append(f"Each iteration takes a prox-gradient step in {together}.")
-    if any(step.constant == math.inf for step, _ in steps):
+    if any(constant == math.inf for _, constant, _ in settings):
         plan.reasons.append("Where the gradient has no Lipschitz bound, the step is found by backtracking.")
     plan.reasons += stages.reasons
     return plan
@@ -122,6 +126,7 @@ def _report(sweep: Sweep) -> Iterate:
 class _PalmSweep(Sweep):
     def __init__(self, problem: Problem, steps: list[tuple[BlockStep, Inertia]], start: Array) -> None:
         self.problem, self.steps = problem, steps
+        self.certificate_cost = THREADED_CERTIFICATE_COST * any(step.prox.is_threaded for step, _ in steps)
         self.restart(start, [])
 
     def restart(self, x: Array, multipliers: Sequence[Array]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
+from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_form import entrywise_quadratic, is_entrywise_quadratic
 from vsmodel.solvers.paper.whitening import FEWEST_THREADED, Whitened, whitened
 from vsmodel.solvers.steps.line_search import backtrack
@@ -29,10 +31,10 @@ class GroupProx:
     """The prox of some blocks' direct terms plus smooth convex `terms` of those blocks alone."""
 
     def __init__(
-        self, problem: Problem, blocks: Sequence[int], terms: Sequence[SmoothTerm], fast: bool = False
+        self, problem: Problem, blocks: Sequence[int], terms: Sequence[SmoothTerm], crew: Crew | None = None
     ) -> None:
-        """`fast` allows a compiled kernel."""
-        self.problem, self.terms, self.fast = problem, terms, fast
+        """Without a `crew`, no kernel is compiled."""
+        self.problem, self.terms, self.crew = problem, terms, crew
         self.blocks = {i: problem.blocks[i] for i in blocks}
         self.is_least_squares = all(t.is_least_squares for t in terms) and not any(
             b.direct for b in self.blocks.values()
@@ -86,6 +88,10 @@ class GroupProx:
             op.entries for affine in maps for op in affine.parts.values() if op.holds_data and not op.sparse
         )
 
+    @property
+    def is_threaded(self) -> bool:
+        return self.crew is not None and self.dense_entries >= FEWEST_THREADED and can_compile()
+
     def slope_at_zero(self) -> Array:
         return self._value_and_gradient(np.zeros(sum(block.size for block in self.blocks.values())))[1]
 
@@ -93,7 +99,7 @@ class GroupProx:
         """(I + step f'')⁻¹ as the kernel applies it, if f has dense data. This prox then uses it too."""
         inverse = whitened(self._system(step)[0]) if self.dense_entries else None
         if inverse:
-            self._solvers[step] = self._with_offset(inverse.solve, step)
+            self._solvers[step] = self._with_offset(partial(inverse.solve, crew=self.crew or Crew()), step)
         return inverse
 
     def _system(self, step: float) -> tuple[list[tuple[Numbers, Operator]], Shape]:
@@ -107,7 +113,7 @@ class GroupProx:
         return [*stacks], stacks[0][1].in_shape
 
     def _factorise(self, step: float) -> Solve | None:
-        if self.fast and self.dense_entries >= FEWEST_THREADED and can_compile() and self.whitened(step):
+        if self.is_threaded and self.whitened(step):
             return self._solvers[step]
         system, shape = self._system(step)
         solve = gram_solver([(1.0, Scale(1.0, shape)), *system], shape)

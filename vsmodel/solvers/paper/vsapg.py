@@ -18,6 +18,7 @@ from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.roles import convex_terms_on, smoothed_blocks
 from vsmodel.solvers.paper.block_step import BlockStep
+from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_sweep import fused_vsapg
 from vsmodel.solvers.paper.parameters import Parameters, broken_conditions, derive
 from vsmodel.solvers.paper.role_prox import GroupProx
@@ -48,16 +49,16 @@ def plan_vsapg(written: Problem, options: Mapping[str, Any], start: Array) -> Pl
     tied_first = sorted(xs, key=lambda i: not any(i in t.blocks and t.blocks & set(ys) for t in coupling))
 
     def iterate(first: Iterate, run: Run) -> Iterates:
-        constant = 1 / chosen.sigma if chosen.sigma else math.inf
-        x_step = BlockStep(
-            problem, GroupProx(problem, tied_first, in_f, options.get("fast", True)), coupling, constant
-        )
-        y_step = BlockStep(problem, GroupProx(problem, ys, []), coupling, chosen.l22)
-        parts = problem, chosen, x_step, y_step, first
-        fused = fused_vsapg(*parts, stages.is_on) if options.get("fast", True) else None
-        sweep, report = fused or VsapgSweep(*parts), Reporter(written, chosen, x_step, y_step, correction)
-        sweep = yield from stages.run(sweep, replace(report, is_staged=True), first, run)
-        yield from repeat(sweep, report, run)
+        constant, fast = 1 / chosen.sigma if chosen.sigma else math.inf, options.get("fast", True)
+        with Crew() as crew:
+            own = crew if fast else None
+            x_step = BlockStep(problem, GroupProx(problem, tied_first, in_f, own), coupling, constant)
+            y_step = BlockStep(problem, GroupProx(problem, ys, [], own), coupling, chosen.l22)
+            parts = problem, chosen, x_step, y_step, first
+            sweep = (fused_vsapg(*parts, stages.is_on) if fast else None) or VsapgSweep(*parts)
+            report = Reporter(written, chosen, x_step, y_step, correction)
+            sweep = yield from stages.run(sweep, replace(report, is_staged=True), first, run)
+            yield from repeat(sweep, report, run)
 
     return Plan(
         problem,

@@ -14,7 +14,7 @@ from vsmodel.operators.systems import Solve
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.paper.block_step import BlockStep
 from vsmodel.solvers.paper.parameters import Parameters, selects
-from vsmodel.solvers.paper.sweep import Sweep
+from vsmodel.solvers.paper.sweep import THREADED_CERTIFICATE_COST, Sweep
 from vsmodel.solvers.protocol import Iterate
 
 
@@ -46,6 +46,7 @@ class VsapgSweep(Sweep):
     ) -> None:
         self.chosen, self.x_step, self.y_step, self.x = chosen, x_step, y_step, start.x
         self.shifts = list(start.multipliers) if chosen.fixed else None
+        self.certificate_cost = THREADED_CERTIFICATE_COST * x_step.prox.is_threaded
         self.penalise(problem)
 
     def penalise(self, problem: Problem) -> None:

@@ -8,20 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, dense, flat
+from vsmodel.arrays import Array, Numbers, aligned, aligned_zeros, dense, flat
 from vsmodel.kernels import gram_loops
 from vsmodel.kernels.cache import kernel
-from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator
 from vsmodel.operators.systems import LARGEST_DENSE, cholesky_factor
+from vsmodel.solvers.paper.crew import Crew
 
 # The kernel reads so many rows at a time.
 ROWS_AT_ONCE = 4
 # From this many entries on, several threads read the matrix. They share a fixed number of parts, so that the
 # sum is the same however many they are.
 FEWEST_THREADED, PARTS = 1_500_000, 8
-# Up to this size NumPy's general solver is quicker than importing SciPy's triangular one.
-LARGEST_GENERAL_SOLVE = 300
+# Forward substitution takes so many rows at a time, which leaves nearly all its work to matrix products.
+# SciPy's own is no quicker, and its threads would fight NumPy's.
+BLOCK = 128
 # An operator that can only be probed is made a matrix up to this many entries.
 MOST_PROBED_ENTRIES = 2e7
 
@@ -32,23 +33,25 @@ class Whitened(NamedTuple):
     # B, with rows of zeros up to a multiple of ROWS_AT_ONCE.
     root: Array
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, crew: Crew) -> Array:
         entries, root = np.ravel(right), self.root
-        product = (root @ entries) @ root if root.size < FEWEST_THREADED else _gram_product(root, entries)
+        product = (
+            (root @ entries) @ root if root.size < FEWEST_THREADED else _gram_product(root, entries, crew)
+        )
         return (self.diagonal * entries + self.sign * product).reshape(right.shape)
 
 
-def _gram_product(root: Array, v: Array) -> Array:
+def _gram_product(root: Array, right: Array, crew: Crew) -> Array:
     groups, loops = len(root) // ROWS_AT_ONCE, kernel(gram_loops)
     parts = min(PARTS, groups)
-    edges, sums = [ROWS_AT_ONCE * (groups * k // parts) for k in range(parts + 1)], np.empty((parts, v.size))
+    edges = [ROWS_AT_ONCE * (groups * k // parts) for k in range(parts + 1)]
+    v, sums = aligned([right]), aligned_zeros(parts * right.size).reshape(parts, -1)
 
-    def work(first: int, last: int) -> None:
-        for k in range(first, last):
-            loops.run("gram_product", math.inf, root[edges[k] : edges[k + 1]], v, sums[k])
+    def work(k: int) -> None:
+        loops.run("gram_product", math.inf, root[edges[k] : edges[k + 1]], v, sums[k])
 
     # The first call compiles, which Ctrl-C can only interrupt in the main thread.
-    share(work, parts, min(parts, 2 * root.size // FEWEST_THREADED) if loops.is_ready("gram_product") else 1)
+    (crew if loops.is_ready("gram_product") else Crew()).each(work, parts)
     return sums.sum(axis=0)
 
 
@@ -65,7 +68,7 @@ def whitened(terms: Sequence[tuple[Numbers, Operator]]) -> Whitened | None:
     for weight, operator in terms:
         if operator.diagonal is not None:
             diagonal += flat(weight * operator.diagonal**2, operator.in_shape)
-    root, first = np.zeros((_padded(rows), size)), 0
+    root, first = aligned_zeros(_padded(rows) * size).reshape(-1, size), 0
     for weight, operator in mixing:
         place, first = root[first : first + operator.out_size], first + operator.out_size
         np.multiply(dense(operator.matrix()), np.sqrt(flat(weight, operator.out_shape))[:, None], out=place)
@@ -73,10 +76,12 @@ def whitened(terms: Sequence[tuple[Numbers, Operator]]) -> Whitened | None:
         gram, root = root.T @ root + np.diag(diagonal), np.eye(_padded(size), size)
         return Whitened(np.zeros(size), 1.0, root) if _divide(gram, root[:size]) else None
     # Woodbury's identity, for the smaller Gram matrix.
-    root /= np.sqrt(diagonal)
-    gram = root @ root.T
+    if np.any(diagonal != 1):
+        scaled, root = root, root / diagonal
+        gram = root @ scaled.T
+    else:
+        gram = root @ root.T
     gram[np.diag_indices_from(gram)] += 1.0
-    root /= np.sqrt(diagonal)
     return Whitened(1 / diagonal, -1.0, root) if _divide(gram, root) else None
 
 
@@ -89,10 +94,8 @@ def _divide(gram: Array, rows: Array) -> bool:
     lower = cholesky_factor(gram)
     if lower is None:
         return False
-    if len(rows) <= LARGEST_GENERAL_SOLVE:
-        rows[...] = np.linalg.solve(lower, rows)
-        return True
-    from scipy.linalg.blas import dtrsm
-
-    rows[...] = dtrsm(1.0, lower.T, rows.T, side=1, overwrite_b=True).T
+    for first in range(0, len(rows), BLOCK):
+        own = slice(first, first + BLOCK)
+        rest = rows[own] - lower[own, :first] @ rows[:first]
+        np.matmul(np.linalg.inv(lower[own, own]), rest, out=rows[own])
     return True
