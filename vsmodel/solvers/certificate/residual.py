@@ -272,14 +272,19 @@ def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Arra
     return np.sign(move) * np.maximum(np.abs(move) - noise, 0.0) / step
 
 
-def _within_basin(function: Proximable, x: Array, step: Array) -> Array:
+def _within_basin(function: Proximable, x: Array, step: Array, tries: int = 12) -> Array:
     """Shortens the step until the prox no longer jumps: past 1 / rho, a long one can leave any point."""
     size = np.abs(x) + function.offset if function.separable else np.max(np.abs(x))
-    for _ in range(12):
+    for left in reversed(range(tries)):
         jumped = np.abs(function.prox(x, step) - x) > tolerances.JUMP * size
         if not jumped.any():
             break
         step = np.where(jumped, step / 10, step) if function.separable else step / 10
+        if (scalar := function.entrywise) and x.size > LARGEST_EXACT_SCALE:
+            # On an image, only the entries that jumped are tried again.
+            index = np.flatnonzero(jumped)
+            step.put(index, _within_basin(scalar.take(index, x.shape), x.take(index), step.take(index), left))
+            break
     return step
 
 
