@@ -12,6 +12,8 @@ from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
 Solve = Callable[[Array], Array]
 LARGEST_DENSE = 5000
 LARGEST_SPARSE_ENTRIES = 2e6
+# About a second.
+MOST_SPARSE_OPERATIONS = 3e9
 WIDEST_BAND = 64
 # A singular covariance matrix, computed in floats, has eigenvalues about this far below zero.
 SEMIDEFINITE_ROUNDING = 1e-11
@@ -66,6 +68,26 @@ def _banded_cholesky(entries: Sparse, width: int, least_pivot: float) -> Solve |
     if not np.all(factor[0] ** 2 > least_pivot * bands[0]):
         return None
     return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
+
+
+def factorisation_operations(matrix: Sparse) -> float:
+    """A bound on those of a sparse factorisation, from its profile after Cuthill-McKee ordering.
+
+    The matrix is symmetric, and has a whole diagonal.
+    """
+    import scipy.sparse as sp
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    matrix = sp.csr_array(matrix)
+    # Unknowns that meet very many others, as an intercept does, are eliminated last and fill nothing.
+    local = np.diff(matrix.indptr) <= 10 * np.sqrt(matrix.shape[0])
+    hubs, pattern = float(np.sum(~local)), matrix[local][:, local]
+    if not pattern.nnz:
+        return hubs**3 / 3
+    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    starts = np.minimum(pattern.indptr[:-1], pattern.nnz - 1)
+    reach = position - np.minimum.reduceat(position[pattern.indices], starts)
+    return float(np.sum((reach + hubs) ** 2)) + hubs**3 / 3
 
 
 def is_semidefinite(matrix: DenseOrSparse, margin: float = SEMIDEFINITE_ROUNDING) -> bool:
@@ -135,10 +157,14 @@ def _factorised(diagonal: Array, mixing: Sequence[tuple[Numbers, Operator]], lar
     roots = [
         scale_rows(np.sqrt(w if not varies(w) else flat(w, op.out_shape)), op.matrix()) for w, op in mixing
     ]
+    gram = None
     if sparse and fill <= LARGEST_SPARSE_ENTRIES and size > 200:
-        import scipy.sparse as sp
-
-        solve = sparse_cholesky(sum((root.T @ root for root in roots), sp.diags_array(diagonal)), 1e-13)
+        gram = sum((root.T @ root for root in roots), diagonal_matrix(np.array(diagonal, float)))
+        # A mesh fills in little, but the pattern of data may be anything.
+        holds_data = any(operator.holds_data for _, operator in mixing)
+        gram = None if holds_data and factorisation_operations(gram) > MOST_SPARSE_OPERATIONS else gram
+    if gram is not None:
+        solve = sparse_cholesky(gram, 1e-13)
     elif wide and (len(roots) == 1 or not any(operator.sparse for _, operator in mixing)):
         solve = _woodbury(diagonal, roots[0] if len(roots) == 1 else np.vstack(roots))
     elif size <= largest:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from vsmodel.operators.affine import Affine
+from vsmodel.operators.systems import factorisation_operations
 
 if TYPE_CHECKING:
     from vsmodel.problem.problem import Problem
@@ -113,9 +114,7 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
 
 
 def _profile_operations(problem: Problem) -> float:
-    """An upper bound on a sparse factorisation's operations: its profile after Cuthill-McKee ordering."""
     import scipy.sparse as sp
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     if SPARSE_OPERATION * problem.size**3 / 3 < AFFORDABLE / 10:
         return 0.0
@@ -124,11 +123,4 @@ def _profile_operations(problem: Problem) -> float:
         rows = abs(sp.csr_array(problem.matrix_of(affine)))
         rows = rows[np.diff(rows.indptr) <= WIDEST_SPARSE_ROW]
         pattern = pattern + rows.T @ rows
-    # Unknowns that meet very many others, as an intercept does, are eliminated last and fill nothing.
-    local = np.diff(pattern.indptr) <= 10 * math.sqrt(problem.size)
-    hubs, pattern = problem.size - int(local.sum()), sp.csr_array(pattern[local][:, local])
-    if not pattern.shape[0]:
-        return hubs**3 / 3
-    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    reach = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
-    return float(np.sum((reach + float(hubs)) ** 2)) + hubs**3 / 3
+    return factorisation_operations(pattern)

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import highest, lowest
+from vsmodel.arrays import Array, highest, lowest
 from vsmodel.problem.problem import Problem
+from vsmodel.solvers.certificate import rays
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
 from vsmodel.solvers.history import Course
@@ -52,7 +53,7 @@ GROWN, GROWING = 100.0, 1.5
 VIOLATED, BADLY_SCALED = 1e-3, 1e3
 
 
-def advise(plan: Plan, status: str, certificate: Certificate, finding: Finding, course: Course) -> str:
+def advise(plan: Plan, status: str, x: Array, certificate: Certificate, finding: Finding, course: Course) -> str:
     problem = plan.problem
     if status == "interrupted":
         return LIMITS[status]
@@ -61,7 +62,9 @@ def advise(plan: Plan, status: str, certificate: Certificate, finding: Finding, 
         return f"The constraints are infeasible: `{worst}` cannot hold together with the others."
     if finding.evidence == UNBOUNDED:
         return PROVED_UNBOUNDED
-    if finding.recedes:
+    # With a convex loss, a point that is itself such a direction shows it, however far the run has come.
+    may_recede = problem.has_convex_loss and any(term.saturates for term in problem.smooth)
+    if finding.recedes or (may_recede and rays.recedes(problem, x, x)):
         return AT_INFINITY if problem.has_convex_loss else PLATEAU
     if finding.at_saddle and plan.literal:
         return SADDLE

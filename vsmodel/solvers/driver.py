@@ -108,7 +108,7 @@ class _Driver:
             status = "converged" if self._judge(self._certify()) == "converged" else status
         certificate, words = self.certificate or self._certify(), ""
         if status not in ("converged", "stopped"):
-            words = advise(self.plan, status, certificate, self.finding, self.course)
+            words = advise(self.plan, status, self.point.x, certificate, self.finding, self.course)
             self.point, certificate = self._best_point(certificate, restore=self.finding.evidence == NONE)
         return Outcome(
             status,

@@ -14,6 +14,7 @@ import numpy as np
 from vsmodel.arrays import EPSILON, inner
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate import tolerances
+from vsmodel.solvers.certificate.polish import on_active_set
 from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.hessian import JITTER
@@ -34,6 +35,12 @@ class NewtonTest:
     def gap(self, certificate: Certificate) -> float:
         return math.inf if self.bound is None else abs(certificate.objective - self.bound)
 
+    def consider(self, point: Iterate, tol: float) -> Certificate:
+        certificate = certify(self.lagrangian.problem, point.x, point.multipliers)
+        if _rank(self, certificate, tol) < _rank(self, self.certificate, tol):
+            self.point, self.certificate = point, certificate
+        return certificate
+
 
 def newton_test(
     problem: Problem, point: Iterate, certificate: Certificate, run: Run, most_steps: int, polish: bool
@@ -50,18 +57,17 @@ def newton_test(
         if remaining is not None:
             bound = problem.constant + lagrangian.value - remaining
             test.bound = max(bound, test.bound) if test.bound is not None and problem.is_convex else bound
-        reached = lagrangian.iterate()
-        latest, earlier = certify(problem, reached.x, reached.multipliers), latest
-        if _rank(test, latest, run.tol) < _rank(test, test.certificate, run.tol):
-            test.point, test.certificate = reached, latest
-        if not polish:
-            is_done = test.gap(certificate) <= certificate.allowance(run.tol)
-        else:
-            is_done = (
-                latest.residual <= tolerances.POLISHED * run.tol or latest.residual > earlier.residual / 2
-            )
-            is_done = is_done and not _rank(test, test.certificate, run.tol)[0]
-        if is_done or remaining is None or not math.isfinite(latest.objective):
+        latest, earlier = test.consider(lagrangian.iterate(), run.tol), latest
+        if remaining is None or not math.isfinite(latest.objective):
+            break
+        if not polish and test.gap(certificate) <= certificate.allowance(run.tol):
+            break
+        falls_short = polish and _rank(test, test.certificate, run.tol)[0]
+        exact = on_active_set(lagrangian, descent.system) if falls_short and descent.system else None
+        if exact:
+            test.consider(exact, run.tol)
+        is_polished = latest.residual <= tolerances.POLISHED * run.tol or latest.residual > earlier.residual / 2 or exact is test.point
+        if polish and is_polished and not _rank(test, test.certificate, run.tol)[0]:
             break
         lagrangian.update_multipliers(0.0, tolerances.STIFFENING)
     return test

@@ -168,6 +168,14 @@ class NewtonSystem:
             np.concatenate(long_weights),
         )
 
+    def whole(self) -> DenseOrSparse | None:
+        """As one matrix, unless it has a low-rank part or is known only by its products."""
+        if not self.is_exact or self.is_dense:
+            return self.matrix if self.is_exact else None
+        diagonal, matrix, _, weights = self._sparse_parts
+        own = diagonal_matrix(diagonal)
+        return None if weights.size else own if matrix is None else matrix + own
+
     def factor(self, shift: Array) -> Solve | None:
         """Solves roughly with the Hessian plus diag(shift). None if that is seen not to be definite."""
         shift = np.maximum(shift, JITTER * self.diagonal)

@@ -51,7 +51,8 @@ def _solve_work(problem: Problem, measured: bool) -> float | None:
     if work.least > costs.AFFORDABLE:
         return None
     size, rows, entries, dense = problem.size, 0.0, 0.0, 0.0
-    for affine in problem.affine_maps:
+    direct = [term.affine for block in problem.blocks for term in block.terms]
+    for affine in (*problem.affine_maps, *direct):
         width = costs.map_width(affine)
         rows, entries = rows + affine.size, entries + affine.size * width
         dense += affine.size * width * min(width, affine.size)
