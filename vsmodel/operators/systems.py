@@ -90,17 +90,17 @@ def factorisation_operations(matrix: Sparse) -> float:
     return float(np.sum((reach + hubs) ** 2)) + hubs**3 / 3
 
 
-def is_semidefinite(matrix: DenseOrSparse, margin: float = SEMIDEFINITE_ROUNDING) -> bool:
-    """Whether a symmetric matrix has no eigenvalue below -margin, once its diagonal is scaled to one."""
+def is_semidefinite(matrix: DenseOrSparse) -> bool:
+    """Whether a symmetric matrix has no negative eigenvalue beyond rounding, once its diagonal is one."""
     diagonal = matrix.diagonal()
     if not np.all(diagonal >= 0):
         return False
     sums = abs(matrix).sum(axis=1)
-    if np.all(sums <= 2 * diagonal * (1 + margin / 2)):
+    if np.all(sums <= 2 * diagonal * (1 + SEMIDEFINITE_ROUNDING / 2)):
         return True
     if np.any(sums[diagonal == 0]):
         return False
-    shift = np.where(diagonal > 0, margin * diagonal, 1.0)
+    shift = np.where(diagonal > 0, SEMIDEFINITE_ROUNDING * diagonal, 1.0)
     if isinstance(matrix, np.ndarray):
         return cholesky_factor(matrix + np.diag(shift)) is not None
     return sparse_cholesky(matrix + diagonal_matrix(shift)) is not None

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, dense, flat
+from vsmodel.arrays import Array, DenseOrSparse, dense, flat, ratio
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import chain
 from vsmodel.operators.base import Operator, diagonal_matrix
@@ -61,12 +61,12 @@ def centre(problem: Problem) -> Centring | None:
     lengths = np.linalg.norm(basis, axis=0)
     left, values, right = np.linalg.svd(basis / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
     rank = int(np.sum(values > RANK_CUTOFF * values[0]))
-    overlaps, squares = np.zeros((rank, problem.size)), np.zeros(problem.size)
+    overlaps, squares = np.zeros((rank, problem.size)), _column_squares(problem, affine)
     for row, vector in zip(overlaps, left.T, strict=False):
         affine.add_adjoint(vector.reshape(affine.shape), problem.split(row))
     for i, operator in affine.parts.items():
-        if operator.holds_data and (operator.has_columns or operator.sparse):
-            squares[problem.blocks[i].place] = flat(operator.column_squares, operator.in_shape)
+        if not (operator.holds_data and (operator.has_columns or operator.sparse)):
+            squares[problem.blocks[i].place] = 0.0
     squares[pivots] = 0.0
     centred = np.flatnonzero((squares > 0) & (np.sum(overlaps**2, axis=0) > (1 - OWN_SHARE) * squares))
     if not centred.size:
@@ -86,8 +86,11 @@ def _unit(problem: Problem, position: int) -> Array:
 
 
 def _pivots(problem: Problem, affine: Affine) -> Array:
-    """Entries that no term but this map reaches, and the linear one. The smallest blocks come first."""
-    found = np.zeros(0, np.intp)
+    """Entries that no term but this map reaches, and the linear one. The smallest blocks come first.
+
+    If they are all of x or too many, the one whose column is most nearly constant stands for them.
+    """
+    found, many = np.zeros(0, np.intp), []
     for i in sorted(affine.parts, key=lambda i: problem.blocks[i].size):
         block = problem.blocks[i]
         is_free = block.direct.is_free if block.direct else True
@@ -97,7 +100,20 @@ def _pivots(problem: Problem, affine: Affine) -> Array:
         own = block.place.start + np.flatnonzero(flat(is_free, block.shape)) if np.any(is_free) else found[:0]
         if found.size + own.size <= MOST_PIVOTS:
             found = np.concatenate([found, own])
-    return found if found.size < problem.size else found[: min(1, found.size - 1)]
+        else:
+            many.append(own)
+    if found.size < problem.size and (found.size or not many):
+        return found
+    found, sums = np.concatenate([found, *many]), np.zeros(problem.size)
+    affine.add_adjoint(np.ones(affine.shape), problem.split(sums))
+    return found[[np.argmax(ratio(sums**2, _column_squares(problem, affine))[found])]]
+
+
+def _column_squares(problem: Problem, affine: Affine) -> Array:
+    squares = np.zeros(problem.size)
+    for i, operator in affine.parts.items():
+        squares[problem.blocks[i].place] = flat(operator.column_squares, operator.in_shape)
+    return squares
 
 
 def _is_same(first: Affine, second: Affine) -> bool:

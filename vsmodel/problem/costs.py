@@ -49,6 +49,8 @@ class Factorisation(NamedTuple):
     sparse: float
     # The part of `sparse` that a symbolic factorisation would show: filling in.
     fill_in: float = 0.0
+    # The rank of the correction.
+    long_rows: int = 0
 
     @property
     def least(self) -> float:
@@ -110,7 +112,7 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
     sparse = 2 * OVERHEAD + 3 * SPARSE_ASSEMBLY * (products + size) + fill_in
     sparse += (3 * size + long) * long**2 + WRITE * long * size
     products = PROXES_PER_SOLVE * sum(function.prox_work for function in problem.functions)
-    return Factorisation(dense + products, sparse + products, fill_in)
+    return Factorisation(dense + products, sparse + products, fill_in, long)
 
 
 def _profile_operations(problem: Problem) -> float:

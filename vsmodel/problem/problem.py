@@ -109,7 +109,13 @@ class Problem:
         doubtful = [term for term in self.smooth if not term.is_convex]
         if not all(term.is_quadratic for term in doubtful):
             return False
-        return not doubtful or (self.affords(costs.AFFORDABLE) and is_semidefinite(self.quadratic_hessian))
+        return not doubtful or (self.can_form_hessian and is_semidefinite(self.quadratic_hessian))
+
+    @property
+    def can_form_hessian(self) -> bool:
+        """Whether it can be held as one matrix and factored, with no low-rank part kept aside."""
+        work = self.least_factorisation
+        return self.affords(costs.AFFORDABLE) and (not work.long_rows or work.dense <= costs.AFFORDABLE)
 
     @cached_property
     def quadratic_hessian(self) -> DenseOrSparse:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, highest, lowest
 from vsmodel.problem.problem import Problem
+from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import rays
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
@@ -53,7 +54,9 @@ GROWN, GROWING = 100.0, 1.5
 VIOLATED, BADLY_SCALED = 1e-3, 1e3
 
 
-def advise(plan: Plan, status: str, x: Array, certificate: Certificate, finding: Finding, course: Course) -> str:
+def advise(
+    plan: Plan, status: str, x: Array, certificate: Certificate, finding: Finding, course: Course
+) -> str:
     problem = plan.problem
     if status == "interrupted":
         return LIMITS[status]
@@ -64,11 +67,11 @@ def advise(plan: Plan, status: str, x: Array, certificate: Certificate, finding:
         return PROVED_UNBOUNDED
     # With a convex loss, a point that is itself such a direction shows it, however far the run has come.
     may_recede = problem.has_convex_loss and any(term.saturates for term in problem.smooth)
-    if finding.recedes or (may_recede and rays.recedes(problem, x, x)):
+    if finding.recedes or (may_recede and rays.recedes(problem, x, x, Scales(problem, 0 * x).sizes)):
         return AT_INFINITY if problem.has_convex_loss else PLATEAU
     if finding.at_saddle and plan.literal:
         return SADDLE
-    if _has_run_off(problem, status, certificate, course):
+    if _has_run_off(problem, status, course):
         return LOOKS_UNBOUNDED
     sentences = []
     if certificate.violation > VIOLATED and status == "stalled" and not plan.literal:
@@ -85,10 +88,10 @@ def advise(plan: Plan, status: str, x: Array, certificate: Certificate, finding:
     return " ".join(filter(None, sentences))
 
 
-def _has_run_off(problem: Problem, status: str, certificate: Certificate, course: Course) -> bool:
+def _has_run_off(problem: Problem, status: str, course: Course) -> bool:
     """Never said of points that break the constraints, nor of a model that has a floor or a bounded set."""
     objectives, sizes = [value for value in course.objectives if not math.isnan(value)], course.sizes
-    if len(objectives) < 2 or certificate.violation > VIOLATED or _has_a_minimum(problem):
+    if len(objectives) < 2 or not course.is_feasible or _has_a_minimum(problem):
         return False
     is_falling = objectives[-1] < objectives[0] and objectives[-1] <= objectives[len(objectives) // 2]
     first = next((size for size in sizes if size > 0), math.inf)

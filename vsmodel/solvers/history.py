@@ -54,9 +54,12 @@ class Course:
         self.best: tuple[tuple[float, float], Iterate] | None = None
         self.objectives: list[float] = []
         self.sizes: list[float] = []
+        # Of the latest point.
+        self.is_feasible = True
         self._errors: list[tuple[int, float]] = []
 
     def add(self, point: Iterate, certificate: Certificate) -> None:
+        self.is_feasible = certificate.violation <= FEASIBLE_ENOUGH
         self.objectives.append(certificate.objective)
         self.sizes.append(size_of(point.x))
         if self.keeps_best and (self.best is None or merit(certificate) < self.best[0]):

@@ -66,7 +66,11 @@ def newton_test(
         exact = on_active_set(lagrangian, descent.system) if falls_short and descent.system else None
         if exact:
             test.consider(exact, run.tol)
-        is_polished = latest.residual <= tolerances.POLISHED * run.tol or latest.residual > earlier.residual / 2 or exact is test.point
+        is_polished = (
+            latest.residual <= tolerances.POLISHED * run.tol
+            or latest.residual > earlier.residual / 2
+            or exact is test.point
+        )
         if polish and is_polished and not _rank(test, test.certificate, run.tol)[0]:
             break
         lagrangian.update_multipliers(0.0, tolerances.STIFFENING)

@@ -163,7 +163,8 @@ def _without_free_entries(
     problem: Problem, traces: list[Trace], gradient: Array
 ) -> tuple[Array, float] | None:
     """The gradient after a Newton step in the few unpenalised entries, and what that step gains."""
-    is_free = [not block.direct or block.direct.is_free for block in problem.blocks]
+    pairs = zip(problem.blocks, problem.least_curvatures, strict=True)
+    is_free = [(not block.direct or block.direct.is_free) & (curvature == 0) for block, curvature in pairs]
     free = np.flatnonzero(
         problem.join([flat(f, b.shape) for f, b in zip(is_free, problem.blocks, strict=True)])
     )

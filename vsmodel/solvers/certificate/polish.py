@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, dense, flat
+from vsmodel.arrays import EPSILON, flat
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.solvers.protocol import Iterate
 from vsmodel.solvers.steps.hessian import JITTER, NewtonSystem
@@ -24,7 +24,11 @@ def on_active_set(lagrangian: Lagrangian, system: NewtonSystem) -> Iterate | Non
     from scipy.sparse.linalg import splu
 
     problem, hessian = lagrangian.problem, system.whole()
-    if hessian is None or not problem.composite or not all(e.function.separable for e in lagrangian.envelopes):
+    if (
+        hessian is None
+        or not problem.composite
+        or not all(e.function.separable for e in lagrangian.envelopes)
+    ):
         return None
     rows, misses = [], []
     for envelope, z in zip(lagrangian.envelopes, lagrangian.arguments, strict=True):

@@ -20,7 +20,7 @@ MULTIPLIER_ACCURACY = 1e-9
 # Nor is it stiffened by more than this in all. A multiplier below NEGLIGIBLE of its expected size is zero.
 MOST_STIFFENING, NEGLIGIBLE = 1e16, 1e-6
 # A constraint violated by this many times its argument's size is being overpowered by a concave loss.
-OVERPOWERED, REINFORCEMENT = 30.0, 10.0
+OVERPOWERED, REINFORCEMENT = 3.0, 10.0
 
 
 class Envelope:

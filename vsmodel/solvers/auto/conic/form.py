@@ -79,9 +79,18 @@ def principal_axes(problem: Problem) -> tuple[Affine, Array, Array] | None:
 
 class ConicForm:
     def __init__(
-        self, problem: Problem, x: Array, terms: list[Term], traces: list[Trace], ridge: Array
+        self,
+        problem: Problem,
+        x: Array,
+        terms: list[Term],
+        traces: list[Trace],
+        ridge: Array,
+        convexify: bool = False,
     ) -> None:
-        """The model is the traces' Taylor expansion at x, plus the problem's linear term and a ridge."""
+        """The model is the traces' Taylor expansion at x, plus the problem's linear term and a ridge.
+
+        With `convexify`, a nonconvex term keeps only the positive part of its outer function's curvature.
+        """
         self.problem, self.program, self._parts = problem, ConicProgram(), problem.split(x)
         # Atoms see each argument as columns of its own, for which its affine map is substituted afterwards.
         self._arguments: list[tuple[Array, Affine, Array]] = []
@@ -91,7 +100,7 @@ class ConicForm:
         gradient, everything = problem.smooth_gradient(x, [])[1], np.arange(problem.size)
         hessians = [(everything, everything, ridge)]
         for trace in traces:
-            hessians += self._expand(trace, gradient)
+            hessians += self._expand(trace, gradient, convexify and not trace.term.is_convex)
         hessian = _joined(hessians)
         if self._axes:
             basis, matrix = self._axes[1], np.zeros((problem.size,) * 2)
@@ -107,14 +116,15 @@ class ConicForm:
         )
         return z
 
-    def _expand(self, trace: Trace, gradient: Array) -> list[Triplets]:
+    def _expand(self, trace: Trace, gradient: Array, convexify: bool) -> list[Triplets]:
         """Adds the gradient and returns the Hessian. A wide or a rotated map's squares get variables of their
         own in place of both, which keeps the program sparse and its conditioning unsquared.
         """
         problem, term = self.problem, trace.term
         curvature = flat(trace.curvature, trace.argument.shape)
+        curvature = np.maximum(curvature, 0.0) if convexify else curvature
         is_wide = term.affine and not costs.is_thin(term.affine) and term.affine.size < problem.size
-        if term.affine and term.is_convex and (is_wide or self._axes):
+        if term.affine and (term.is_convex or convexify) and (is_wide or self._axes):
             change = self.program.add_squares(curvature / 2, self._argument(term.affine, False))
             self.program.add_cost(np.ravel(trace.slope) * change)
             return []
@@ -123,10 +133,13 @@ class ConicForm:
         if only and only[1].diagonal is not None:
             own = np.arange(problem.size)[problem.blocks[only[0]].place]
             return [(own, own, curvature * flat(only[1].diagonal ** 2, trace.argument.shape))]
-        if term.is_quadratic:
+        if term.is_quadratic and not convexify:
             return [_triplets(problem.hessian_of(term))]
         jacobians = trace.jacobians(problem.matrix_of)
-        parts = jacobians[-1].T @ scale_rows(curvature, jacobians[-1]), trace.inner_hessian(jacobians)
+        parts = (
+            jacobians[-1].T @ scale_rows(curvature, jacobians[-1]),
+            None if convexify else trace.inner_hessian(jacobians),
+        )
         return [_triplets(part) for part in parts if part is not None]
 
     def _matrix(self, affine: Affine) -> DenseOrSparse:

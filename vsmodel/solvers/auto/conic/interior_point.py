@@ -1,7 +1,8 @@
-"""Convex problems whose conic form is cheap to factor: Clarabel's interior-point method (Goulart and Chen).
+"""Convex terms whose conic form is cheap to factor: Clarabel's interior-point method (Goulart and Chen).
 
-A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. So is
-a quadratic one that is convex but for a trace, as a rounded covariance matrix is, with a ridge on each step.
+A loss that is not quadratic is replaced by its Taylor model, again and again: a proximal Newton method. An
+indefinite quadratic gets a ridge on each step that makes it convex: the convex-concave procedure. Any other
+nonconvex loss keeps only its positive curvature. The iterates stay feasible, so a bounded set holds them.
 The certificate's own Newton steps then polish the answer, which restores exact zeros and bounds.
 """
 
@@ -14,11 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, spread
+from vsmodel.arrays import Array
+from vsmodel.operators.base import diagonal_matrix
 from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
+from vsmodel.problem.tape import matrix_sum
 from vsmodel.solvers.auto.conic.form import ConicForm, nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Ray, Run
@@ -38,8 +41,9 @@ USUAL_MODELS, MOST_MODELS, MOST_CORRECTIONS = 8, 30, 2
 # The first ridge on a Taylor model, as a share of the natural metric. It falls after each whole step, and
 # else rises.
 FIRST_DAMPING, LESS_DAMPING, MORE_DAMPING = 1e-3, 0.01, 10.0
-# The ridges that may make a quadratic loss convex, as shares of its Hessian's diagonal.
-CONVEXIFYING = (1e-6, 1e-4, 1e-2)
+# The ridges that are tried on an indefinite quadratic, as shares of its rows' sums. The first few serve a
+# rounded covariance matrix, and need no more models than a convex loss does. The last always suffices.
+CONVEXIFYING, NEARLY_CONVEX = (1e-7, 1e-5, 1e-3, 0.03, 0.25, 1.0), 1e-5
 # An objective below this, after scaling, is taken to be zero.
 SMALLEST_COST = 1e-6
 # From this many rows on, the first try goes without iterative refinement.
@@ -66,25 +70,37 @@ def _solve_work(problem: Problem, measured: bool) -> float | None:
     return SETUP_STEPS * costs.OVERHEAD + ITERATIONS * step
 
 
-def _convexifying_ridge(problem: Problem) -> Numbers | None:
-    if problem.has_convex_loss:
-        return 0.0
-    if not (all(term.is_quadratic for term in problem.smooth) and problem.affords(costs.AFFORDABLE)):
-        return None
-    hessian = problem.quadratic_hessian
+def _convexifying_share(problem: Problem) -> float:
+    hessian, sums = problem.quadratic_hessian, _row_sums(problem)
+    shifted = (matrix_sum([hessian, diagonal_matrix(share * sums)]) for share in CONVEXIFYING)
     return next(
-        (share * hessian.diagonal() for share in CONVEXIFYING if is_semidefinite(hessian, share)), None
+        (share for share, own in zip(CONVEXIFYING, shifted, strict=True) if is_semidefinite(own)), 1.0
     )
+
+
+def _row_sums(problem: Problem) -> Array:
+    return np.asarray(abs(problem.quadratic_hessian).sum(axis=1))
+
+
+def _is_indefinite_quadratic(problem: Problem) -> bool:
+    is_quadratic = all(term.is_quadratic for term in problem.smooth)
+    return is_quadratic and not problem.has_convex_loss and problem.can_form_hessian
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     terms = nonsmooth_terms(problem)
-    if not (terms and all(term.function.has_conic_form for term in terms)):
+    fits = terms and all(term.function.has_conic_form for term in terms)
+    work = _solve_work(problem, measured) if fits else None
+    if not work:
         return None
-    work = _solve_work(problem, measured)
-    if not work or _convexifying_ridge(problem) is None:
-        return None
-    return Cost(work, 1 if all(term.is_quadratic for term in problem.smooth) else USUAL_MODELS)
+    if problem.has_convex_loss:
+        return Cost(work, 1 if all(term.is_quadratic for term in problem.smooth) else USUAL_MODELS)
+    if _is_indefinite_quadratic(problem):
+        return Cost(
+            work, 2 * USUAL_MODELS if measured and _convexifying_share(problem) > NEARLY_CONVEX else 1
+        )
+    # Without constraints to keep, other engines take such steps for far less.
+    return Cost(work, MOST_MODELS) if problem.constraints else None
 
 
 def _solve(form: ConicForm, run: Run, refined: bool) -> Any:
@@ -138,14 +154,16 @@ def _answer(form: ConicForm, run: Run) -> tuple[Array, list[Array], str]:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    is_quadratic = all(term.is_quadratic for term in problem.smooth)
-    x, terms, is_feasible = start.x, nonsmooth_terms(problem), False
-    least = _convexifying_ridge(problem)
-    assert least is not None
-    ridge = spread(least, x.shape) if is_quadratic else FIRST_DAMPING * Scales(problem, x).metric
-    for _ in range(MOST_CORRECTIONS if is_quadratic and problem.is_convex else MOST_MODELS):
+    is_exact = problem.has_convex_loss and all(term.is_quadratic for term in problem.smooth)
+    x, terms, is_feasible, least = start.x, nonsmooth_terms(problem), False, np.zeros(problem.size)
+    if is_whole := _is_indefinite_quadratic(problem):
+        least = _convexifying_share(problem) * _row_sums(problem)
+    ridge = least if is_exact or is_whole else FIRST_DAMPING * Scales(problem, x).metric
+    for _ in range(MOST_CORRECTIONS if is_exact else MOST_MODELS):
         traces = [term.at(problem.split(x)) for term in problem.smooth]
-        step, multipliers, status = _answer(ConicForm(problem, x, terms, traces, ridge), run)
+        step, multipliers, status = _answer(
+            ConicForm(problem, x, terms, traces, ridge, not (is_whole or problem.has_convex_loss)), run
+        )
         if "PrimalInfeasible" in status:
             yield replace(start, check=True, ray=Ray(multipliers=multipliers))
             return
@@ -154,7 +172,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
             return
         if not (np.isfinite(step).all() and all(np.isfinite(p).all() for p in multipliers)):
             return
-        length, gain = (1.0, 0.0) if is_quadratic else _length(problem, x, step, is_feasible)
+        length, gain = (1.0, 0.0) if is_exact else _length(problem, x, step, is_feasible)
         x, is_feasible = problem.project(x + length * step), is_feasible or length == 1
         ridge = np.maximum(ridge * (LESS_DAMPING if length == 1 else MORE_DAMPING), least)
         is_final = length == 1 and gain <= run.tol
@@ -197,7 +215,7 @@ def _feasible(problem: Problem, start: Iterate, run: Run) -> Iterates:
 
 INTERIOR_POINT = Engine(
     "interior point",
-    "the model is convex, and its conic form is cheap for Clarabel to factor",
+    "the penalties and constraints have a conic form that is cheap for Clarabel to factor",
     _cost,
     _iterate,
 )

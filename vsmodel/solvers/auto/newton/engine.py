@@ -21,6 +21,8 @@ from vsmodel.solvers.steps.newton import NewtonSteps
 
 # The usual number of steps, without and with envelopes, and the gradients' worth of other work in each.
 SMOOTH_STEPS, NONSMOOTH_STEPS, GRADIENTS_PER_STEP = 25, 40, 8
+# Constraints are found to be active almost one at a time, so each row adds a step, up to so many.
+MOST_STEPS_FOR_ROWS = 100
 MOST_STEPS_PER_ROUND = 60
 # Damping starts here and never exceeds it. It falls after a full step, and rises after a short one.
 MOST_DAMPING, FULL_STEP, SHORT_STEP = 1e-4, 0.5, 0.05
@@ -42,19 +44,20 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     )
     if work > costs.AFFORDABLE or not explicit:
         work = MATRIX_FREE[1] / 2 * gradient
-    # A nonconvex Hessian is often factored in vain.
-    work *= 1 if all(function.rho == 0 for function in problem.functions) else 2
-    return Cost(work + GRADIENTS_PER_STEP * gradient, NONSMOOTH_STEPS if problem.functions else SMOOTH_STEPS)
+    # A nonconvex Hessian is often factored in vain, and a trust region tries several dampings.
+    work *= 1 if problem.is_convex else 2 if problem.has_convex_loss else 4
+    rows = sum(term.affine.size for term in problem.constraints)
+    steps = NONSMOOTH_STEPS + min(rows, MOST_STEPS_FOR_ROWS) if problem.functions else SMOOTH_STEPS
+    return Cost(work + GRADIENTS_PER_STEP * gradient, steps)
 
 
 def _follows(problem: Problem) -> bool:
     """Continuation and alternating steps find better basins, and prox steps never leave a loss's domain."""
     if not problem.is_weakly_convex or any(step.is_product for term in problem.smooth for step in term.steps):
         return True
-    may_leave_domain = problem.has_convex_loss and not all(term.is_quadratic for term in problem.smooth)
-    return not problem.composite and any(
-        function.rho > 0 or may_leave_domain for function in problem.functions
-    )
+    is_program = problem.is_convex and all(term.is_quadratic for term in problem.smooth)
+    is_fit = not problem.has_convex_loss and all(f.rho == 0 and f.separable for f in problem.functions)
+    return bool(problem.functions) and not (problem.composite or is_program or is_fit)
 
 
 class _LineSearch(NewtonSteps):
