@@ -12,11 +12,13 @@ import numpy as np
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.graph import Constant, Linear, Node
 from vsmodel.analysis.terms import AtomPart
-from vsmodel.arrays import EPSILON, Array
+from vsmodel.arrays import EPSILON, Array, Numbers
 from vsmodel.errors import Span
 
 # The noise of a transform and its inverse, and the accuracy of a polished composite term's zeros.
 ROUND_TRIP, POLISHED = 64 * EPSILON, 1e-8
+# Where x itself is near zero, its noise is that of this share of its neighbours.
+NEIGHBOURS = 0.3
 
 
 def spelling(span: Span) -> str:
@@ -41,8 +43,9 @@ def without_noise(value: Node, argument: Node, blocks: Sequence[Array]) -> Node:
     if not isinstance(value, Constant) or value.shape != argument.shape or not value.finite:
         return value
     affine, sizes = affine_of(argument), np.abs(value.array)
-    noise = ROUND_TRIP * max(float(sizes.max()), affine.typical_size(blocks))
-    noise = noise + POLISHED * np.minimum(sizes.max(), affine.row_sizes(blocks))
+    size = affine.typical_size(blocks)
+    noise: Numbers = ROUND_TRIP * max(float(sizes.max()), size)
+    noise = noise + POLISHED * np.minimum(sizes.max(), affine.row_sizes(blocks) + NEIGHBOURS * size)
     cleaned = Constant(np.where(sizes <= noise, 0.0, value.array))
     cleaned.axes = value.axes
     return cleaned

@@ -164,4 +164,4 @@ def _in_turn(
         for rival in rivals:
             if 0 < rival.turns < MOST_TURNS and least < rival.gave_up_at - run.tol * abs(least):
                 rival.expected, rival.gave_up_at = min(rival.expected, rival.cost.total), least
-        current = _cheapest(problem, candidates)
+        current = _cheapest(problem, rivals) or _cheapest(problem, [current])

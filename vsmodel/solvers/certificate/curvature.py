@@ -72,6 +72,8 @@ def probe(
         valleys += [direction] if k < len(directions) and level_senses else []
         on_plateau = on_plateau or (len(directions) <= k < len(directions) + len(axes) and level_senses == 1)
     lower = next(filter(None, map(walker.along_valley, valleys)), None) if is_small else None
+    if not lower and directions and problem.composite:
+        lower = walker.around_the_bend(directions[0], factored)
     return Probe(lower, is_definite, on_plateau)
 
 
@@ -133,6 +135,14 @@ class _Walker:
             else:
                 level_senses += not np.array_equal(point, self.lagrangian.snapped(x))
         return None if best is None else Iterate(best, self.lagrangian.iterate().multipliers), level_senses
+
+    def around_the_bend(self, direction: Array, factored: bool) -> Iterate | None:
+        """A straight line leaves a curved constraint, so there the Hessian's word is taken."""
+        move = tolerances.NUDGE * ratio(direction, float(np.max(np.abs(direction) / self.sizes)))
+        system = NewtonSystem(self.lagrangian, convexify=False, factored=factored)
+        if not inner(move, system.product(move)) / 2 < -self.allowed:
+            return None
+        return Iterate(self._merit(self.lagrangian.x + move)[1], self.lagrangian.iterate().multipliers)
 
     def along_valley(self, direction: Array) -> Iterate | None:
         """Where two components of a model have merged, they can be parted only from the valley's middle."""

@@ -69,6 +69,8 @@ FLAT = 1e-6
 # At most so many directions are followed, each in both senses, by these shares of the entries' sizes.
 MOST_DIRECTIONS = 6
 STRIDES = (1e-3, 1e-2, 0.1, 0.5, 0.9, 0.99, 0.9999, 2.0)
+# Along a curved constraint, a point is nudged by this share.
+NUDGE = 0.3
 # A point is lower if it gains this share of the gap that is allowed.
 CLEAR_DESCENT = 1e-2
 

@@ -15,7 +15,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.newton.trust_region import TrustRegion
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
-from vsmodel.solvers.steps.hessian import MATRIX_FREE
+from vsmodel.solvers.steps.hessian import JITTER, MATRIX_FREE
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import NewtonSteps
 
@@ -65,7 +65,7 @@ class _LineSearch(NewtonSteps):
 
     def step(self) -> float:
         """Returns what the Newton step promised, or inf if it was cut short, or zero if x did not move."""
-        direction, _ = self.direction(self.damping)
+        direction, _ = self.direction(self.damping, JITTER)
         promised = -inner(self.lagrangian.gradient, direction)
         length = self.take(direction)
         if length > FULL_STEP:
