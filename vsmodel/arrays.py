@@ -115,7 +115,7 @@ def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:
     return np.where(zero, fallback, quotient) if varies(fallback) or is_present(zero) else quotient
 
 
-def between(start: Numbers, end: Numbers, share: float) -> Numbers:
+def between(start: Numbers, end: Numbers, share: Numbers) -> Numbers:
     """That share of the way. Equal ends, infinite ones too, are returned as they are."""
     if varies(start) or varies(end):
         return start if np.array_equal(start, end) else start + share * (end - start)

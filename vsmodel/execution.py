@@ -15,7 +15,7 @@ from vsmodel.arrays import Array, varies
 from vsmodel.compiler import Compiled
 from vsmodel.result import Result
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.driver import Settings, drive
+from vsmodel.solvers.driver import Outcome, Settings, drive
 from vsmodel.solvers.methods import DEFAULT_TOL, METHODS
 from vsmodel.solvers.protocol import Iterate, Run
 
@@ -52,8 +52,7 @@ def execute(
     cache: dict[str, Any],
 ) -> Result:
     began = time.perf_counter()
-    model, problem = compiled.model, compiled.plan.problem
-    plan = compiled.plan
+    plan, problem = compiled.plan, compiled.plan.problem
     with np.errstate(all="ignore"):
         x = (
             problem.project(compiled.start)
@@ -65,6 +64,11 @@ def execute(
     outcome = drive(
         plan, Iterate(plan.to_method(x), first), settings, Run(settings.tol, warm=warm, cache=cache)
     )
+    return result_of(compiled, text, outcome, time.perf_counter() - began)
+
+
+def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -> Result:
+    model, plan, problem = compiled.model, compiled.plan, compiled.plan.problem
     # Adding zero copies the method's buffer and turns -0 into 0.
     parts = problem.split(plan.to_model(outcome.point.x) + 0.0)
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
@@ -75,7 +79,7 @@ def execute(
         residual=float(outcome.residual),
         iterations=outcome.iterations,
         method=compiled.method,
-        seconds=time.perf_counter() - began,
+        seconds=seconds,
         variables=_by_name(compiled, parts),
         reports=model.at(parts).reports() if model.reports else {},
         history=history,

@@ -73,7 +73,9 @@ class Instance:
         multipliers = earlier.multipliers if isinstance(earlier, Result) else {}
         warm = earlier is not None and bool(compiled.start.any())
         text = self.compiler.source.text
-        result = execute(compiled, text, multipliers, warm, watchers, self.cache)
+        return self.with_predictor(compiled, execute(compiled, text, multipliers, warm, watchers, self.cache))
+
+    def with_predictor(self, compiled: Compiled, result: Result) -> Result:
         if self.learner:
             result.predictor = self.learner(compiled.model, result.variables)
         return result

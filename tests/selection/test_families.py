@@ -1,13 +1,18 @@
 """A path that reuses its plan, its working set and its folded data gives the answers of single solves."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import vsmodel
 from vsmodel.compiler import Compiler
+from vsmodel.instance import Instance
 from vsmodel.operators.matrix import Matrix
 from vsmodel.problem import tall
+from vsmodel.problem.stack import stack_between
 from vsmodel.solvers.auto.working_set import columns, local_model
+from vsmodel.solvers.certificate.stacked import examine_stack
 
 HEAD = "data X[m, n]\ndata y[m]\ndata v[m]\nparam lam = 1\nvar w[n]\nvar c\n"
 SQUARES, LASSO = "minimize sum_squares(X @ w + c - y) / (2 * m) + ", "lam * norm1(w)"
@@ -63,6 +68,27 @@ def test_a_path_agrees_with_single_solves(model, lowerings, data, monkeypatch):
     path = solver.path("lam", VALUES)
     assert len(calls) == lowerings
     assert_like_single_solves(solver, path)
+
+
+@pytest.mark.parametrize("model", [model for model, _ in (*MODELS[:3], *MODELS[4:6])])
+def test_values_examined_together_pass_alone(model, data, monkeypatch):
+    solver, runs = vsmodel.compile(HEAD + model, data), counted(monkeypatch, Instance, "execute")
+    path = solver.path("lam", VALUES)
+    assert len(runs) <= 2
+    for value, result in zip(path.values, path.results, strict=True):
+        alone = solver.solve(init=result, params={"lam": value}, max_iter=0)
+        assert (alone.status, alone.evidence) == ("converged", result.evidence)
+        assert alone.objective == pytest.approx(result.objective, rel=1e-10)
+        assert alone.residual <= 1.01 * result.residual + 1e-9
+
+
+def test_a_stack_refuses_a_point_that_is_not_a_minimum(data):
+    low, high = (vsmodel.compile(HEAD + SQUARES + LASSO, data, {"lam": lam}) for lam in (0.1, 0.2))
+    x = np.array([np.append(fit["w"], fit["c"]) for fit in (low.solve(), low.solve())])
+    start = tall.folded(low._compiled.problem, 100, 1e-6)
+    stack = stack_between(start, replace(start, blocks=high._compiled.problem.blocks), np.array([0.0, 1.0]))
+    assert len(list(examine_stack(stack, x, 1e-6, lambda shifts, net: 0.0))) == 1
+    assert not list(examine_stack(stack, x, 1e-6, lambda shifts, net: 1e-6))
 
 
 @pytest.mark.parametrize("penalty", [LASSO, "bent(w, lam)"])

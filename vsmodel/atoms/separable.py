@@ -135,6 +135,10 @@ class Separable(Proximable):
             return 0.0
         return weighted_sum(self.weight, self.atom.value(self._inside(z), *self.params))
 
+    def values(self, z: Array) -> Array:
+        """Entry by entry."""
+        return self.weight * self.atom.value(self._inside(z), *self.params)
+
     def _inside(self, x: Array) -> Array:
         if not self.shifted:
             return x
@@ -234,7 +238,7 @@ class Separable(Proximable):
         frame = self.weight * factor**2, self.scale / factor, self.shift / factor, self.lower, self.upper
         return Separable(self.atom, self.params, *frame)
 
-    def towards(self, other: Proximable, share: float) -> Separable | None:
+    def towards(self, other: Proximable, share: Numbers) -> Separable | None:
         if not (isinstance(other, Separable) and other.atom is self.atom):
             return None
         params = tuple(between(a, b, share) for a, b in zip(self.params, other.params, strict=True))

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from vsmodel.problem.tape import SmoothTerm
 
 # Tall data is read in blocks of this many entries, which stay in the processor's cache.
 BLOCK_ENTRIES = 1 << 17
+# Blocks that need no copy may have this many entries, and products: Ctrl-C waits for one of them.
+PLAIN_ENTRIES, PLAIN_WORK = 5e6, 4e9
 
 
 @dataclass(eq=False)
@@ -84,6 +87,8 @@ class Columns:
 
         With a `stride` it is an estimate, from every so many rows.
         """
+        if precision is np.float64 and stride == 1 and not varies(weights):
+            return weights * self._plain_gram(beside)
         count = self.edges[-1]
         width = count + (0 if beside is None else beside.shape[1])
         height = max(BLOCK_ENTRIES // width, 4 * width)
@@ -101,6 +106,22 @@ class Columns:
                 block *= roots[span]
             gram += block.T @ block
         return stride * (gram if varies(weights) else weights * gram)
+
+    def _plain_gram(self, beside: Array | None) -> Array:
+        """Without weights, BLAS can read long stretches of each part where they are."""
+        count, extra = self.edges[-1], 0 if beside is None else beside.shape[1]
+        gram, height = (
+            np.zeros((count + extra,) * 2),
+            max(int(min(PLAIN_WORK / count, PLAIN_ENTRIES) / count), 1),
+        )
+        for start in range(0, self.rows, height):
+            span = slice(start, start + height)
+            blocks = [(slice(*self.edges[i : i + 2]), op.row_block(span)) for i, op in self.parts.items()]
+            blocks += [] if beside is None else [(slice(count, None), beside[span])]
+            for (rows, left), (columns, right) in combinations_with_replacement(blocks, 2):
+                gram[rows, columns] += left.T @ right
+                gram[columns, rows] = gram[rows, columns].T
+        return gram
 
 
 @dataclass(eq=False)

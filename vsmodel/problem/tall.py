@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from vsmodel.arrays import EPSILON, Array, Numbers, Shape, add_up, flat, norm, v
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 from vsmodel.operators.systems import cholesky_factor
+from vsmodel.problem import costs
 from vsmodel.problem.design import Columns
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -20,6 +22,9 @@ from vsmodel.problem.tape_steps import AffineStep
 TALL, FEWEST_ENTRIES = 4, 1e5
 # Forming the Gram matrix costs about one pass over the data for this many columns.
 COLUMNS_PER_PASS = 14
+# With more columns, a check for dependent ones would keep Ctrl-C waiting.
+MOST_COLUMNS = 1000
+LIMIT_SHARE = 0.1
 # A pivot p leaves a relative error near EPSILON / p, which may be this share of `tol` or of the loosest.
 ERROR_SHARE, LOOSEST_TOL = 1e-2, 1e-6
 # Unit columns are dependent, as indicators and an intercept are, if a unit combination is this short.
@@ -63,10 +68,13 @@ class Folded(Operator):
         return self.values**2
 
 
-def folded(problem: Problem, passes: int, tol: float) -> Problem:
+def folded(problem: Problem, passes: int, tol: float, time_limit: float = math.inf) -> Problem:
     """The same objective, with each term folded where that saves time over so many passes and is accurate."""
     design = problem.design
-    if design is None or design.tasks > 1 or design.lines > COLUMNS_PER_PASS * passes:
+    if design is None or design.tasks > 1 or design.lines > min(COLUMNS_PER_PASS * passes, MOST_COLUMNS):
+        return problem
+    # No time limit stops the Gram matrix, so it must take about a second at most, or a small part of the limit.
+    if design.entries * design.lines > costs.AFFORDABLE * max(1.0, LIMIT_SHARE * time_limit):
         return problem
     least_pivot, smooth = EPSILON / (ERROR_SHARE * min(max(tol, EPSILON), LOOSEST_TOL)), list(problem.smooth)
     for k, columns in design.terms.items():

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import math
+import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,17 +16,26 @@ from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, Numbers, between, varies
 from vsmodel.compiler import Compiled, configure
 from vsmodel.errors import ModelError
+from vsmodel.execution import Watchers, result_of
 from vsmodel.instance import Instance
 from vsmodel.prediction.outline import Outline
 from vsmodel.problem.problem import Problem
+from vsmodel.problem.stack import stack_between
 from vsmodel.problem.tall import folded
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.result import Result
 from vsmodel.selection.influence import Influence
+from vsmodel.solvers.auto.working_set.stretch import solve_stretch
+from vsmodel.solvers.driver import Outcome
 from vsmodel.solvers.methods import DEFAULT_TOL
+from vsmodel.solvers.protocol import Run
 
 # A value costs about this many passes over data that is not folded.
 PASSES_PER_VALUE = 2
+# So many values are solved in advance, until so many such stretches have ended at a value that needed a run.
+STRETCH, MOST_SETBACKS = 50, 4
+# Other options ask for a run of each value.
+PLAIN_OPTIONS = {"tol", "time_limit", "seed"}
 
 
 class Family:
@@ -38,8 +49,47 @@ class Family:
         self.first: Compiled | None = None
         # The least and the largest positive value, each with its problem, if those between follow from them.
         self.ends: list[tuple[float, Problem]] = []
+        # The values that have been solved in advance, and how many stretches have ended early.
+        self.ahead: dict[float, Outcome] = {}
+        self.setbacks = 0
 
-    def at(
+    def solve(
+        self, value: float, previous: Result | None, options: dict[str, Any]
+    ) -> tuple[Compiled, Result]:
+        """The values come in their order."""
+        instance, first = self.instance, self.first
+        if first and previous and not self.ahead:
+            self._solve_ahead(first, value, previous, first.options | options)
+        if not (first and (outcome := self.ahead.pop(value, None))):
+            compiled, previous = self._compiled(value, previous, options)
+            return compiled, instance.execute(compiled, previous, Watchers())
+        compiled = replace(first, model=_with_param(first.model, self.over, value))
+        result = result_of(compiled, instance.compiler.source.text, outcome, outcome.history["seconds"][-1])
+        return compiled, instance.with_predictor(compiled, result)
+
+    def _solve_ahead(self, first: Compiled, value: float, previous: Result, options: dict[str, Any]) -> None:
+        """On folded data a run's own bookkeeping would cost more than its arithmetic."""
+        is_plain = options.keys() <= PLAIN_OPTIONS and first.model.stop_when is None
+        if not (
+            is_plain
+            and len(self.ends) == 2
+            and self.setbacks < MOST_SETBACKS
+            and previous.status == "converged"
+        ):
+            return
+        (least, low), (largest, high) = self.ends
+        values = self.values[int(np.argmax(self.values == value)) :][:STRETCH]
+        values, x = values[values > 0], first.plan.to_method(low.join(list(previous.variables.values())))
+        if value <= 0 or not (low.is_convex or x.any()):
+            return
+        run = Run(options.get("tol", DEFAULT_TOL), time.perf_counter() + options.get("time_limit", math.inf))
+        with np.errstate(all="ignore"):
+            stack = stack_between(low, high, (values - least) / (largest - least))
+            outcomes = solve_stretch(stack, x, run) if stack else []
+        self.ahead = dict(zip(values.tolist(), outcomes, strict=False))
+        self.setbacks += MOST_SETBACKS if stack is None else len(outcomes) < len(values)
+
+    def _compiled(
         self, value: float, previous: Result | None, options: dict[str, Any]
     ) -> tuple[Compiled, Result | None]:
         """The previous result is dropped if it ran away, has other shapes, or is zero and may be a trap."""
@@ -76,17 +126,16 @@ class Family:
             return compiled
         if not all(influence.spares(part.node.span) for part in terms.smooth):
             return compiled
+        limits = compiled.options.get("tol", DEFAULT_TOL), compiled.options.get("time_limit", math.inf)
         with np.errstate(all="ignore"):
-            problem = folded(
-                plan.problem, PASSES_PER_VALUE * len(self.values), compiled.options.get("tol", DEFAULT_TOL)
-            )
+            problem = folded(plan.problem, PASSES_PER_VALUE * len(self.values), *limits)
         self.first = replace(compiled, plan=plan.again(problem))
         positive = self.values[self.values > 0]
         if len(positive) > 2 and influence.is_affine(compiled.model):
             # A value that is refused is reported when the path reaches it.
             with suppress(ModelError):
-                limits = float(positive.min()), float(positive.max())
-                ends = [(value, self._grafted(*self._lowered(value))) for value in limits]
+                extremes = float(positive.min()), float(positive.max())
+                ends = [(value, self._grafted(*self._lowered(value))) for value in extremes]
                 self.ends = [(value, problem) for value, problem in ends if problem]
         return self.first
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from vsmodel.arrays import Array
 from vsmodel.errors import ModelError, fault, suggest
-from vsmodel.execution import Watchers
 from vsmodel.instance import Instance
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.selection.family import Family
@@ -151,8 +150,7 @@ def _sweep(
                 if family is None:
                     fold = Fold(recipe, validation, split) if validation and split else None
                     family = Family(fold.instance if fold else recipe.instance(), over, values)
-                compiled, previous = family.at(value, previous, recipe.time_left())
-                previous = family.instance.execute(compiled, previous, Watchers())
+                compiled, previous = family.solve(value, previous, recipe.time_left())
                 if fold:
                     sweep.scores.append(fold.score(compiled.model, previous))
                 else:

@@ -243,7 +243,7 @@ class _Tally:
             problem.blocks, self.parts, self.gradient_of, self.forces_of, strict=True
         ):
             if block.direct:
-                net, gradient = _prox_gradient(block.direct, part, net, forces), net
+                net, gradient = prox_gradient(block.direct, part, net, forces), net
                 # A penalty's force is its subgradient, which is nothing while it is idle.
                 forces += 0.0 if block.direct.is_constraint else np.abs(net - gradient)
             own = _typical_ratio(net, forces)
@@ -258,7 +258,7 @@ def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = 
     return operator.column_norms * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
 
 
-def _prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
+def prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
     """The prox-gradient map, less the rounding that so short a step magnifies."""
     reach: Numbers = np.abs(x) + function.offset
     push: Numbers = forces + np.abs(gradient)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, inner, nonzeros, ratio
+from vsmodel.arrays import Array, Numbers, flat, inner, nonzeros, ratio
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
@@ -108,6 +108,18 @@ def _safe_step(penalty: Separable, diagonal: Array) -> Array:
     return np.minimum(step, penalty.largest_safe_step()) if penalty.rho else step
 
 
+def leaving_entries(
+    penalty: Separable, x: Array, gradient: Array, diagonal: Array, is_free: Array, decrement: Numbers
+) -> Array:
+    radius, step = np.sqrt(2 * decrement * diagonal), _safe_step(penalty, diagonal)
+    if penalty.is_even and not nonzeros(x[~is_free]):
+        # From zero, only the side that adds to the force can matter.
+        radius += np.abs(gradient)
+        return (penalty.prox(step * radius, step) != 0) & ~is_free
+    up, down = _moved(penalty, x, gradient, radius, step)
+    return ((up != x) | (down != x)) & ~is_free
+
+
 class _EntrySupport(Support):
     def __init__(
         self, problem: Problem, point: Iterate, certificate: Certificate, penalty: Separable
@@ -116,14 +128,7 @@ class _EntrySupport(Support):
         super().__init__(problem, point, certificate)
 
     def leaving(self, decrement: float) -> Array:
-        x, radius = self.x, np.sqrt(2 * decrement * self.diagonal)
-        step = _safe_step(self.penalty, self.diagonal)
-        if self.penalty.is_even and not nonzeros(x[~self.is_free]):
-            # From zero, only the side that adds to the force can matter.
-            radius += np.abs(self.gradient)
-            return (self.penalty.prox(step * radius, step) != 0) & ~self.is_free
-        up, down = _moved(self.penalty, x, self.gradient, radius, step)
-        return ((up != x) | (down != x)) & ~self.is_free
+        return leaving_entries(self.penalty, self.x, self.gradient, self.diagonal, self.is_free, decrement)
 
     def decrement(self, most_work: float) -> float | None:
         net = self.gradient + self.penalty.derivative(self.x)

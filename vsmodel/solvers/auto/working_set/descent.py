@@ -26,13 +26,13 @@ STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
 # While the curvatures drift by more than this in a step, a sample of the rows is as good as all.
 FAR = 0.1
 # Old curvatures are also dropped if a step's squared length is above this share of the last one's.
-SLOW = 0.1
+SLOW = 0.2
 # The model of a loss that is not quadratic is solved only to this share of the step's squared length.
 INEXACT = 1e-4
 # A step that the line search cuts to this share suggests that single precision has misled it.
 MISLED = 1e-3
 # The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
-LEAST_SHARE = 0.02
+LEAST_SHARE = 0.005
 
 
 def can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:

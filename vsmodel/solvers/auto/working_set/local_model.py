@@ -23,7 +23,7 @@ EASING, TIGHTENING = 10.0, 3.0
 FLAT = 1e-150
 # A copy of the matrix in single precision halves a pass. It is made after this many values of a path, if the
 # matrix is too large for the processor's cache, and has so few rows that the bound on its rounding is of use.
-ROUGH_AFTER, ROUGH_FROM, MOST_ROUGH_ROWS = 4, 1.5e6, 10_000
+ROUGH_AFTER, ROUGH_FROM, MOST_ROUGH_ROWS = 3, 1.5e6, 10_000
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -105,7 +105,11 @@ class LocalModel:
             for i, operator in affine.parts.items():
                 totals[i] += operator.rough_adjoint(slope)
                 errors[i] += worst * operator.column_norms
-        if is_rough:
+        self.sharpen()
+
+    def sharpen(self) -> None:
+        """Makes the gradient exact on the set."""
+        if self.uncertainty is not None:
             self._mixed[self.chosen.index] = self._mixed_on_set()
         self._add_up()
 

@@ -45,7 +45,7 @@ LEAP, SHORTEST_LEAP = 0.2, 0.7
 # those after.
 ROUGH, FINER, SETTLING = 3e-3, 3e-4, 0.02
 # The last rounds aim at this share of `tol`, and at this share of that after each failed certificate.
-AIM, SHARPER, MOST_FAILURES = 0.25, 1 / 30, 8
+AIM, SHARPER, MOST_FAILURES = 0.3, 1 / 30, 8
 # Without a Hessian the evidence is a duality gap, which needs a residual that is smaller by this factor.
 GAP_AIM = 0.1
 # A Taylor model is close once a round promises less than this per entry, in units of a usual step.
@@ -220,9 +220,19 @@ class _Rounds:
         """Each cell's, and how many lines outside the set have one. If none has, that is certain."""
         promise, error = self.cells.promises(), self.model.uncertainty
         violated = self._violators(promise)
-        if violated or error is None or not self._violators(self.cells.worst_promises(error)):
+        if violated or error is None:
             return promise, violated
-        self.model.complete()
+        doubtful = np.flatnonzero(
+            (self.cells.by_line(self.cells.worst_promises(error)) > 0) & self.chosen.outside
+        )
+        if not doubtful.size:
+            return promise, 0
+        # In the set their gradient is exact, and they are about to enter anyway.
+        if doubtful.size <= self.least_room and self.descent.has_room(doubtful.size):
+            self.chosen.add(doubtful)
+            self.model.sharpen()
+        else:
+            self.model.complete()
         return self._promises()
 
     def _choose(self, factor: float, violated: int, looks_ahead: bool) -> tuple[Array, float, bool]:

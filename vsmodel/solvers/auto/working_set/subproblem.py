@@ -28,7 +28,7 @@ WORK_PER_CALL = 1e8
 SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
 # Newton's step also costs this many sweeps in products. With an updated factor it is taken sooner, since the
 # certificate needs those updates anyway.
-NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 2
+NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 4
 # Sweeps without inertia are this much slower, so Newton's step is worth that much more.
 SHUFFLED_SLOWDOWN = 5
 # With an updated factor, a step that stops entries at kinks is repeated without them, at most so often.
