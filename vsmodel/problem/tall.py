@@ -73,7 +73,7 @@ def folded(problem: Problem, passes: int, tol: float, time_limit: float = math.i
     design = problem.design
     if design is None or design.tasks > 1 or design.lines > min(COLUMNS_PER_PASS * passes, MOST_COLUMNS):
         return problem
-    # No time limit stops the Gram matrix, so it must take about a second at most, or a small part of the limit.
+    # No time limit stops the Gram matrix, so it may take about a second, or a small part of the limit.
     if design.entries * design.lines > costs.AFFORDABLE * max(1.0, LIMIT_SHARE * time_limit):
         return problem
     least_pivot, smooth = EPSILON / (ERROR_SHARE * min(max(tol, EPSILON), LOOSEST_TOL)), list(problem.smooth)

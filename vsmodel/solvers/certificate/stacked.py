@@ -17,7 +17,7 @@ from vsmodel.solvers.certificate.support import leaving_entries
 from vsmodel.solvers.certificate.tolerances import NEGLIGIBLE, TINY
 from vsmodel.solvers.certificate.verdict import LOCAL_MINIMUM, OPTIMAL, Finding
 
-# gᵀH⁻¹g for the Gram matrix plus a diagonal, on the entries where that is finite; inf unless H is safely definite.
+# gᵀH⁻¹g for the Gram matrix plus a diagonal, where that is finite; inf unless H is safely definite.
 Decrement = Callable[[Array, Array], float]
 
 
@@ -49,7 +49,7 @@ def examine_stack(
         penalty, x, gradient, diagonal + stack.ridges, bends < math.inf, decrements[:, None]
     )
 
-    for row, leaves in enumerate(leaving.any(axis=1).tolist()):
+    for row, leaves in enumerate(np.logical_or.reduce(leaving, axis=1)):
         certificate = Certificate(
             objective=float(objectives[row]),
             stationarity=float(stationarities[row]),

@@ -23,6 +23,8 @@ MOST_STEPS = 12
 # A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
 # costs, which is a step's cost at this many multiply-adds, up to the second share.
 STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
+# A product in a pass waits for memory, and costs about this many of those in a Gram matrix.
+PASS_SLOWDOWN = 50
 # While the curvatures drift by more than this in a step, a sample of the rows is as good as all.
 FAR = 0.1
 # Old curvatures are also dropped if a step's squared length is above this share of the last one's.
@@ -119,8 +121,7 @@ class Descent:
         if self.careful:
             return 0.0
         size, rows = self.chosen.lines.size, sum(term.rows for term in self.chosen.design.terms.values())
-        # A product in a Gram matrix costs about a fiftieth of one in a pass, which waits for memory.
-        steps = rows * size**2 / (STEP_WORK + 50 * rows * size)
+        steps = rows * size**2 / (STEP_WORK + PASS_SLOWDOWN * rows * size)
         return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
 
     def _stacked(self, curvatures: list[Numbers]) -> Array:

@@ -33,7 +33,7 @@ SMALLEST_PRUNED, WORTH_PRUNING = 400, 0.85
 # A round admits the first number of lines and a multiple of the root of all: about where their Gram products
 # cost as much as a pass over the matrix. Or it admits a share of the support, if that is more.
 LEAST_ROOM, ROOM, SPARSE_ROOM, GROWTH = 10, 1.0, 2.5, 0.5
-# A quadratic may be done in this round, so all violators enter if they are within this multiple of the room.
+# A convex quadratic may end in one round, so all violators enter if they are within this multiple of that.
 ALL_AT_ONCE = 2.5
 # A line nearly violates if it would under this share of its penalty, and is stale if not even under that.
 NEARLY, STALE = 0.9, 0.8
@@ -250,7 +250,7 @@ class _Rounds:
         support = nonzeros(self._is_used())
         growth = int(GROWTH * (support + min(support, 2 * self.least_room)))
         room = max(self.least_room, min(growth, violated + self.least_room // 2))
-        if self.model.is_exact and violated <= ALL_AT_ONCE * self.least_room:
+        if self.model.is_exact and not cells.function.rho and violated <= ALL_AT_ONCE * self.least_room:
             room = max(room, violated)
         if wanting.size <= room:
             return wanting, target, True

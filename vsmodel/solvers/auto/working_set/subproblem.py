@@ -39,6 +39,8 @@ TRUSTED_PIVOT = {8: 1e-9, 4: 1e-3}
 ROUNDING = 1e-12
 # An unpenalised column leans on another if their squared cosine is above this.
 LEANING = 0.5
+# Loose columns that differ by less than the first share are one, and a centred column keeps the second.
+RANK_CUTOFF, LEAST_CENTRED = 1e-13, 1e-14
 
 
 @dataclass
@@ -122,11 +124,11 @@ class Subproblem:
         own = rows[:, :, loose] + np.diag(self.ridge[loose])
         lengths = np.sqrt(own.diagonal(0, 1, 2))
         scales = lengths[:, :, None] * lengths[:, None]
-        inverse = np.linalg.pinv(own / scales, ROUNDING / 10, hermitian=True) / scales
+        inverse = np.linalg.pinv(own / scales, RANK_CUTOFF, hermitian=True) / scales
         across, places = rows.transpose(0, 2, 1), np.arange(size)
         centred = grams[:, :size, :size] - across @ (inverse @ rows)
         centred[:, loose], centred[:, :, loose] = 0.0, 0.0
-        least = ROUNDING / 100 * grams[:, places, places]
+        least = LEAST_CENTRED * grams[:, places, places]
         centred[:, places, places] = np.maximum(centred[:, places, places], least)
         reduced = slopes - across @ (inverse @ slopes[:, loose])
         reduced[:, loose] = 0.0
