@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from vsmodel.arrays import Array, ratio
-from vsmodel.operators.systems import Solve, cholesky
+from vsmodel.operators.systems import LARGEST_DENSE, Solve, cholesky
 
 # Woodbury's matrix is a difference from the identity, so entries below this are rounding.
 LEAST_CAPACITANCE = 1e-10
@@ -81,6 +81,8 @@ def _by_woodbury(
     """Only the groups tie the tasks together, so the one system across tasks has a row for each group."""
     member = np.unique(member, return_inverse=True)[1].reshape(member.shape)
     count, inverses = int(member.max()) + 1, []
+    if count > LARGEST_DENSE:
+        return None
     capacitance = np.eye(count)
     for run in _runs(grams, shifts, member):
         if not (found := _factored(grams[run.start % len(grams)], shifts[run.start], least_pivot)):

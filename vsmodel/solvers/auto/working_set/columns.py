@@ -59,6 +59,12 @@ class WorkingSet:
         self.factor, self.is_sampled = Factor(), False
         # The losses' curvatures that the Gram matrices are formed with, by term.
         self.curvatures: dict[int, Numbers] = {}
+        # One for each task, until their weights are known to agree.
+        is_shared = all(
+            problem.smooth[k].is_least_squares and not varies(problem.smooth[k].weight) and not varies(t.gain)
+            for k, t in terms.items()
+        )
+        self.gram_count = 1 if is_shared else design.tasks
         self._weights: dict[int, Numbers] = {}
         self._grams, self._formed = np.zeros((1, 0, 0)), 0
 
@@ -139,20 +145,20 @@ class WorkingSet:
 
     def weigh(self, curvatures: list[Numbers], may_sample: bool = False) -> None:
         """From now on, the Gram matrices are formed with these curvatures of the smooth terms."""
+        self._forget()
         self.is_sampled = sum(store.sample(may_sample) for store in self.stores.values()) > 0
         self.curvatures = {k: curvatures[k] for k in self.stores}
         self._weights = {k: term.row_weights(curvatures[k]) for k, term in self.design.terms.items()}
-        self._forget()
-
-    @property
-    def gram_count(self) -> int:
-        return max((len(weights) for weights in self._weights.values() if varies(weights)), default=1)
+        self.gram_count = max(
+            (len(weights) for weights in self._weights.values() if varies(weights)), default=1
+        )
 
     def grams(self) -> Array:
         """The sum of BᵀWB over the terms, in the top left corners: one for each task, or one for all."""
         size, done, old = self.lines.size, self._formed, self._grams
         if size == done:
             return old
+        self._formed = 0
         if size > old.shape[1] or len(old) != self.gram_count or old.dtype != self.precision:
             room = min(size + size // 2, self.design.lines)
             self._grams = np.empty((self.gram_count, room, room), self.precision)

@@ -37,15 +37,21 @@ MISLED = 1e-3
 LEAST_SHARE = 0.005
 
 
-def can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:
+def _can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:
     """Whether the set needs no Gram matrix, and so may have any size."""
     return chosen.is_sparse and chosen.design.tasks == 1 and problem.separable_penalty is not None
+
+
+def has_room(problem: Problem, chosen: WorkingSet, count: int) -> bool:
+    """For that many more lines."""
+    size = chosen.lines.size + count
+    return chosen.gram_count * size**2 <= LARGEST_GRAM**2 or _can_sweep_columns(problem, chosen)
 
 
 class Descent:
     def __init__(self, cells: Cells, run: Run) -> None:
         self.cells, self.model, self.chosen, self.run = cells, cells.model, cells.model.chosen, run
-        self.can_sweep_columns = can_sweep_columns(self.model.problem, self.chosen)
+        self.can_sweep_columns = _can_sweep_columns(self.model.problem, self.chosen)
         self.is_quadratic = all(self.model.problem.smooth[k].is_least_squares for k in self.model.mixing)
         # Sweeps can halt in a narrow valley. After a failed certificate, Newton steps end each round.
         self.careful = self.shuffled = False
@@ -56,10 +62,6 @@ class Descent:
     def uses_gram(self) -> bool:
         largest = LARGEST_GRAM / 2 if self.careful else LARGEST_SPARSE_GRAM
         return not self.can_sweep_columns or self.chosen.lines.size <= largest
-
-    def has_room(self, count: int) -> bool:
-        size = self.chosen.lines.size + count
-        return self.can_sweep_columns or self.chosen.gram_count * size**2 <= LARGEST_GRAM**2
 
     def run_round(
         self, factor: float, stages: list[float], enough: float, promised: float, finish: bool

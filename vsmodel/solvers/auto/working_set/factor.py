@@ -57,13 +57,15 @@ class Factor:
         lower = cholesky_factor(matrix)
         if lower is None:
             return 0.0
-        self.upper, self.places, self.shifts, self.count = lower.T, free, shifts[free], free.size
+        self.count, self.upper, self.places, self.shifts = 0, lower.T, free, shifts[free]
         self.factorisations, self.is_padded = self.factorisations + 1, False
         self.least_pivot = float(ratio(lower.diagonal() ** 2, own, 1.0).min(initial=1.0))
+        self.count = free.size
         return self.least_pivot
 
     def _update(self, gram: Array, shifts: Array) -> float:
-        count, size = self.count, shifts.size
+        # Until it is whole again the factor counts as empty, since it outlives an interrupted test.
+        count, self.count, size = self.count, 0, shifts.size
         most = int(FEW_CHANGES + CHANGED_SHARE * count)
         if not self.is_padded or len(self.upper) < min(count + most, size):
             room, old = count + 2 * most, self.upper
@@ -72,7 +74,6 @@ class Factor:
             self.places, self.shifts = np.resize(self.places, room), np.resize(self.shifts, room)
         state, work = (self.upper, self.places, self.shifts, count), np.empty((2, max(size, count)))
         self.count, least = kernel(cholesky_loops).run("update", count**2, *state, gram, shifts, most, work)
-        # A failed update has left a smaller factor, whose pivots nobody has looked at.
         self.least_pivot = least if least >= 0 else self.least_pivot
         return least
 

@@ -22,7 +22,7 @@ from vsmodel.solvers.auto.working_set.descent import (
     LARGEST_GRAM,
     LARGEST_SPARSE_TEST,
     Descent,
-    can_sweep_columns,
+    has_room,
 )
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
 from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
@@ -101,7 +101,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
         for block in problem.blocks:
             held[block.place] |= block.direct is None
         lines = np.flatnonzero(design.any_in_line(held) & chosen.outside)
-        if lines.size > LARGEST_GRAM and not can_sweep_columns(problem, chosen):
+        if not has_room(problem, chosen, lines.size):
             return
         if lines.size:
             chosen.add(lines)
@@ -164,7 +164,7 @@ class _Rounds:
                     descent.careful = True
                     chosen.use_double_precision()
             entering, target, has_all = self._choose(factor, violated, self.is_on_path and not steps)
-            if not descent.has_room(entering.size):
+            if not has_room(model.problem, chosen, entering.size):
                 return
             if entering.size:
                 chosen.add(entering)
@@ -228,7 +228,7 @@ class _Rounds:
         if not doubtful.size:
             return promise, 0
         # In the set their gradient is exact, and they are about to enter anyway.
-        if doubtful.size <= self.least_room and self.descent.has_room(doubtful.size):
+        if doubtful.size <= self.least_room and has_room(self.model.problem, self.chosen, doubtful.size):
             self.chosen.add(doubtful)
             self.model.sharpen()
         else:
