@@ -12,6 +12,7 @@ import others
 import paper_methods
 import regression
 import sparse_models
+import stencils
 from timing import HEADER
 
 JOBS = {
@@ -20,8 +21,9 @@ JOBS = {
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
         *(sparse_models.paths, sparse_models.groups, sparse_models.tasks, sparse_models.counts),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
+        *(stencils.tgv, stencils.anisotropic),
         *(paper_methods.vsapg, paper_methods.palm),
-        *(others.nmf, others.penalty, others.process, growth.growth),
+        *(others.nmf, others.penalty, others.process, stencils.certified, growth.growth),
     )
 }
 

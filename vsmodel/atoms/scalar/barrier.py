@@ -1,10 +1,13 @@
 from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
-from vsmodel.atoms.formula import inf, log, maximum, sqrt, where
+from vsmodel.atoms.formula import log, maximum, sqrt, where
 
 
 class Barrier(ScalarAtom):
-    """Minus the logarithm, as in a Poisson likelihood. Models write it as a smooth term."""
+    """Minus the logarithm, as in a Poisson likelihood. Models write it as a smooth term.
+
+    That term says where it is undefined. These formulas stay finite there, so that a zero weight hides them.
+    """
 
     name = "barrier"
     smooth = True
@@ -12,7 +15,7 @@ class Barrier(ScalarAtom):
 
     @staticmethod
     def value(t: Array) -> Array:
-        return where(t > 0, -log(maximum(t, 1e-300)), inf)
+        return -log(maximum(t, 1e-300))
 
     @staticmethod
     def prox(v: Array, step: Array) -> Array:
@@ -22,11 +25,11 @@ class Barrier(ScalarAtom):
 
     @staticmethod
     def derivative(t: Array) -> Array:
-        return -1 / t
+        return -1 / maximum(t, 1e-300)
 
     @staticmethod
     def curvature(t: Array) -> Numbers:
-        return 1 / (t * t)
+        return 1 / maximum(t * t, 1e-300)
 
     @staticmethod
     def rho() -> Numbers:
