@@ -107,7 +107,10 @@ def certified():
             denoise + "0.15 * sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
             np.dstack([noisy, noisy.T, noisy[::-1]]),
         ),
-        "TV of a volume, 16 slices": (denoise + "0.07 * tv(u)", SMALL + 0.1 * rng.normal(size=(16, 256, 256))),
+        "TV of a volume, 16 slices": (
+            denoise + "0.07 * tv(u)",
+            SMALL + 0.1 * rng.normal(size=(16, 256, 256)),
+        ),
         "TV deblurring": (
             head + "minimize sum_squares(conv(u, a) - f) / 2 + 0.002 * tv(u)",
             *(blurred + 0.01 * SMALL_NOISE, kernel),

@@ -6,7 +6,6 @@ import pytest
 import vsmodel
 from vsmodel.kernels import cache
 from vsmodel.solvers.auto.primal_dual import wavefront
-from vsmodel.solvers.auto.primal_dual.division import divide
 from vsmodel.solvers.auto.primal_dual.fused_step import FusedStep
 from vsmodel.solvers.protocol import Iterate
 
@@ -55,6 +54,7 @@ INSIDE = [
     "var u like labels\nminimize sum(labels * u) + tv(u, axes = [1, 2])\nsubject to u >= 0, sum(u, 0) == 1",
 ]
 PARTLY = [
+    FIT + "sum(softplus(3 * diff(u))) + sum(log1p(u^2)) + tv(u)",
     "var u like f\nminimize sum_squares(A @ u - 1) + tv(u) + norm1(dct(u))",
     "var u like f\nminimize tv(u) + norm1(u[::2] - f[::2])\nsubject to norm2(diff(u) - 0.1) <= 0.3",
 ]
@@ -80,7 +80,7 @@ def dual_steps(step):
 def plain_iterations(problem, step, relaxations):
     parts, multipliers = [p.copy() for p in step.parts], [dual.multiplier.copy() for dual in step.duals]
     ahead, curvatures = list(parts), problem.least_curvatures
-    distances = [term for term in problem.smooth if term.is_square and term.is_entrywise]
+    distances = [term for term in problem.smooth if not any(split.smooth is term for split in step.splits)]
     for first, second in zip(relaxations[::2], relaxations[1::2], strict=True):
         forces = problem.split(problem.smooth_gradient(problem.join(parts), distances)[1])
         for dual, sigma, p in zip(step.duals, dual_steps(step), multipliers, strict=True):
@@ -89,7 +89,7 @@ def plain_iterations(problem, step, relaxations):
             p += first * (sigma * (shifted - dual.function.prox(shifted, 1 / own)) - p)
             dual.affine.add_adjoint(p, forces)
         for i, (old, force) in enumerate(zip(parts, forces, strict=True)):
-            tau = 1 / (step.steps[len(step.duals) + i] + curvatures[i])
+            tau = 1 / (step.steps[len(step.duals) + i] + curvatures[i] + step.bounds[i])
             new = step.directs[i].prox(old - tau * force, tau)
             parts[i], ahead[i] = old + second * (new - old), 2 * new - old
     return parts + multipliers
@@ -99,13 +99,26 @@ def plain_iterations(problem, step, relaxations):
 def test_steps_match_numpy(model, rng, monkeypatch):
     monkeypatch.setattr(cache, "can_compile", lambda: False)
     problem = problem_of(model)
-    assert (len(divide(problem).inside) == len(divide(problem).splits)) == (model in INSIDE)
     step = FusedStep(problem, random_start(problem, rng))
+    assert step.changes == (model in PARTLY)
     step.retune()
     expected = plain_iterations(problem, step, step.relaxations(3))
     assert step.advance(3) == 3
     for found, wanted in zip(step.parts + [dual.multiplier for dual in step.duals], expected, strict=True):
         assert np.allclose(found, wanted, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("model", [INSIDE[k] for k in (0, 1, 4, 5, -8, -6, -2, -1)] + PARTLY[1:])
+def test_slack_matches_numpy(model, rng, monkeypatch):
+    monkeypatch.setattr(cache, "can_compile", lambda: False)
+    problem = problem_of(model)
+    step = FusedStep(problem, random_start(problem, rng))
+    step.retune()
+    step.advance(2)
+    # The kernel adds up magnitudes, which only a constraint's signed slack falls short of.
+    expected = sum(dual.slack(step.parts) for dual in step.duals)
+    found = step.shortfall().slack
+    assert found >= expected if problem.constraints and not step.changes else found == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("model", INSIDE + PARTLY)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from vsmodel.arrays import Array
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.primal_dual.step import Shortfall, Step
 from vsmodel.solvers.certificate.residual import Certificate
@@ -28,13 +27,13 @@ class Checks:
         self.allowed: float | None = None
         self.estimate: Shortfall | None = None
 
-    def measure(self, iterations: int, x: Array) -> Shortfall | None:
+    def measure(self, iterations: int) -> Shortfall | None:
         """A new estimate of the gap, if one is due, in units of the gap that is allowed."""
         if not (self.problem.is_convex and iterations >= self.next_estimate):
             return None
         found, self.estimate = self.step.shortfall(), None
         if found and self.allowed is None:
-            self.allowed = self.tol * abs(self.problem.objective(x))
+            self.allowed = self.tol * abs(self.problem.objective(self.step.point()[0]))
         if found and self.allowed and math.isfinite(self.allowed + sum(found)):
             self.estimate = Shortfall(found.slack / self.allowed, found.residual / self.allowed)
             self.next_estimate = iterations * min(self.estimate.slack / NEAR, 100.0) ** (1 / FASTEST_ORDER)
@@ -45,7 +44,7 @@ class Checks:
         if self.estimate is None:
             return None if iterations >= self.next_check else False
         is_overdue = iterations >= LONGEST_WAIT * max(self.next_check, self.step.certificate_cost)
-        return is_overdue or (fresh is not None and sum(fresh) <= 1)
+        return bool(is_overdue or (fresh is not None and sum(fresh) <= 1))
 
     def record(self, iterations: int, certificate: Certificate) -> None:
         self.next_check = iterations + min(self.step.certificate_cost, iterations)

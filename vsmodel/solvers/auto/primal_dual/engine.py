@@ -35,14 +35,17 @@ def _iterate(
     make_step: Callable[[Problem, Iterate], Step], problem: Problem, start: Iterate, run: Run
 ) -> Iterates:
     with closing(make_step(problem, start)) as step:
-        balance, checks, iterations = Balance(step, problem.is_convex), Checks(problem, step, run), 0
-        while not balance.at_rest:
-            count = step.advance(min(run.stride, balance.next_epoch - iterations))
-            iterations += count
-            x, multipliers = step.point()
-            shortfall = checks.measure(iterations, x) if iterations >= balance.next_epoch else None
-            check = checks.is_due(iterations, shortfall)
-            if certificate := (yield Iterate(x, multipliers, count, check, losses=step.losses())):
+        balance, checks = Balance(step, problem.is_convex), Checks(problem, step, run)
+        iterations = shown = 0
+        while not balance.at_rest or shown < iterations:
+            end = shown + min(run.stride, step.batch)
+            iterations += step.advance(min(end, balance.next_epoch) - iterations)
+            shortfall = checks.measure(iterations) if iterations >= balance.next_epoch else None
+            check, certificate = checks.is_due(iterations, shortfall), None
+            if check is not False or iterations >= end or balance.at_rest:
+                certificate = yield Iterate(*step.point(), iterations - shown, check, losses=step.losses())
+                shown = iterations
+            if certificate:
                 checks.record(iterations, certificate)
             balance.observe(iterations, certificate.residual if certificate else None, shortfall)
 

@@ -142,7 +142,7 @@ class FusedStep(Step):
         return self.couplings @ self.scales / self.scales
 
     def _sample(self) -> list[Array]:
-        """Every few rows of each block and each multiplier, scaled up to the norm of all."""
+        """Every few rows of each block and each multiplier."""
         multipliers = (dual.multiplier for dual in self.duals)
         return [*map(_sampled, self.parts), *map(_sampled, multipliers, self.weights)]
 
@@ -178,14 +178,13 @@ class FusedStep(Step):
         return relaxations
 
     def advance(self, most: int) -> int:
-        count = min(self.batch, most)
-        relaxations = self.relaxations(count)
-        for k in range(0, 2 * count, 2) if self.changes else ():
+        relaxations = self.relaxations(most)
+        for k in range(0, 2 * most, 2) if self.changes else ():
             self._update_outside(relaxations[k])
             self.wavefront.advance(self.steps, relaxations[k : k + 2])
         if not self.changes:
             self.wavefront.advance(self.steps, relaxations)
-        return count
+        return most
 
     def _update_outside(self, relaxation: float) -> None:
         for force, slope, bound, part in zip(self.forces, self.slopes, self.bounds, self.parts, strict=True):

@@ -53,9 +53,11 @@ class Step:
     duals: list[Dual]
     # How many iterations one certificate costs, about.
     certificate_cost = 1
+    # How many may pass before the driver must get a turn, for time limits and Ctrl-C.
+    batch = 1
 
     def advance(self, most: int) -> int:
-        """Takes at least one iteration and at most so many. Returns how many."""
+        """Takes at least one iteration and at most so many, which is within `batch`. Returns how many."""
         raise NotImplementedError
 
     def point(self) -> tuple[Array, list[Array]]:
