@@ -115,10 +115,12 @@ def leak_warnings(
         for owner, table in data.items():
             if table is target or len(table.shape) != 2 or table.shape[0] != target.shape[0]:
                 continue
+            if not _is_fitted(table.shape, objective):
+                continue
             if table not in target.derived:
                 target.derived[table] = _column_equal_to(table, target.value)
             column = target.derived[table]
-            if column is not None and _is_fitted(table.shape, objective):
+            if column is not None:
                 shown = quoted(table.columns[column]) if table.columns else column
                 yield (
                     f"`{name}` is also column {shown} of `{owner}`, so the model can copy its target; "

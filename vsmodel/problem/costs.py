@@ -24,7 +24,7 @@ OVERHEAD = 5e6
 # Reading one number from memory, and making one entry of a new array.
 READ, WRITE = 40.0, 200.0
 # Assembling one product of a sparse Hessian, and one operation of its factorisation.
-SPARSE_ASSEMBLY, SPARSE_OPERATION = 1000.0, 15.0
+SPARSE_ASSEMBLY, SPARSE_OPERATION = 400.0, 15.0
 # Rows with more entries than this would fill AᵀA, so they are kept apart as a low-rank correction.
 WIDEST_SPARSE_ROW = 130
 # A Hessian's dense rows may take half a gigabyte.
@@ -99,7 +99,7 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
     products = sum(height * width**2 for height, width in rows if width <= min(WIDEST_SPARSE_ROW, size / 2))
     if long * size > MOST_DENSE_ENTRIES:
         return never
-    dense = size**3 / 3 + long * size * (size + WRITE) + SPARSE_ASSEMBLY / 4 * products + READ * size**2
+    dense = size**3 / 3 + long * size * (size + WRITE) + SPARSE_ASSEMBLY * products + 2 * WRITE * size**2
     # A mesh in d dimensions has separators of n^((d - 1) / d) unknowns, and they factor densely.
     meshes = [op.in_shape for op in operators if op.sparse and op.entries > op.out_size]
     separator = max((math.prod(shape) / max(shape, default=1) for shape in meshes), default=1)
@@ -109,7 +109,7 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
         fill_in = max(fill_in, SPARSE_OPERATION * min(products / size, size) ** 3 / 3)
     if measured and fill_in < AFFORDABLE and any(op.sparse and op.holds_data for op in operators):
         fill_in = max(fill_in, SPARSE_OPERATION * _profile_operations(problem))
-    sparse = 2 * OVERHEAD + 3 * SPARSE_ASSEMBLY * (products + size) + fill_in
+    sparse = 2 * OVERHEAD + SPARSE_ASSEMBLY * (2 * products + 8 * size) + fill_in
     sparse += (3 * size + long) * long**2 + WRITE * long * size
     products = PROXES_PER_SOLVE * sum(function.prox_work for function in problem.functions)
     return Factorisation(dense + products, sparse + products, fill_in, long)

@@ -16,7 +16,7 @@ from vsmodel.atoms.separable import Separable, concatenate
 from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Scale
-from vsmodel.operators.base import scale_rows
+from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
@@ -25,6 +25,8 @@ from vsmodel.problem.tape import SmoothTerm, matrix_sum
 
 # Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
 SMALL_MATRIX = 20_000
+# The shares that are tried for a ridge. The first serves a rounded covariance matrix, and 1 always suffices.
+CONVEXIFYING = 1e-5, 1e-3, 0.03, 0.25
 
 
 @dataclass(eq=False)
@@ -121,6 +123,17 @@ class Problem:
     def quadratic_hessian(self) -> DenseOrSparse:
         """Of all quadratic terms together. There must be one."""
         return matrix_sum([self.hessian_of(term) for term in self.smooth if term.is_quadratic])
+
+    @cached_property
+    def convexifying_ridge(self) -> tuple[float, Array]:
+        """The least share of its rows' sums that makes the quadratic Hessian semidefinite, and that ridge."""
+        hessian = self.quadratic_hessian
+        sums = np.asarray(abs(hessian).sum(axis=1))
+        fitting = (
+            s for s in CONVEXIFYING if is_semidefinite(matrix_sum([hessian, diagonal_matrix(s * sums)]))
+        )
+        share = next(fitting, 1.0)
+        return share, share * sums
 
     @cached_property
     def is_convex(self) -> bool:

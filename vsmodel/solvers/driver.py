@@ -253,7 +253,7 @@ class _Driver:
     def _judge(self, certificate: Certificate) -> str | None:
         """The status that the certified point earns, if any."""
         tol = self.settings.tol
-        if (self.point.final or not certificate.residual <= tol) and (snapped := self._snapped_to_zero()):
+        if not certificate.residual <= tol and (snapped := self._snapped_to_zero()):
             self.point = snapped
             certificate = self._certify()
         if certificate.residual <= tol and not (self.point.check or self.point.final):
@@ -261,6 +261,14 @@ class _Driver:
                 return None
             self.next_test = math.floor((1 + RETRY_AFTER) * self.iterations)
         self.finding = finding = self.examiner.examine(self.point, certificate, self.iterations)
+        if self.point.final and finding.evidence == NONE and not finding.at_saddle:
+            # One long step may have come straight to an answer of zero.
+            self.largest = np.maximum(
+                self.largest, self._block_sizes(Scales(self.problem, self.start.x).sizes)
+            )
+            if snapped := self._snapped_to_zero():
+                self.point = snapped
+                return self._judge(self._certify())
         if finding.at_saddle and self._can_go_on:
             # A descent that the method undoes was only a soft envelope's.
             if (
@@ -281,9 +289,6 @@ class _Driver:
         """No relative test can pass on the way to an answer of zero, so the answer itself is tried."""
         problem, sizes = self.problem, self._block_sizes(self.point.x)
         self.largest = np.maximum(self.largest, sizes)
-        if self.point.final:
-            # One long step may have come straight here.
-            self.largest = np.maximum(self.largest, self._block_sizes(Scales(problem, self.start.x).sizes))
         vanished = (sizes > 0) & (sizes <= VANISHED * self.largest)
         if not vanished.any():
             return None

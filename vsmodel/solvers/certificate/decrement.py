@@ -21,6 +21,8 @@ from vsmodel.solvers.steps.hessian import JITTER
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import DEEPEST, NewtonSteps
 
+CERTIFIED, FEASIBLE, INFEASIBLE = range(3)
+
 
 @dataclass
 class NewtonTest:
@@ -62,7 +64,7 @@ def newton_test(
             break
         if not polish and test.gap(certificate) <= certificate.allowance(run.tol):
             break
-        falls_short = polish and _rank(test, test.certificate, run.tol)[0]
+        falls_short = polish and _rank(test, test.certificate, run.tol)[0] == FEASIBLE
         exact = on_active_set(lagrangian, descent.system) if falls_short and descent.system else None
         if exact:
             test.consider(exact, run.tol)
@@ -71,7 +73,7 @@ def newton_test(
             or latest.residual > earlier.residual / 2
             or exact is test.point
         )
-        if polish and is_polished and not _rank(test, test.certificate, run.tol)[0]:
+        if polish and is_polished and _rank(test, test.certificate, run.tol)[0] == CERTIFIED:
             break
         lagrangian.update_multipliers(0.0, tolerances.STIFFENING)
     return test
@@ -80,11 +82,11 @@ def newton_test(
 def _rank(test: NewtonTest, certificate: Certificate, tol: float) -> tuple[int, float]:
     """Points within reach of the bound come first, by their residual; then feasible ones, by objective."""
     if not (certificate.violation <= tol and math.isfinite(certificate.objective)):
-        return 2, certificate.residual
+        return INFEASIBLE, certificate.residual
     return (
-        (0, certificate.residual)
+        (CERTIFIED, certificate.residual)
         if test.gap(certificate) <= certificate.allowance(tol)
-        else (1, certificate.objective)
+        else (FEASIBLE, certificate.objective)
     )
 
 

@@ -16,12 +16,9 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array
-from vsmodel.operators.base import diagonal_matrix
-from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
-from vsmodel.problem.tape import matrix_sum
 from vsmodel.solvers.auto.conic.form import ConicForm, nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Ray, Run
@@ -41,11 +38,11 @@ USUAL_MODELS, MOST_MODELS, MOST_CORRECTIONS = 8, 30, 2
 # The first ridge on a Taylor model, as a share of the natural metric. It falls after each whole step, and
 # else rises.
 FIRST_DAMPING, LESS_DAMPING, MORE_DAMPING = 1e-3, 0.01, 10.0
-# The ridges that are tried on an indefinite quadratic, as shares of its rows' sums. The first few serve a
-# rounded covariance matrix, and need no more models than a convex loss does. The last always suffices.
-CONVEXIFYING, NEARLY_CONVEX = (1e-7, 1e-5, 1e-3, 0.03, 0.25, 1.0), 1e-5
+# An indefinite quadratic whose ridge is this share of its rows' sums needs one model, as a convex one does.
+NEARLY_CONVEX = 1e-5
 # An objective below this, after scaling, is taken to be zero.
 SMALLEST_COST = 1e-6
+SOLVED = "Solved", "CallbackTerminated"
 # From this many rows on, the first try goes without iterative refinement.
 SMALLEST_UNREFINED = 2000
 
@@ -70,18 +67,6 @@ def _solve_work(problem: Problem, measured: bool) -> float | None:
     return SETUP_STEPS * costs.OVERHEAD + ITERATIONS * step
 
 
-def _convexifying_share(problem: Problem) -> float:
-    hessian, sums = problem.quadratic_hessian, _row_sums(problem)
-    shifted = (matrix_sum([hessian, diagonal_matrix(share * sums)]) for share in CONVEXIFYING)
-    return next(
-        (share for share, own in zip(CONVEXIFYING, shifted, strict=True) if is_semidefinite(own)), 1.0
-    )
-
-
-def _row_sums(problem: Problem) -> Array:
-    return np.asarray(abs(problem.quadratic_hessian).sum(axis=1))
-
-
 def _is_indefinite_quadratic(problem: Problem) -> bool:
     is_quadratic = all(term.is_quadratic for term in problem.smooth)
     return is_quadratic and not problem.has_convex_loss and problem.can_form_hessian
@@ -97,7 +82,7 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
         return Cost(work, 1 if all(term.is_quadratic for term in problem.smooth) else USUAL_MODELS)
     if _is_indefinite_quadratic(problem):
         return Cost(
-            work, 2 * USUAL_MODELS if measured and _convexifying_share(problem) > NEARLY_CONVEX else 1
+            work, 2 * USUAL_MODELS if measured and problem.convexifying_ridge[0] > NEARLY_CONVEX else 1
         )
     # Without constraints to keep, other engines take such steps for far less.
     return Cost(work, MOST_MODELS) if problem.constraints else None
@@ -143,11 +128,7 @@ def _answer(form: ConicForm, run: Run) -> tuple[Array, list[Array], str]:
     """The step, the multipliers and Clarabel's status. For an infeasible program they are rays."""
     # Iterative refinement doubles the time of a large program, and the polish usually makes it needless.
     solution = _solve(form, run, refined=form.b.size < SMALLEST_UNREFINED)
-    if form.b.size >= SMALLEST_UNREFINED and str(solution.status) not in (
-        "Solved",
-        "CallbackTerminated",
-        "MaxTime",
-    ):
+    if form.b.size >= SMALLEST_UNREFINED and str(solution.status) not in (*SOLVED, "MaxTime"):
         solution = _solve(form, run, refined=True)
     multipliers = form.multipliers(np.array(solution.z), len(form.problem.composite))
     return form.step(np.array(solution.x)), multipliers, str(solution.status)
@@ -157,9 +138,9 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     is_exact = problem.has_convex_loss and all(term.is_quadratic for term in problem.smooth)
     x, terms, is_feasible, least = start.x, nonsmooth_terms(problem), False, np.zeros(problem.size)
     if is_whole := _is_indefinite_quadratic(problem):
-        least = _convexifying_share(problem) * _row_sums(problem)
+        least = problem.convexifying_ridge[1]
     ridge = least if is_exact or is_whole else FIRST_DAMPING * Scales(problem, x).metric
-    for _ in range(MOST_CORRECTIONS if is_exact else MOST_MODELS):
+    for count in range(MOST_CORRECTIONS if is_exact else MOST_MODELS):
         traces = [term.at(problem.split(x)) for term in problem.smooth]
         step, multipliers, status = _answer(
             ConicForm(problem, x, terms, traces, ridge, not (is_whole or problem.has_convex_loss)), run
@@ -175,7 +156,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
         length, gain = (1.0, 0.0) if is_exact else _length(problem, x, step, is_feasible)
         x, is_feasible = problem.project(x + length * step), is_feasible or length == 1
         ridge = np.maximum(ridge * (LESS_DAMPING if length == 1 else MORE_DAMPING), least)
-        is_final = length == 1 and gain <= run.tol
+        is_final = length == 1 and gain <= run.tol and (status in SOLVED or count > 0)
         yield Iterate(x, multipliers, check=True, final=is_final and not run.expired())
 
 
