@@ -71,7 +71,11 @@ def tgv():
 
 
 def anisotropic():
-    import prox_tv
+    try:
+        import prox_tv
+    except ImportError:
+        yield "| Anisotropic TV | prox_tv is not installed | | | | | |"
+        return
 
     def objective(u):
         return np.sum((u - NOISY) ** 2) / 2 + 0.07 * np.abs(gradient(u)).sum()

@@ -90,7 +90,7 @@ class Examiner:
             unit = certificate.allowance(1.0) or tolerances.TINY
             certificate.gap = max(abs(certificate.slack) / unit, certificate.stationarity**2)
             if is_near and certificate.stationarity**2 <= tolerances.WORTH_WAITING * tol:
-                gap = duality_gap(problem, point, certificate)
+                gap = duality_gap(problem, point, certificate, allowed)
                 # Data may hide a minimiser far from x, as differences, filters and transforms cannot.
                 trusted = gap.everywhere if problem.holds_data() else gap.nearby
                 certificate.gap = tol * gap.nearby / (allowed or tolerances.TINY)

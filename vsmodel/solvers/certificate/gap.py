@@ -51,15 +51,23 @@ def fenchel_young(function: Proximable, z: Array, y: Array, reach: float) -> tup
         # However slight its multiplier, an entry goes as far as its bound.
         force = np.maximum(np.abs(y), EPSILON * force)
     step = LONG_STEP * (reach or 1.0) / force
-    shifted = z + step * y
-    maximiser = function.prox(shifted, step)
-    q = function.subgradient(shifted, maximiser, step)
+    # In place, because on an image each new array costs as much as the arithmetic.
+    shifted = np.asarray(step * y)
+    shifted += z
+    q = function.subgradient(shifted, function.prox(shifted, step), step)
     # Entries that ran off stay put once their multiplier is q.
-    maximiser = function.prox(z + step * q, step)
-    return function.value(z) - function.value(maximiser) - inner(q, z - maximiser), q, y - q
+    np.multiply(step, q, out=shifted)
+    shifted += z
+    maximiser = function.prox(shifted, step)
+    gap = function.value(z) - function.value(maximiser)
+    gap -= inner(q, np.subtract(z, maximiser, out=shifted))
+    return gap, q, np.subtract(y, q, out=shifted)
 
 
-def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> Gap:
+def duality_gap(problem: Problem, point: Iterate, certificate: Certificate, enough: float = 0.0) -> Gap:
+    """A bound that is within `enough` is not improved on."""
+    if problem.composite and (quick := strongly_convex_gap(problem, point.x, certificate)) <= enough:
+        return Gap(quick, quick)
     x, known = point.x, point.known
     parts, total = problem.split(x), 0.0
     split = [(t.function, t.affine, p) for t, p in zip(problem.composite, point.multipliers, strict=True)]
@@ -72,9 +80,10 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate) -> G
     gradient = problem.smooth_gradient(x, smooth)[1] if split else certificate.gradient
     for function, affine, multiplier in split:
         z = affine(parts)
-        own, multiplier, _ = fenchel_young(function, z, spread(multiplier, z.shape), rms(z))
+        own, multiplier = fenchel_young(function, z, spread(multiplier, z.shape), rms(z))[:2]
         affine.add_adjoint(multiplier, problem.split(gradient))
         total += abs(own)
+        del z, multiplier
     gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
     if gaps[0].everywhere == math.inf and not problem.composite:
         traces = known.traces if known else [term.at(parts) for term in problem.smooth]

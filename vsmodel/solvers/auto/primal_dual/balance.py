@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from vsmodel.solvers.auto.primal_dual.step import Shortfall, Step
+from vsmodel.solvers.certificate.residual import Certificate
 
 # An epoch lasts this share of the iterations so far, and at least so many.
 EPOCH, SHORTEST_EPOCH = 0.2, 10
@@ -29,12 +30,13 @@ class Balance:
     x has yet to creep along its flattest valleys. So once only they keep the gap open, they are lengthened.
     """
 
-    def __init__(self, step: Step, is_convex: bool) -> None:
-        self.step, self.is_convex = step, is_convex
+    def __init__(self, step: Step, is_convex: bool, tol: float) -> None:
+        self.step, self.is_convex, self.tol = step, is_convex, tol
         # Below these, a nonconvex prox would jump.
         self.least = [max(1 / dual.function.largest_safe_step(), SMALLEST_STEP) for dual in step.duals]
         self.next_epoch, self.least_residual, self.least_at = SHORTEST_EPOCH, math.inf, 0
         self.at_rest = False
+        self.residuals: Shortfall | None = None
         self._set([dual.sigma for dual in step.duals])
 
     def _set(self, sigmas: list[float]) -> None:
@@ -42,18 +44,25 @@ class Balance:
             dual.sigma = min(max(sigma, least), LARGEST_STEP)
         self.step.retune()
 
-    def observe(self, iterations: int, residual: float | None, shortfall: Shortfall | None = None) -> None:
-        """`residual` is the certificate's, if one was made. `shortfall` is in units of the allowed gap."""
-        if residual is not None and residual < PROGRESS * self.least_residual:
-            self.least_residual, self.least_at = residual, iterations
-        elif residual is not None and not self.is_convex and iterations > 1.5 * self.least_at + GRACE:
+    def record(self, iterations: int, certificate: Certificate) -> None:
+        """Without a gap, the first-order test's two residuals play the parts of the shortfall."""
+        distance = max(certificate.distances, default=0.0)
+        if not self.is_convex and self.tol:
+            self.residuals = Shortfall(distance / self.tol, certificate.stationarity / self.tol)
+        if certificate.residual < PROGRESS * self.least_residual:
+            self.least_residual, self.least_at = certificate.residual, iterations
+        elif not self.is_convex and distance > self.tol and iterations > 1.5 * self.least_at + GRACE:
             self.least, self.least_at = [STIFFENING * dual.sigma for dual in self.step.duals], iterations
+
+    def observe(self, iterations: int, shortfall: Shortfall | None) -> None:
+        """`shortfall` is in units of the allowed gap."""
         if iterations < self.next_epoch:
             return
         self.next_epoch = iterations + max(SHORTEST_EPOCH, int(EPOCH * iterations))
         own, argument = np.array(self.step.travelled()).T
         sigmas, moved = np.array([dual.sigma for dual in self.step.duals]), (own > 0) & (argument > 0)
         self.at_rest = not ((own > 0) | (argument > 0)).any()
+        shortfall, self.residuals = shortfall or self.residuals, None
         changes = np.ones(len(sigmas))
         changes[moved] = (own[moved] / (argument * sigmas)[moved]).clip(LEAST_CHANGE, MOST_CHANGE)
         if shortfall and shortfall.residual > max(shortfall.slack, OPEN) and argument.any():

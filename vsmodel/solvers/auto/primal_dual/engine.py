@@ -35,7 +35,7 @@ def _iterate(
     make_step: Callable[[Problem, Iterate], Step], problem: Problem, start: Iterate, run: Run
 ) -> Iterates:
     with closing(make_step(problem, start)) as step:
-        balance, checks = Balance(step, problem.is_convex), Checks(problem, step, run)
+        balance, checks = Balance(step, problem.is_convex, run.tol), Checks(problem, step, run)
         iterations = shown = 0
         while not balance.at_rest or shown < iterations:
             end = shown + min(run.stride, step.batch)
@@ -47,7 +47,8 @@ def _iterate(
                 shown = iterations
             if certificate:
                 checks.record(iterations, certificate)
-            balance.observe(iterations, certificate.residual if certificate else None, shortfall)
+                balance.record(iterations, certificate)
+            balance.observe(iterations, shortfall)
 
 
 def _plain_cost(problem: Problem, measured: bool) -> Cost | None:
