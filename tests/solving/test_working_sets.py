@@ -8,6 +8,7 @@ import vsmodel
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
+from vsmodel.problem.gram import gram_of
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.steps.support_system import support_solver
 
@@ -120,3 +121,24 @@ def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
     assert factor.factorisations < 10
     shifts[0] = -1e3
     assert factor.fit(gram, shifts) == 0
+
+
+@pytest.mark.parametrize(("rows", "width"), [(9001, 70), (700, 140), (30_000, 5)])
+def test_a_gram_matrix_by_blocks_is_the_same_on_any_threads(rows, width, rng, monkeypatch):
+    A, found = rng.standard_normal((rows, width)), []
+    for cores in (1, 3):
+        monkeypatch.setattr("vsmodel.kernels.threads.available_cores", lambda cores=cores: cores)
+        found.append(gram_of(lambda first, last, out: np.copyto(out, A[first:last]), rows, width, np.float64))
+    assert np.array_equal(*found) and np.allclose(found[0], A.T @ A, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_sampled_hessians_reach_the_optimum_of_a_tall_count_model(rare, rng, interpreted):
+    A = rng.standard_normal((6000, 4))
+    A[:, 3] = np.arange(6000) == 1 if rare else A[:, 3]
+    counts = rng.poisson(np.exp(1 + A @ [0.5, -0.4, 0, 0.3]))
+    text = "data A\ndata k\nvar w[4]\nvar c\nminimize sum(exp(A @ w + c) - k * (A @ w + c)) + 0.1 * norm1(w)"
+    found = vsmodel.solve(text, {"A": A, "k": counts})
+    excess = counts - np.exp(A @ found["w"] + found["c"])
+    assert found.evidence == "optimal" and found.iterations < 10 and abs(excess.sum()) < 1e-3
+    assert excess @ A == pytest.approx(0.1 * np.sign(found["w"]), abs=1e-3)

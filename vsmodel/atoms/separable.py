@@ -259,9 +259,8 @@ class Separable(Proximable):
         if self.is_constraint:
             return wall
         zero = -self.shift / self.scale
-        return np.where(
-            ((zero - x) * direction > 0) & (self.weight != 0), np.clip(zero, self.lower, self.upper), wall
-        )
+        stop = np.clip(zero, self.lower, self.upper) if self.bounded else zero
+        return np.where(((zero - x) * direction > 0) & (self.weight != 0), stop, wall)
 
     def rearranged(self, move: Callable[[Array], Array]) -> Separable:
         """With `move` applied to every number that varies by entry."""

@@ -19,7 +19,7 @@ from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
-# Threads that shared short rows would each pull the whole matrix through memory.
+# On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
 ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
 # Numbers within this factor of one, and their squares, are far from the limits of single precision.
 SINGLE_RANGE = 1e12
@@ -93,6 +93,7 @@ class Matrix(Operator):
         # The compiled loop gives NumPy's result sooner, but is not worth loading Numba for.
         if (
             values.size < CHUNK_ENTRIES
+            or self.in_size < COLUMNS_PER_THREAD
             or not values.flags.c_contiguous
             or not values.flags.writeable
             or "numba" not in sys.modules

@@ -9,19 +9,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, dense, flat, is_sparse, spread, varies
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.operators.base import Operator, scale_rows
+from vsmodel.problem.gram import gram_of
 from vsmodel.problem.tape import SmoothTerm
-
-# Tall data is read in blocks of this many entries, which stay in the processor's cache.
-BLOCK_ENTRIES = 1 << 17
-# Blocks that need no copy may have this many entries, and products: Ctrl-C waits for one of them.
-PLAIN_ENTRIES, PLAIN_WORK = 5e6, 4e9
 
 
 @dataclass(eq=False)
@@ -63,7 +59,7 @@ class Columns:
     def pieces(self, lines: Array) -> Iterator[tuple[DenseOrSparse | None, int]]:
         """The columns of these ascending lines, block by block, and how many. None stands for zeros."""
         cuts = lines.searchsorted(self.edges).tolist()
-        for i, (first, last) in enumerate(zip(cuts, cuts[1:], strict=False)):
+        for i, (first, last) in enumerate(pairwise(cuts)):
             if last > first:
                 own = lines[first:last] - self.edges[i]
                 yield (self.parts[i].columns(own) if i in self.parts else None), last - first
@@ -87,41 +83,20 @@ class Columns:
 
         With a `stride` it is an estimate, from every so many rows.
         """
-        if precision is np.float64 and stride == 1 and not varies(weights):
-            return weights * self._plain_gram(beside)
         count = self.edges[-1]
-        width = count + (0 if beside is None else beside.shape[1])
-        height = max(BLOCK_ENTRIES // width, 4 * width)
-        gram: Array = np.zeros((width, width))
-        buffer: Array = np.zeros((min(height, self.rows), width), precision)
-        roots: Array | None = np.sqrt(weights).astype(precision)[:, None] if varies(weights) else None
-        for start in range(0, self.rows, height * stride):
-            span = slice(start, start + height * stride, stride)
-            block = buffer[: len(range(self.rows)[span])]
-            for i, operator in self.parts.items():
-                block[:, self.edges[i] : self.edges[i + 1]] = operator.row_block(span)
+
+        def fill(first: int, last: int, block: Array) -> None:
+            span = slice(first * stride, last * stride, stride)
+            for i, own in enumerate(starmap(slice, pairwise(self.edges))):
+                block[:, own] = self.parts[i].row_block(span) if i in self.parts else 0.0
             if beside is not None:
                 block[:, count:] = beside[span]
-            if roots is not None:
-                block *= roots[span]
-            gram += block.T @ block
-        return stride * (gram if varies(weights) else weights * gram)
+            if varies(weights):
+                block *= np.sqrt(weights[span]).astype(precision)[:, None]
 
-    def _plain_gram(self, beside: Array | None) -> Array:
-        """Without weights, BLAS can read long stretches of each part where they are."""
-        count, extra = self.edges[-1], 0 if beside is None else beside.shape[1]
-        gram, height = (
-            np.zeros((count + extra,) * 2),
-            max(int(min(PLAIN_WORK / count, PLAIN_ENTRIES) / count), 1),
-        )
-        for start in range(0, self.rows, height):
-            span = slice(start, start + height)
-            blocks = [(slice(*self.edges[i : i + 2]), op.row_block(span)) for i, op in self.parts.items()]
-            blocks += [] if beside is None else [(slice(count, None), beside[span])]
-            for (rows, left), (columns, right) in combinations_with_replacement(blocks, 2):
-                gram[rows, columns] += left.T @ right
-                gram[columns, rows] = gram[rows, columns].T
-        return gram
+        width = count + (0 if beside is None else beside.shape[1])
+        gram = gram_of(fill, len(range(0, self.rows, stride)), width, precision)
+        return gram * (stride if varies(weights) else stride * weights)
 
 
 @dataclass(eq=False)

@@ -20,6 +20,8 @@ class Stack:
     weight: float
     # How many rows of data the matrix stands for.
     rows: float
+    # Where each row lies on the way between two problems.
+    shares: Array
     constants: Array
     ridges: Array
     # One for each row, and one that takes all rows.
@@ -54,6 +56,7 @@ def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
         flat(term.affine.offset, columns.shape),
         float(term.weight),
         folded_rows * columns.rows,
+        shares,
         spread(between(low.constant, high.constant, shares), shares.shape),
         spread(between(ridges[0], ridges[1], column), (shares.size, low.size)),
         list(filter(None, penalties)),

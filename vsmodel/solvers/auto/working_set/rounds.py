@@ -25,6 +25,7 @@ from vsmodel.solvers.auto.working_set.descent import (
     has_room,
 )
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
+from vsmodel.solvers.auto.working_set.subproblem import extrapolated
 from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
 from vsmodel.solvers.steps import continuation
 
@@ -202,9 +203,8 @@ class _Rounds:
         ):
             return
         (earlier, before), (last, x) = self.trail
-        move = (x - before) * (x != 0) * min(math.log(last / slope) / math.log(earlier / last), 1.0)
-        wall = penalty.next_kink(x, move)
-        model.descend(np.where(np.abs(wall - x) < np.abs(move), wall, x + move), penalty.value)
+        share = math.log(last / slope) / math.log(earlier / last)
+        model.descend(extrapolated(penalty, before, x, share), penalty.value)
 
     def _is_cheap(self) -> bool:
         work = costs.READ * self.design.tasks * self.chosen.lines.size**3

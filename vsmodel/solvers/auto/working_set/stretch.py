@@ -13,7 +13,7 @@ from vsmodel.kernels.cache import kernel
 from vsmodel.problem.stack import Stack
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.auto.working_set.rounds import AIM
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, extrapolated
 from vsmodel.solvers.certificate.stacked import examine_stack
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.driver import Outcome
@@ -26,7 +26,10 @@ def solve_stretch(stack: Stack, x: Array, run: Run) -> list[Outcome]:
     began, points, factor = time.perf_counter(), np.tile(x, (len(stack.penalties), 1)), Factor()
     grams, pull = stack.gram[None], 2 * stack.weight * (stack.offset @ stack.matrix)
     loops, shuffled, loose = kernel(coordinate_loops, prox=stack.penalties[0].prox_code()), False, None
-    for point, penalty, ridge in zip(points, stack.penalties, np.array(stack.ridges), strict=True):
+    strides = np.diff(stack.shares).tolist()
+    for row, (penalty, ridge) in enumerate(zip(stack.penalties, np.array(stack.ridges), strict=True)):
+        if row > 1 and not penalty.rho:
+            x = extrapolated(penalty, points[row - 2], x, strides[row - 1] / strides[row - 2])
         quadratic = Quadratic(x, stack.gram @ x + pull + ridge * x, ridge, shuffled)
         part, residual = (
             EntrySubproblem(penalty, quadratic, loops, run, factor),
@@ -35,7 +38,9 @@ def solve_stretch(stack: Stack, x: Array, run: Run) -> list[Outcome]:
         loose = part.leaning(grams) if loose is None else loose
         # The squared step that a force of the usual size causes in one entry.
         unit = 2 * stack.weight * inner(residual, residual) / stack.rows
-        x = point[:] = part.solve(grams, loose, [], max(nonzeros(x), 1) * unit * (AIM * run.tol) ** 2, False)
+        x = points[row] = part.solve(
+            grams, loose, [], max(nonzeros(x), 1) * unit * (AIM * run.tol) ** 2, False
+        )
         shuffled = part.shuffled
         if run.expired():
             return []

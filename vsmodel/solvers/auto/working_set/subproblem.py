@@ -54,6 +54,13 @@ class Quadratic:
     shuffled: bool = False
 
 
+def extrapolated(penalty: Penalty, before: Array, x: Array, share: float) -> Array:
+    """Further along a path by that share of its last step, if that is at most one. Entries stop at kinks."""
+    move = (x - before) * (x != 0) * min(share, 1.0)
+    wall = penalty.next_kink(x, move)
+    return np.where(np.abs(wall - x) < np.abs(move), wall, x + move)
+
+
 def entry_promises(penalty: Separable, kernel: Kernel, x: Array, gradient: Array, metric: Array) -> Array:
     """The squared length of each entry's own prox-gradient step, in units of the objective."""
     if not kernel.is_worth_compiling(0):
