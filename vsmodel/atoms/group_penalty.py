@@ -13,6 +13,9 @@ from vsmodel.arrays import Array, Numbers, Shape, flat, ratio, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable, concatenate
 
+# From this many entries in a group on, summing it as a slice is quicker.
+LONG_RUN = 16
+
 
 @dataclass(eq=False)
 class GroupPenalty:
@@ -51,7 +54,14 @@ class GroupPenalty:
         return by_group[self.member] if varies(by_group) else by_group
 
     def sums(self, values: Array) -> Array:
+        if self._are_runs:
+            return np.add.reduceat(values, self.listing[1][:-1])
         return np.bincount(self.member, values, self.count)
+
+    @cached_property
+    def _are_runs(self) -> bool:
+        """Whether the groups are long stretches in order, on which `bincount` is slow."""
+        return self.member.size >= LONG_RUN * self.count and bool((self.member[1:] >= self.member[:-1]).all())
 
     def norms(self, x: Array) -> Array:
         return np.sqrt(self.sums(x * x))

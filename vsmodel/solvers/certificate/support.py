@@ -165,6 +165,9 @@ class _GroupSupport(Support):
         penalty, x, norms, radial = self.penalty, self.x, self.norms, self.penalty.radial
         radius = np.sqrt(2 * decrement * self.diagonal)
         step = _safe_step(radial, penalty.sums(self.diagonal) / penalty.sizes)
+        if not penalty.has_entry_terms:
+            farthest = radial.prox(step * penalty.norms(np.abs(self.gradient) + radius), step)
+            return ((norms > 0) | (farthest > 0))[penalty.member] & ~self.is_free
         up, down = _moved(penalty.entries, x, self.gradient, radius, step[penalty.member])
         farthest = radial.prox(penalty.norms(np.maximum(np.abs(up), np.abs(down))), step)
         # A group on a kink away from zero can still turn, which this test does not follow.
