@@ -59,7 +59,8 @@ def _upper_gram(fill: Fill, starts: range, buffer: Array) -> Array:
 
 def _wide_gram(fill: Fill, rows: int, width: int, precision: type) -> Array:
     height = min(max(BLOCK_ENTRIES // width, 2 * width), rows)
-    gram, buffer = np.zeros((width, width)), np.empty((height, width), precision)
+    gram = np.zeros((width, width))
+    buffer: Array = np.empty((height, width), precision)
     for start in range(0, rows, height):
         block = buffer[: rows - start]
         fill(start, start + len(block), block)
