@@ -168,3 +168,12 @@ def test_bands_and_seams_do_not_change_a_step(model, rng, monkeypatch):
         points.append(step.point()[0])
         step.close()
     assert np.array_equal(points[0], points[1]) and np.array_equal(points[0], points[2])
+
+
+def test_an_expired_batch_ends_on_a_plain_step(rng, monkeypatch):
+    monkeypatch.setattr(cache, "can_compile", lambda: False)
+    problem = problem_of(INSIDE[0])
+    step = FusedStep(problem, random_start(problem, rng))
+    step.retune()
+    assert step.advance(1000, expired=lambda: True) == step.leg + 1
+    assert np.array_equal(problem.project(step.point()[0]), step.point()[0])

@@ -72,10 +72,15 @@ def _best_division(problem: Problem) -> Division | None:
     return best if any(len({tap.offsets for tap in taps}) > 1 for taps in channels) else None
 
 
+def is_distance(term: SmoothTerm) -> bool:
+    """Whether it is a weighted squared distance, which the primal prox absorbs."""
+    return term.function is not None and term.is_square and term.is_entrywise
+
+
 def _splits(problem: Problem) -> list[Split]:
     splits = [Split(term.function, term.affine) for term in problem.composite]
     for term in problem.smooth:
-        if term.function and term.affine and not (term.is_square and term.is_entrywise):
+        if term.function and term.affine and not is_distance(term):
             splits.append(Split(term.function, term.affine, smooth=term))
     for i, block in enumerate(problem.blocks):
         if block.direct and not block.entrywise:

@@ -39,10 +39,10 @@ def _iterate(
         iterations = shown = 0
         while not balance.at_rest or shown < iterations:
             end = shown + min(run.stride, step.batch)
-            iterations += step.advance(min(end, balance.next_epoch) - iterations)
+            iterations += step.advance(min(end, balance.next_epoch) - iterations, run.expired)
             shortfall = checks.measure(iterations) if iterations >= balance.next_epoch else None
             check, certificate = checks.is_due(iterations, shortfall), None
-            if check is not False or iterations >= end or balance.at_rest:
+            if check is not False or iterations >= end or balance.at_rest or run.expired():
                 certificate = yield Iterate(*step.point(), iterations - shown, check, losses=step.losses())
                 shown = iterations
             if certificate:

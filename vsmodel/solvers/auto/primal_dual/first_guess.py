@@ -7,6 +7,7 @@ import numpy as np
 from vsmodel.arrays import Array, Numbers, highest, lowest, ratio, rms, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
+from vsmodel.solvers.auto.primal_dual.division import is_distance
 
 # A direct term's kinks and bounds are within reach of a step this many times their distance over its slope.
 LONG_STEP = 1e6
@@ -15,7 +16,7 @@ LONG_STEP = 1e6
 def first_guess(problem: Problem, x: Array, curvatures: list[Numbers], slopes: list[Numbers]) -> list[Array]:
     """`curvatures` and `slopes` are those of each block's squared distances and linear term."""
     parts = problem.split(x)
-    others = [term for term in problem.smooth if not (term.function and term.is_square and term.is_entrywise)]
+    others = [term for term in problem.smooth if not is_distance(term)]
     if x.any():
         return parts
     curvatures, slopes = list(curvatures), list(slopes)

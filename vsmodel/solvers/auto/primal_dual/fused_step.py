@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.primal_dual import stencil_norms
-from vsmodel.solvers.auto.primal_dual.division import Split, divide
+from vsmodel.solvers.auto.primal_dual.division import Split, divide, is_distance
 from vsmodel.solvers.auto.primal_dual.first_guess import first_guess
 from vsmodel.solvers.auto.primal_dual.half_steps import HalfSteps
 from vsmodel.solvers.auto.primal_dual.step import Dual, Shortfall, Step
+from vsmodel.solvers.auto.primal_dual.wavefront import DEPTH
 from vsmodel.solvers.certificate.gap import unabsorbed_cost
 from vsmodel.solvers.protocol import Iterate
 
@@ -27,9 +29,9 @@ FIRST_MOVE = 0.1
 LEAST_SHARE = 0.02
 # Distances are measured on about so many rows, or entries if that is more.
 SAMPLED_ROWS, SAMPLED_ENTRIES = 24, 12_000
-# Time limits and Ctrl-C act between batches, of about so many taps: a twentieth of a second. A term outside
-# the kernel costs as much as so many taps per entry.
-BATCH_WORK, OUTSIDE_WORK = 3e8, 100
+# Work is counted in taps, of which a second holds some 6e9. A batch takes the first amount, and the clock is
+# read after the second. A term outside the kernel costs at least as much as the third per entry.
+BATCH_WORK, LEG_WORK, OUTSIDE_WORK = 1.2e9, 3e8, 100
 
 
 class FusedStep(Step):
@@ -83,7 +85,8 @@ class FusedStep(Step):
         self.x = np.empty(problem.size)
         self.relaxation = RELAXATION if problem.is_convex and not self.bounded else 1.0
         work = self.wavefront.work + OUTSIDE_WORK * problem.size * self.changes
-        self.batch = max(1, int(BATCH_WORK / work))
+        self.batch = max(DEPTH // 2, int(BATCH_WORK / work))
+        self.leg = 1 if self.changes else max(1, min(DEPTH // 2, int(LEG_WORK / work)))
         self.marked = self._sample()
         self._first_steps(start.x)
 
@@ -93,7 +96,7 @@ class FusedStep(Step):
         curvatures: list[Numbers] = [0.0] * len(problem.blocks)
         slopes = list(curvatures) if problem.linear is None else list[Numbers](problem.split(problem.linear))
         for term in problem.smooth:
-            if term.function and term.is_square and term.is_entrywise and term.affine:
+            if is_distance(term) and term.affine:
                 ((i, operator),) = term.affine.parts.items()
                 assert operator.diagonal is not None
                 curvatures[i] = curvatures[i] + 2 * term.weight * operator.diagonal**2
@@ -177,14 +180,17 @@ class FusedStep(Step):
         relaxations[0] = relaxations[-1 - self.is_watched :] = 1.0
         return relaxations
 
-    def advance(self, most: int) -> int:
-        relaxations = self.relaxations(most)
-        for k in range(0, 2 * most, 2) if self.changes else ():
-            self._update_outside(relaxations[k])
-            self.wavefront.advance(self.steps, relaxations[k : k + 2])
-        if not self.changes:
-            self.wavefront.advance(self.steps, relaxations)
-        return most
+    def advance(self, most: int, expired: Callable[[], bool] = lambda: False) -> int:
+        relaxations, done = self.relaxations(most), 0
+        while done < most:
+            if done and expired():
+                most, relaxations[2 * done : 2 * done + 2] = done + 1, 1.0
+            if self.changes:
+                self._update_outside(relaxations[2 * done])
+            last = min(done + self.leg, most)
+            self.wavefront.advance(self.steps, relaxations[2 * done : 2 * last])
+            done = last
+        return done
 
     def _update_outside(self, relaxation: float) -> None:
         for force, slope, bound, part in zip(self.forces, self.slopes, self.bounds, self.parts, strict=True):

@@ -6,6 +6,7 @@ Where a block's quadratic can be solved exactly, by a transform or a factorisati
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +109,7 @@ class PlainStep(Step):
             if block.direct:
                 np.maximum(part, 1 / block.direct.largest_safe_step(), out=part)
 
-    def advance(self, most: int) -> int:
+    def advance(self, most: int, expired: Callable[[], bool] = lambda: False) -> int:
         problem, state = self.problem, self.state
         gradient = problem.smooth_gradient(state.x, self.forward)[1]
         for dual, multiplier in zip(self.duals, state.multipliers, strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,10 +54,10 @@ class Step:
     duals: list[Dual]
     # How many iterations one certificate costs, about.
     certificate_cost = 1
-    # How many may pass before the driver must get a turn, for time limits and Ctrl-C.
+    # How many may pass before the driver gets a turn.
     batch = 1
 
-    def advance(self, most: int) -> int:
+    def advance(self, most: int, expired: Callable[[], bool] = lambda: False) -> int:
         """Takes at least one iteration and at most so many, which is within `batch`. Returns how many."""
         raise NotImplementedError
 
