@@ -92,10 +92,10 @@ def _decay(path: Path) -> None:
     label = f"The bound, {rate['constant']:.0f} $k^{{-1/3}}$"
     panel.loglog(k, rate["constant"] * k ** -rate["exponent"], "k--", label=label)
     panel.loglog(k, np.minimum.accumulate(measure), label="VsaPG, least so far")
-    panel.loglog(extended_k, extended, linewidth=1, label="Both options, which the theorem does not cover")
+    panel.loglog(extended_k, extended, linewidth=1, label="Both options (not covered)")
     panel.set(xlabel="Iterate $k$", ylabel="The paper's stationarity measure")
     panel.grid(alpha=0.25)
-    panel.legend(loc="lower left")
+    figure.legend(loc="outside lower center", ncols=3)
     _save(figure, path)
 
 

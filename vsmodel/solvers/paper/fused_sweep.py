@@ -38,8 +38,8 @@ from vsmodel.solvers.protocol import Iterate
 # Below this many numbers read in an iteration, a whole run is shorter than loading a kernel. Multipliers or
 # continuation end a run in about a thousand iterations, which repay it only from this many entries on.
 FEWEST_READS, FEWEST_ENTRIES_IF_EXTENDED = 10_000, 50_000
-# One call reads about so many numbers, which takes some tens of milliseconds, in so many iterations at most.
-READS_PER_CALL, LONGEST_BATCH = 2.5e8, 100
+# A batch of iterations reads about so many numbers, which takes a tenth of a second, and is at most so long.
+READS_PER_BATCH, LONGEST_BATCH = 2.5e8, 100
 # An entry of an unknown costs the kernel as much as reading so many numbers of the data. A certificate costs
 # so much for each entry, and for each number of the data.
 READS_PER_ENTRY, CERTIFYING_AN_ENTRY, CERTIFYING_DATA = 3, 200, 5
@@ -119,7 +119,7 @@ class _Fused(Sweep):
         self.inverse = (*x.inverse, aligned_zeros(size), aligned_zeros(size)) if x.inverse else None
         data = x.inverse.root.size if x.inverse else 0
         self.reads = READS_PER_ENTRY * (size + math.prod(tie.shape)) + data
-        self.batch = max(1, min(LONGEST_BATCH, int(READS_PER_CALL / self.reads)))
+        self.batch = max(1, min(LONGEST_BATCH, int(READS_PER_BATCH / self.reads)))
         certifying = CERTIFYING_AN_ENTRY * (size + math.prod(tie.shape)) + CERTIFYING_DATA * data
         self.certificate_cost = int(certifying / (CERTIFICATES_SHARE * self.reads))
 
@@ -234,11 +234,9 @@ def fused_vsapg(
 ) -> Sweep | None:
     if len(problem.composite) != 1 or len(y_step.blocks) != 1 or chosen.l22 == math.inf:
         return None
-    if (dilates or chosen.fixed) and max(
-        problem.size, problem.composite[0].affine.size
-    ) < FEWEST_ENTRIES_IF_EXTENDED:
-        return None
     term, (block,) = problem.composite[0], y_step.blocks
+    if (dilates or chosen.fixed) and max(problem.size, term.affine.size) < FEWEST_ENTRIES_IF_EXTENDED:
+        return None
     stencil, gain = stencil_of(term.affine.parts[block]), 1.0
     if stencil is None:
         return None

@@ -22,6 +22,9 @@ class Rounds(Sweep):
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.momentum = sweep, Momentum()
         self.batch, self.certificate_cost, self.can_rest = sweep.batch, sweep.certificate_cost, sweep.can_rest
+        # Along an operator's weak directions, y and p swing for longer than a round, and momentum feeds that.
+        parts = (term.affine.only_part() for term in sweep.problem.composite)
+        self.may_swing = not all(part and part[1].gram_spectrum("") for part in parts)
         # The length of the last round's own move.
         self.move = 0.0
         self.penalise(sweep.problem)
@@ -72,10 +75,10 @@ class Rounds(Sweep):
 
     def _end_round(self) -> None:
         state = self._state()
-        back, value = self.origin[0] - state[0], self.problem.objective(state[0])
-        self.move = norm(back)
-        if self.problem.composite:
-            # Envelopes need not lower the objective as written, but their moves shrink unless they swing.
+        back, is_judged = self.origin[0] - state[0], self.may_swing or not self.problem.composite
+        self.move, value = norm(back), self.problem.objective(state[0]) if is_judged else -math.inf
+        # Envelopes need not lower the objective as written, but their moves shrink unless they swing.
+        if self.may_swing:
             has_gained = value < self.least_objective or self.move < self.least_move
             self.least_move = self.move if has_gained else self.least_move
             self.least_objective, value = (

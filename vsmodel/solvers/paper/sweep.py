@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +17,8 @@ DEFAULT_MAX_ITER = 10_000
 # After a certificate's matrix products, the BLAS threads spin for a tenth of a second on the cores that a
 # threaded prox needs. So there, certificates are this many iterations apart.
 THREADED_CERTIFICATE_COST = 200
+# Ctrl-C and time limits wait for one call of a kernel, whose prox may be a hundred times dearer than MCP's.
+SECONDS_PER_CALL, SHORTEST_TICK = 0.2, 1e-6
 # A run has stalled once this many certificates in a row have found the same point.
 MOST_REPEATS = 3
 
@@ -31,10 +35,12 @@ class Sweep:
     """The state of a method. `problem` may be a stage of continuation."""
 
     problem: Problem
-    # The iterations so far, the most that one call should take, and the fewest between certificates.
+    # The iterations so far, the most between two iterates, and the fewest between certificates.
     count = 0
     batch = 1
     certificate_cost = 0
+    # How many iterations fit into one call, as last measured.
+    pace = 2
     # Whether a point that does not move is final. Falling smoothing or growing multipliers may yet move it.
     can_rest = True
     # The envelopes' gradients at the point, if the method has them anyway.
@@ -65,10 +71,15 @@ Report = Callable[[Sweep], Iterate]
 
 
 def advanced(sweep: Sweep, report: Report, run: Run, most: int) -> Iterate:
-    steps = min(most, sweep.batch, run.stride)
-    sweep.advance(steps)
+    """The clock only cuts a batch into calls, which changes no iterate."""
+    first = sweep.count
+    end = first + min(most, sweep.batch, run.stride)
+    while sweep.count < end and (sweep.count == first or not run.expired()):
+        count, began = min(sweep.pace, end - sweep.count), time.perf_counter()
+        sweep.advance(count)
+        sweep.pace = math.ceil(count * SECONDS_PER_CALL / max(time.perf_counter() - began, SHORTEST_TICK))
     reached = report(sweep)
-    reached.steps = steps
+    reached.steps = sweep.count - first
     return reached
 
 
