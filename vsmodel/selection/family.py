@@ -28,7 +28,7 @@ from vsmodel.selection.influence import Influence
 from vsmodel.solvers.auto.working_set.stretch import solve_stretch
 from vsmodel.solvers.driver import Outcome
 from vsmodel.solvers.methods import DEFAULT_TOL
-from vsmodel.solvers.protocol import Run
+from vsmodel.solvers.protocol import Plan, Run
 
 # A value costs about this many passes over data that is not folded.
 PASSES_PER_VALUE = 2
@@ -104,11 +104,11 @@ class Family:
             map(np.count_nonzero, start.values())
         ):
             start, previous = {}, None
-        if not (first and problem and first.plan.again):
+        if not (first and problem):
             compiled = configure(model, lowered, *self.instance.choice(options), start)
             return compiled if first or start else self._adopt(compiled), previous
         x = problem.join(list(start.values())) if start else first.start
-        plan, is_given = first.plan.again(problem), bool(start) or first.start_was_given
+        plan, is_given = _planned(first.plan, problem), bool(start) or first.start_was_given
         return Compiled(model, lowered, first.method, first.options | options, x, plan, is_given), previous
 
     def _lowered(self, value: float) -> tuple[CheckedModel, Problem]:
@@ -119,17 +119,15 @@ class Family:
     def _adopt(self, compiled: Compiled) -> Compiled:
         """Makes it the first, with tall data folded, if it is a regression whose losses stay as they are."""
         plan, influence, terms = compiled.plan, self.influence, compiled.model.terms
-        design = plan.problem.design if plan.again and not plan.problem.composite else None
-        if not (
-            plan.again and design and design.terms and influence.is_confined and not compiled.model.starts
-        ):
+        design = plan.problem.design if plan.iterate_on and not plan.problem.composite else None
+        if not (design and design.terms and influence.is_confined and not compiled.model.starts):
             return compiled
         if not all(influence.spares(part.node.span) for part in terms.smooth):
             return compiled
         limits = compiled.options.get("tol", DEFAULT_TOL), compiled.options.get("time_limit", math.inf)
         with np.errstate(all="ignore"):
             problem = folded(plan.problem, PASSES_PER_VALUE * len(self.values), *limits)
-        self.first = replace(compiled, plan=plan.again(problem))
+        self.first = replace(compiled, plan=_planned(plan, problem))
         positive = self.values[self.values > 0]
         if len(positive) > 2 and influence.is_affine(compiled.model):
             # A value that is refused is reported when the path reaches it.
@@ -178,6 +176,11 @@ class Family:
         ]
         constant = float(between(low.constant, high.constant, share))
         return _like(low, Problem(blocks, smooth, [], low.linear, constant))
+
+
+def _planned(plan: Plan, problem: Problem) -> Plan:
+    assert plan.iterate_on is not None
+    return replace(plan, problem=problem, iterate=plan.iterate_on(problem))
 
 
 def _like(old: Problem, new: Problem) -> Problem:

@@ -109,5 +109,5 @@ class Plan:
     # From the model's variables to the method's, and back.
     to_method: Callable[[Array], Array] = _unchanged
     to_model: Callable[[Array], Array] = _unchanged
-    # The same plan for a problem in the method's variables, which has the same kinds of terms.
-    again: Callable[[Problem], Plan] | None = None
+    # Gives `iterate` for another problem in the method's variables, which has the same kinds of terms.
+    iterate_on: Callable[[Problem], Callable[[Iterate, Run], Iterates]] | None = None

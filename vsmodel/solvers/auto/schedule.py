@@ -57,7 +57,7 @@ def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Pla
     names = [candidate.engine.name for candidate in (first, *others)]
     schedule = [first, *others], options.get("continuation", True)
     plan = Plan(problem, partial(_in_turn, problem, *schedule), constants={"engines": names}, literal=False)
-    plan.again = lambda other: replace(plan, problem=other, iterate=partial(_in_turn, other, *schedule))
+    plan.iterate_on = lambda other: partial(_in_turn, other, *schedule)
     plan.reasons.append(f"Engine: {names[0]}, because {first.engine.reason}.")
     if others:
         plan.reasons.append(f"If another would finish sooner, it takes over: {', '.join(names[1:])}.")
