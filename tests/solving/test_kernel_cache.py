@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from vsmodel.kernels import store
+from vsmodel import store
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.convolution import Convolution
 
@@ -124,3 +124,16 @@ def test_the_fft_keeps_to_the_allowed_threads(monkeypatch, rng):
         monkeypatch.setenv("VSMODEL_THREADS", limit)
         blur.apply(np.ones((330, 330)))
     assert asked == [3, 2]
+
+
+def test_the_parsers_tables_are_kept_and_mended(folder):
+    script = """
+import vsmodel
+from lark.parsers.lalr_analysis import LALR_Analyzer
+analyse, calls = LALR_Analyzer.compute_lalr, []
+LALR_Analyzer.compute_lalr = lambda self: calls.append(1) or analyse(self)
+print(round(float(vsmodel.solve("var x\\nminimize (x - 3)^2")["x"])), bool(calls))
+"""
+    assert [start(script).communicate()[0].split() for _ in range(2)] == [["3", "True"], ["3", "False"]]
+    next(folder.rglob("*.tables")).write_bytes(b"damaged")
+    assert start(script).communicate()[0].split() == ["3", "True"]

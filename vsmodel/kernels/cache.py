@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.kernels import store
+from vsmodel import store
 from vsmodel.kernels.codegen import ProxCode, kernel_source
 
 # Importing Numba and compiling take about this many interpreted loop steps.
@@ -81,7 +81,7 @@ class Kernel:
                 if signature not in dispatcher.overloads:
                     key = f"{name}{signature}{OPTIONS}{_toolchain()}"
                     dispatcher.add_overload(
-                        store.built(key, self.source, partial(self._build, name, signature))
+                        store.built("kernel.py", key, self.source, partial(self._build, name, signature))
                     )
             return dispatcher.overloads[signature].entry_point
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Iterable
 from functools import cache, lru_cache
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import lark
 
+from vsmodel import store
 from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, suggest
 from vsmodel.limits import MAX_MODEL_CHARACTERS, MAX_NESTING
 from vsmodel.syntax import habits, layout, tree
@@ -62,7 +64,20 @@ def parse(source: Source) -> tuple[tree.Statement, ...]:
 def _grammar() -> lark.Lark:
     in_wheel = Path(__file__).with_name("vsmodel.lark")
     path = in_wheel if in_wheel.exists() else Path(__file__).parents[2] / "grammar" / in_wheel.name
-    return lark.Lark(path.read_text(encoding="utf-8"), parser="lalr")
+    text = path.read_text(encoding="utf-8")
+
+    def build(stored: Path | None) -> lark.Lark:
+        tables = stored and stored.with_suffix(".tables")
+        if tables and tables.exists():
+            with tables.open("rb") as file:
+                return lark.Lark.load(file)
+        parser = lark.Lark(text, parser="lalr")
+        if tables:
+            with tables.open("wb") as file:
+                parser.save(file)
+        return parser
+
+    return store.built(in_wheel.name, f"tables of Lark {lark.__version__} on {sys.version}", text, build)
 
 
 def _first_word(text: str) -> str:

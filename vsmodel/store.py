@@ -1,7 +1,7 @@
-"""Compiled kernels on disk.
+"""What is slow to build from a source, kept on disk: compiled kernels, and the parser's tables.
 
 Numba takes no lock, numbers the files of a function as it goes, and unpickles whatever it finds. So each
-signature gets a folder of its own, which is filled in private, published by one rename, never written again,
+product gets a folder of its own, which is filled in private, published by one rename, never written again,
 and checked before it is read.
 """
 
@@ -18,7 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-SOURCE, CHECKSUM = "kernel.py", "checksum"
+CHECKSUM = "checksum"
 Built = TypeVar("Built")
 
 
@@ -28,14 +28,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vsmodel"
 
 
-def built(key: str, source: str, build: Callable[[Path | None], Built]) -> Built:
-    """`build` takes the source's file, beside which Numba caches, or None if no place is safe."""
+def built(name: str, key: str, source: str, build: Callable[[Path | None], Built]) -> Built:
+    """`build` takes the source's file, called `name`, to cache beside; or None if no place is safe."""
     # Whatever goes wrong with the cache only costs time. A real fault is raised again without it.
     with suppress(Exception):
         root = cache_folder().resolve()
         root.mkdir(parents=True, exist_ok=True, mode=0o700)
         if _is_private(root) and not any(map(_is_open_to_all, root.parents)):
-            return _through(root / f"kernel_{digest(key + source)}", source, build)
+            return _through(root / f"{Path(name).stem}_{digest(key + source)}", name, source, build)
     return build(None)
 
 
@@ -43,18 +43,18 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def _through(folder: Path, source: str, build: Callable[[Path | None], Built]) -> Built:
+def _through(folder: Path, name: str, source: str, build: Callable[[Path | None], Built]) -> Built:
     if folder.exists():
         with suppress(Exception):
             if _is_private(folder) and (folder / CHECKSUM).read_text() == _checksum(folder):
-                return build(folder / SOURCE)
+                return build(folder / name)
         shutil.rmtree(folder, ignore_errors=True)
     draft = Path(tempfile.mkdtemp(prefix="draft_", dir=folder.parent))
     try:
-        (draft / SOURCE).write_text(source, encoding="utf-8")
+        (draft / name).write_text(source, encoding="utf-8")
         # Older Numbas tell by the file's time whether it has changed, and a copy of the cache keeps that.
-        os.utime(draft / SOURCE, (1e9, 1e9))
-        outcome = build(draft / SOURCE)
+        os.utime(draft / name, (1e9, 1e9))
+        outcome = build(draft / name)
         # The rename fails if another process was quicker.
         with suppress(OSError):
             (draft / CHECKSUM).write_text(_checksum(draft))
@@ -67,7 +67,7 @@ def _through(folder: Path, source: str, build: Callable[[Path | None], Built]) -
 def _checksum(folder: Path) -> str:
     """Damaged machine code would crash the process, and not raise."""
     total = hashlib.sha256()
-    for file in [folder / SOURCE, *sorted(folder.glob("*/*.nb[ic]"))]:
+    for file in sorted(folder.rglob("*.*")):
         total.update(file.name.encode() + file.read_bytes())
     return total.hexdigest()
 
