@@ -22,6 +22,7 @@ def problem_of(objective, n=4):
         "dot(x, A @ x)",
         "sum_squares(W @ W.T - A)",
         "sum(log(sum(exp(A @ W / 9), 1)))",
+        "log(sum(exp(x * x)))^2 + sum(log(sum(exp(W), 0)) * W[0])",
         "sum(sin(x * W[:, 0]) * cos(W[:, 1]))",
         "(sum_squares(x) - 1)^2",
     ],
@@ -33,6 +34,13 @@ def test_the_hessian_matches_finite_differences(objective, n, rng):
     wanted = pytest.approx((after - before) / 2e-6, abs=1e-6 * np.abs(after).max())
     system = NewtonSystem(Lagrangian(problem, Iterate(x, []), warm=False), convexify=False)
     assert system.matrix @ direction == wanted and system.product(direction) == wanted
+
+
+@pytest.mark.parametrize("level", [-2000, 2000])
+def test_the_log_of_a_sum_of_exponentials_does_not_overflow(level):
+    result = vsmodel.solve(f"var x[4]\nminimize log(sum(exp(x + {level}))) + sum_squares(x)")
+    assert result["x"] == pytest.approx(np.full(4, -1 / 8))
+    assert result.objective == pytest.approx(level + np.log(4) - 1 / 16)
 
 
 @pytest.mark.parametrize(

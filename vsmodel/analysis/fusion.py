@@ -11,6 +11,7 @@ import numpy as np
 
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
 from vsmodel.arrays import Numbers, collapse, varies
+from vsmodel.operators.selection import Total
 
 if TYPE_CHECKING:
     from vsmodel.analysis.symbolic import Derivatives
@@ -26,6 +27,18 @@ def is_entrywise(node: Node) -> bool:
     return isinstance(node, Entrywise) or (isinstance(node, Penalty) and node.atom.smooth)
 
 
+def log_sum_exp_parts(node: Node) -> tuple[Total, Node] | None:
+    """The sum and z, if the node is log(sum(exp(z))). Taken apart, that would overflow."""
+    if not (isinstance(node, Entrywise) and node.function == "log"):
+        return None
+    total = node.operands[0]
+    if not (isinstance(total, Linear) and isinstance(total.operator, Total)):
+        return None
+    power = total.operands[0]
+    is_exponential = isinstance(power, Entrywise) and power.function == "exp"
+    return (total.operator, power.operands[0]) if is_exponential else None
+
+
 class Fused:
     """A formula rooted at an entrywise node, with the nodes and constants that it reads."""
 
@@ -33,7 +46,7 @@ class Fused:
         self.inputs: list[Node] = []
         self.constants: list[Numbers] = []
         self.labels: list[str] = []
-        self._room = most_operations
+        self._root, self._room = root, most_operations
         self.formula = self._absorb(root)
 
     @property
@@ -76,7 +89,7 @@ class Fused:
     def _absorb(self, node: Node) -> tuple[Any, ...]:
         if isinstance(node, Constant):
             return self._constant(node.array, node.label)
-        if self._room > 0 and not node.affine:
+        if self._room > 0 and not node.affine and (node is self._root or not log_sum_exp_parts(node)):
             self._room -= 1
             if isinstance(node, Entrywise):
                 return self._entrywise(node)

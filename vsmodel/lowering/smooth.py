@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vsmodel.analysis.affine import affine_of
-from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise
+from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise, log_sum_exp_parts
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Product
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
@@ -23,6 +23,7 @@ from vsmodel.problem.tape_steps import (
     AffineStep,
     FormulaStep,
     LinearStep,
+    LogSumExpStep,
     ProductStep,
     Program,
     Programs,
@@ -74,7 +75,7 @@ def _is_root(node: Node) -> bool:
 
 def outer_formula(node: Node) -> Fused | None:
     """The whole formula if it reads one affine map; else the last operation alone, for Gauss-Newton."""
-    if not is_entrywise(node):
+    if not is_entrywise(node) or log_sum_exp_parts(node):
         return None
     whole = Fused(node)
     if len(whole.inputs) == 1 and whole.inputs[0].affine:
@@ -97,6 +98,8 @@ class _TapeBuilder:
     def _step(self, node: Node, fused: Fused | None) -> Step:
         if node.affine:
             return AffineStep((), node.shape, node.variables, affine_of(node))
+        if parts := log_sum_exp_parts(node):
+            return LogSumExpStep((self.add(parts[1]),), node.shape, node.variables, parts[0])
         fused = fused or (Fused(node) if is_entrywise(node) else None)
         inputs = fused.inputs if fused else [operand for operand in node.operands if operand.variables]
         common = tuple(map(self.add, inputs)), node.shape, node.variables

@@ -30,7 +30,7 @@ def curvature_diagonal(problem: Problem, traces: Sequence[Trace]) -> Array:
     for trace in traces:
         affine, curvature = trace.term.affine, magnitude(trace.curvature)
         if affine is None:
-            trace.add_adjoint(curvature, totals, squared=True)
+            trace.add_adjoint(curvature, totals, squared=True, earlier=trace.last_curvatures())
             continue
         for i, operator in affine.parts.items():
             totals[i] += operator.column_squares * (

@@ -201,6 +201,13 @@ class Trace:
     def curvature(self) -> Numbers:
         return self.term.loss_curvature(self.argument) if self.term.outer else 0.0
 
+    def last_curvatures(self) -> dict[int, Array]:
+        """By operand, a diagonal that bounds the Hessian of a last step which is no entrywise function."""
+        last = self.steps[-1]
+        if self.term.outer:
+            return {}
+        return last.curvature_bounds([self.values[k] for k in last.operands], np.abs(self.slope))
+
     def add_adjoint(
         self,
         seed: Numbers,
@@ -240,6 +247,14 @@ class Trace:
                 change = self.term.maps[position].linear(direction)
             found.append(spread(change, step.shape))
         return found
+
+    def derivatives_along(self, direction: Blocks) -> tuple[float, float]:
+        """The term's first and second derivative."""
+        changes = self.changes(direction)
+        second = float(np.sum(self.curvature * changes[-1] ** 2))
+        for row, column, operator in self._second_derivatives:
+            second += inner(changes[row], spread(operator.apply(changes[column]), changes[row].shape))
+        return inner(self.slope, changes[-1]), second
 
     def add_hessian_product(self, direction: Blocks, totals: Blocks, convexify: bool = False) -> None:
         """With `convexify`, the Gauss-Newton product, which is never negative."""

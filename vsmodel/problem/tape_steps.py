@@ -11,9 +11,9 @@ import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up
 from vsmodel.operators.affine import Affine
-from vsmodel.operators.algebra import Scale, chain
+from vsmodel.operators.algebra import Adjoint, Scale, Sum, chain
 from vsmodel.operators.base import Operator, along_axis
-from vsmodel.operators.selection import Transpose
+from vsmodel.operators.selection import Total, Transpose
 
 Program = Callable[..., list[Any]]
 Programs = tuple[Program, Program, Program]
@@ -52,6 +52,10 @@ class Step:
     def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
         """The second derivatives of <sensitivity, value>. A linear step has none."""
         return []
+
+    def curvature_bounds(self, inputs: Sequence[Array], weight: Array) -> dict[int, Array]:
+        """For a convex step, a diagonal above the Hessian of <weight, value>, by the operand's position."""
+        return {}
 
     def degree(self, degrees: Sequence[float]) -> float:
         """As a polynomial of the unknowns, given its operands'; inf if it is none."""
@@ -129,6 +133,39 @@ class ProductStep(Step):
 
     def width(self, widths: Sequence[float]) -> float:
         return self.rank * sum(widths)
+
+
+@dataclass
+class LogSumExpStep(Step):
+    """log(total(exp(z))), with each sum's largest exponent taken out first."""
+
+    total: Total
+
+    def _value_and_softmax(self, z: Array) -> tuple[Array, Array]:
+        largest = np.max(z, axis=self.total.axes)
+        powers = np.exp(z - self.total.adjoint(largest))
+        sums = self.total.apply(powers)
+        return largest + np.log(sums), powers / self.total.adjoint(sums)
+
+    def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
+        value, softmax = self._value_and_softmax(inputs[0])
+        return value, [chain(Scale(softmax, softmax.shape), self.total)]
+
+    def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
+        softmax = self._value_and_softmax(inputs[0])[1]
+        shares = Scale(softmax, softmax.shape)
+        own = Scale(softmax * self.total.adjoint(sensitivity), softmax.shape)
+        across = chain(shares, self.total, Scale(-sensitivity, self.shape), Adjoint(self.total), shares)
+        return [SecondDerivative(0, 0, Sum([own, across]))]
+
+    def curvature_bounds(self, inputs: Sequence[Array], weight: Array) -> dict[int, Array]:
+        return {self.operands[0]: self._value_and_softmax(inputs[0])[1] * self.total.adjoint(weight)}
+
+    def degree(self, degrees: Sequence[float]) -> float:
+        return math.inf
+
+    def width(self, widths: Sequence[float]) -> float:
+        return widths[0] * self.total.in_size / self.total.out_size
 
 
 @dataclass
