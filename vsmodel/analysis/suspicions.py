@@ -142,17 +142,17 @@ def _column_equal_to(table: Constant, target: Array) -> int | None:
     if isinstance(values, Operator) or rows < FEWEST_ROWS_OF_A_LEAK or target.size >= table.size:
         return None
     for wanted in target.reshape(rows, -1).T:
-        # One row rules out nearly every column, without a pass over the table.
-        row = wanted.argmax()
-        row = np.argmax(wanted == wanted) if math.isnan(wanted[row]) else row
+        if not -math.inf < np.fmin.reduce(wanted) < np.fmax.reduce(wanted) < math.inf:
+            continue
+        # One row rules out nearly every column, without a pass over the table. A zero would rule out few.
+        row = np.nanargmax(np.abs(wanted))
         alike = (dense(values[row : row + 1])[0] == wanted[row]).nonzero()[0]
         # With 0 and 1 many are left, and a few more rows thin them out.
         if len(alike) > 1:
             head, top = dense(values[:ROWS_TO_COMPARE][:, alike]), wanted[:ROWS_TO_COMPARE, None]
             alike = alike[((head == top) | np.isnan(top)).all(axis=0)]
         for column in alike.tolist():
-            is_equal = np.array_equal(dense(values[:, column : column + 1])[:, 0], wanted, equal_nan=True)
-            if is_equal and np.nanmin(wanted) < np.nanmax(wanted):
+            if np.array_equal(dense(values[:, column : column + 1])[:, 0], wanted, equal_nan=True):
                 return column
     return None
 

@@ -119,6 +119,10 @@ class Matrix(Operator):
         for start in range(0, self.out_size, rows):
             yield slice(start, start + rows), self.values[start : start + rows] ** 2
 
+    @cached_property
+    def _transposed_squares(self) -> Sparse:
+        return self._squares.T
+
     def squared_apply(self, x: Array) -> Array:
         if self.sparse:
             return self._squares @ x
@@ -128,7 +132,7 @@ class Matrix(Operator):
         if y.ndim == 1 and np.ptp(y) == 0:
             return y[0] * self.column_squares
         if self.sparse:
-            return self._squares.T @ y
+            return self._transposed_squares @ y
         return add_up(squares.T @ y[rows] for rows, squares in self._squared_chunks())
 
 

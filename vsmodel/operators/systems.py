@@ -15,6 +15,8 @@ LARGEST_SPARSE_ENTRIES = 2e6
 # About a second.
 MOST_SPARSE_OPERATIONS = 3e9
 WIDEST_BAND = 64
+# SuperLU's supernodes and panels only pay above this size.
+LARGEST_WITHOUT_PANELS = 3000
 # A singular covariance matrix, computed in floats, has eigenvalues about this far below zero.
 SEMIDEFINITE_ROUNDING = 1e-11
 
@@ -47,8 +49,9 @@ def sparse_cholesky(matrix: DenseOrSparse, least_pivot: float = 0.0) -> Solve | 
     width = int(np.max(np.abs(entries.col - entries.row), initial=0))
     if width <= WIDEST_BAND:
         return _banded_cholesky(entries, width, least_pivot)
+    panels = {"relax": 1, "panel_size": 1} if entries.shape[0] <= LARGEST_WITHOUT_PANELS else {}
     try:
-        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **panels)
     except RuntimeError:
         return None
     pivots = factors.U.diagonal()[factors.perm_c]

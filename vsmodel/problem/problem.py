@@ -128,7 +128,10 @@ class Problem:
     def convexifying_ridge(self) -> tuple[float, Array]:
         """The least share of its rows' sums that makes the quadratic Hessian semidefinite, and that ridge."""
         hessian = self.quadratic_hessian
-        sums = np.asarray(abs(hessian).sum(axis=1))
+        # The sums are taken in the units that make the diagonal one, where it is not zero.
+        entries = abs(hessian)
+        units = np.sqrt(np.where(entries.diagonal() > 0, entries.diagonal(), entries.sum(axis=1)))
+        sums = units * (entries @ (1 / np.where(units > 0, units, 1.0)))
         fitting = (
             s for s in CONVEXIFYING if is_semidefinite(matrix_sum([hessian, diagonal_matrix(s * sums)]))
         )

@@ -80,6 +80,11 @@ class Lagrangian:
         """Sets the line of `along` and `advance`. The maps are applied once, not once per trial."""
         moves = self.problem.split(direction)
         self._direction, self._changes = direction, [m.linear(moves) if m else None for m in self._maps]
+        # Along a line, the quadratic forms add up to a parabola: its value, slope and curvature.
+        self._parabola = np.zeros(3)
+        for trace in self.traces:
+            if trace.term.affine is None and trace.term.is_quadratic:
+                self._parabola += trace.value, *trace.derivatives_along(moves)
 
     def _arguments_at(self, length: float) -> list[Array | None]:
         pairs = zip(self._arguments, self._changes, strict=True)
@@ -88,9 +93,11 @@ class Lagrangian:
     def along(self, length: float) -> tuple[float, float]:
         """The value and the slope."""
         problem = self.problem
-        nonlinear = [term for term in problem.smooth if term.affine is None]
+        nonlinear = [term for term in problem.smooth if term.affine is None and not term.is_quadratic]
         value, gradient = problem.smooth_gradient(self.x + length * self._direction, nonlinear)
-        slope = inner(gradient, self._direction)
+        at_zero, first, second = self._parabola.tolist()
+        value += at_zero + length * (first + length * second / 2)
+        slope = inner(gradient, self._direction) + first + length * second
         functions = [term.loss_and_slope for term in problem.smooth] + [e.at for e in self.envelopes]
         for function, z, dz in zip(functions, self._arguments_at(length), self._changes, strict=True):
             if z is not None and dz is not None:

@@ -26,7 +26,7 @@ from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
 # Clarabel's own tolerances. The closer it gets, the more surely the polish finds the active set.
-ACCURACY, RAY_ACCURACY = 1e-10, 1e-12
+ACCURACY, RAY_ACCURACY = 1e-11, 1e-12
 # Its usual number of iterations, and its work in each for one row or column, and for one entry.
 ITERATIONS, PER_ROW, PER_ENTRY = 20, 6e3, 5e3
 # Its factorisation is this much slower than dense BLAS, and building the form costs this many interpreter
