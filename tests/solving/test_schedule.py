@@ -40,3 +40,15 @@ def test_an_engine_that_makes_no_progress_is_given_up(monkeypatch):
     result = vsmodel.solve(MODEL)
     # The test of its last point takes the Newton step that the engine would not.
     assert 150 < result.iterations < 400 and result["x"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_continuation_waits_for_the_unpenalised_unknowns(seed):
+    rng = np.random.default_rng(seed)
+    C, truth = rng.standard_normal((40, 100)) / np.sqrt(40), np.zeros(100)
+    truth[:8] = rng.choice([-1, 1], 8) * rng.uniform(0.5, 1, 8)
+    text = (
+        "data C\ndata b\nvar x[100]\nvar y[100]\n"
+        "minimize 0.5 * sum_squares(C @ x - b) + mcp(y, 0.01, 3) + 2.5 * sum_squares(x - y)"
+    )
+    assert vsmodel.solve(text, {"C": C, "b": C @ truth})["y"] == pytest.approx(truth, abs=1e-4)

@@ -237,4 +237,4 @@ def scale_rows(weights: Numbers, matrix: DenseOrSparse) -> DenseOrSparse:
 def diagonal_matrix(entries: Array) -> Sparse:
     import scipy.sparse as sp
 
-    return sp.csr_array((entries, np.arange(entries.size), np.arange(entries.size + 1)))
+    return sp.csr_array((entries, np.arange(entries.size), np.arange(entries.size + 1)), (entries.size,) * 2)

@@ -144,10 +144,12 @@ class _Rounds:
         is_cold = not (
             run.warm or cells.function.rho == 0 or (model.x * ~np.asarray(cells.penalty.is_free)).any()
         )
-        factor = cells.first_factor() if is_cold else 1.0
-        accuracy, finished, steps, failures = AIM * run.tol, False, 0, 0
+        factor, accuracy, finished, steps, failures = 1.0, AIM * run.tol, False, 0, 0
         while failures < MOST_FAILURES:
             promise, violated = self._promises()
+            # The penalised entries may feel no force until the others have moved.
+            if is_cold and violated:
+                factor, is_cold = cells.first_factor(), False
             remaining, unit = float(promise.sum()), cells.final_unit
             if nonzeros(model.x) > LARGEST_SPARSE_TEST and not descent.uses_gram:
                 unit *= GAP_AIM**2
