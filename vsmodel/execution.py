@@ -13,6 +13,7 @@ import numpy as np
 from vsmodel.analysis.model import Snapshot
 from vsmodel.arrays import Array, varies
 from vsmodel.compiler import Compiled
+from vsmodel.lowering.simplices import simplex_multipliers
 from vsmodel.result import Result
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.driver import Outcome, Settings, drive
@@ -86,7 +87,8 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         multipliers={
             t.key: np.require(p, float, "W")
             for t, p in zip(problem.composite, outcome.point.multipliers, strict=True)
-        },
+        }
+        | simplex_multipliers(problem, outcome.point.x, outcome.certificate.gradient),
         params={name: _plain(c.value) for name, c in model.params.items() if isinstance(c.value, np.ndarray)},
         labels=dict(model.labels),
         model_text=text,

@@ -7,9 +7,20 @@ import math
 import numpy as np
 
 from vsmodel.analysis import arithmetic, folding, pairing
+from vsmodel.analysis.convex_bounds import nonpositive_set
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, SingularValues
-from vsmodel.analysis.terms import AtomPart, is_smooth, lifted, require_affine
+from vsmodel.analysis.graph import (
+    Add,
+    Constant,
+    Extreme,
+    Linear,
+    Membership,
+    Node,
+    Norms,
+    Penalty,
+    SingularValues,
+)
+from vsmodel.analysis.terms import AtomPart, lifted, require_affine
 from vsmodel.arrays import Numbers, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Groups
@@ -17,19 +28,24 @@ from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
 from vsmodel.atoms.sets.cardinality import Cardinality
 from vsmodel.atoms.sets.extremes import L1Ball
-from vsmodel.errors import ModelError, Span, fault, located
+from vsmodel.atoms.sets.manifolds import Sphere
+from vsmodel.errors import Span, fault, located
 from vsmodel.operators.selection import Total
 from vsmodel.syntax import tree
 
 ALLOWED = (
-    "a constraint is a bound, an affine ==, <= or >=, a ball (`norm1`, `norm2`, `norminf`, `norms`, "
-    "`nuclear` <= a constant), `l0(x) <= k` or `rank(X) <= k`; "
+    "a constraint is a bound, an affine ==, <= or >=, a convex expression <= an affine one, "
+    "`norm2(x) == r`, `psd(S)`, `orthonormal(Q)`, `l0(x) <= k` or `rank(X) <= k`; "
     "anything else can go into the objective as a penalty"
 )
+# So that a count such as 0.29 * 100 is not rounded down.
+ROUNDED_COUNT = 1e-9
 
 
 def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
     expr = tree.unbracketed(expr)
+    if isinstance(expr, tree.Call) and isinstance(member := evaluate(expr), Membership):
+        return [AtomPart(member.function, require_affine(member.operands[0], member), "", expr.span)]
     if not isinstance(expr, tree.Comparison):
         raise fault("a constraint needs `<=`, `>=` or `==`", "separate constraints with commas", expr.span)
     sides = pairing.entrywise(evaluate.each(expr.operands))
@@ -75,6 +91,7 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
         if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).array):
             raise fault("this constraint has no unknown in it, and is false")
         return None
+    curved = high if low.affine else low
     if not isinstance(low, Constant) and not isinstance(high, Constant):
         low, high = arithmetic.subtract(low, high), Constant(0.0)
     node, limit = (high, low) if isinstance(low, Constant) else (low, high)
@@ -85,15 +102,25 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
         lower = bound if equal or node is high else -math.inf
         upper = bound if equal or node is low else math.inf
         return AtomPart(box(lower, upper), arithmetic.fitted(node, shape), "", span)
-    if equal or node.shape != shape:
-        raise _refusal(node)
-    function, argument = _sublevel_set(node, 1.0 if node is low else -1.0, bound if node is low else -bound)
-    return AtomPart(function, argument, "", span) if np.any(np.isfinite(bound)) else None
+    if equal:
+        if sphere := node.shape == shape and _sphere(*_unwrapped(node, 1.0, bound)):
+            return AtomPart(*sphere, "", span)
+        message = (
+            f"this constraint is outside the language: `{curved.label}` is not affine, and stands in `==`"
+        )
+        raise fault(message, ALLOWED)
+    sign = 1.0 if node is low else -1.0
+    if np.all(sign * bound == math.inf):
+        return None
+    found = _sublevel_set(*_unwrapped(node, sign, sign * bound)) if node.shape == shape else None
+    if found is None:
+        limit.require_finite()
+        found = nonpositive_set(arithmetic.scale(sign, arithmetic.subtract(node, Constant(bound))))
+    return AtomPart(*found, "", span)
 
 
-def _sublevel_set(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximable, Node]:
-    """The set factor * node <= bound."""
-    whole = node
+def _unwrapped(node: Node, factor: Numbers, bound: Numbers) -> tuple[Node, Numbers, Numbers]:
+    """factor * node against the bound, with the node's own factors and constants moved into those."""
     while True:
         varying = [operand for operand in node.operands if operand.variables]
         if isinstance(node, Add) and len(varying) == 1:
@@ -101,17 +128,34 @@ def _sublevel_set(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximab
         elif isinstance(node, Linear) and node.operator.diagonal is not None:
             factor = factor * node.operator.diagonal
         else:
-            break
+            return node, factor, bound
         node = varying[0]
+
+
+def _sphere(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximable, Node] | None:
+    """The set factor * node == bound, if the node is a Euclidean norm or its square."""
+    is_sum = isinstance(node, Linear) and isinstance(node.operator, Total)
+    root = arithmetic.squared_operand(node.operands[0]) if is_sum else None
+    norms = arithmetic.power(node, Constant(0.5)) if root else node
+    if not isinstance(norms, Norms) or not np.all(factor):
+        return None
+    level, argument = collapse(bound / factor), require_affine(norms.operands[0], node)
+    if lowest(level) < 0 or not np.isfinite(level).all():
+        raise fault(f"`{node.label}` is finite and never negative, so this constraint is infeasible")
+    if not np.any(level):
+        return box(0.0, 0.0), argument
+    return Sphere(norms.groups, np.sqrt(level) if root else level), argument
+
+
+def _sublevel_set(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximable, Node] | None:
+    """The set factor * node <= bound, if its projection has a formula."""
     if lowest(factor) <= 0:
-        raise _refusal(whole)
+        return None
     radius = collapse(bound / factor)
     if isinstance(node, Extreme) and not node.absolute:
         return box(-math.inf, radius), require_affine(node.operands[0], node)
     found = _ball(node, np.maximum(radius, 0.0))
-    if found is None:
-        raise _refusal(whole)
-    if lowest(radius) < 0:
+    if found and lowest(radius) < 0:
         raise fault(f"`{node.label}` is never negative, so the bound {lowest(radius):g} is infeasible")
     return found
 
@@ -133,7 +177,10 @@ def _ball(node: Node, radius: Numbers) -> tuple[Proximable, Node] | None:
             else None
         )
     if node.shape:
-        return None
+        if not (isinstance(inner, Penalty) and inner.atom is ATOMS["l0"]):
+            return None
+        counts = Cardinality(radius + ROUNDED_COUNT, groups=Groups(inner.shape, node.operator.axes))
+        return lifted(counts, inner.operands[0], True, node)
     weights = None
     if (
         isinstance(inner, Linear)
@@ -143,7 +190,7 @@ def _ball(node: Node, radius: Numbers) -> tuple[Proximable, Node] | None:
         weights, inner = spread(inner.operator.diagonal, inner.shape), inner.operands[0]
     atom, operand = (inner.atom, inner.operands[0]) if isinstance(inner, Penalty) else (None, inner)
     if atom is ATOMS["l0"] and weights is None:
-        return lifted(Cardinality(int(min(radius + 1e-9, operand.size))), operand, True, node)
+        return lifted(Cardinality(radius + ROUNDED_COUNT), operand, True, node)
     if atom is ATOMS["norm1"] or isinstance(inner, Norms | SingularValues):
         weighted = operand if weights is None else arithmetic.scale(weights, operand)
         return (
@@ -152,9 +199,3 @@ def _ball(node: Node, radius: Numbers) -> tuple[Proximable, Node] | None:
             else None
         )
     return None
-
-
-def _refusal(node: Node) -> ModelError:
-    kind = "is not bounded from above by a constant, or has no projection"
-    kind = "is not affine" if is_smooth(node) else kind
-    return fault(f"this constraint is outside the language: `{node.label}` {kind}", ALLOWED)

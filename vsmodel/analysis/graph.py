@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_sparse
-from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.base import Proximable, ScalarAtom
 from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
 from vsmodel.io.dataset import Axes, Dataset
@@ -230,11 +230,17 @@ class Product(Node):
 
 
 class Penalty(Node):
-    """A scalar atom of each entry, not yet summed."""
+    """A scalar atom of each entry, not yet summed. `bounds` are those of its domain."""
 
-    def __init__(self, atom: ScalarAtom, operand: Node, params: Sequence[Numbers] = ()) -> None:
+    def __init__(
+        self,
+        atom: ScalarAtom,
+        operand: Node,
+        params: Sequence[Numbers] = (),
+        bounds: tuple[Numbers, Numbers] = (-math.inf, math.inf),
+    ) -> None:
         super().__init__(operand.shape, [operand])
-        self.atom, self.params = atom, tuple(params)
+        self.atom, self.params, self.bounds = atom, tuple(params), bounds
 
 
 class Norms(Node):
@@ -256,9 +262,30 @@ class Extreme(Node):
         self.absolute = absolute
 
 
+class SortedSum(Node):
+    """Falling weights times the falling entries, or magnitudes."""
+
+    def __init__(self, operand: Node, weights: Array, absolute: bool) -> None:
+        super().__init__((), [operand])
+        self.weights, self.absolute = weights, absolute
+
+
+class LogDet(Node):
+    def __init__(self, operand: Node) -> None:
+        super().__init__((), [operand])
+
+
 class Opaque(Node):
     """Something that a report can compute from the solution, but that cannot be optimised."""
 
     def __init__(self, shape: Shape, operands: Sequence[Node], hint: str) -> None:
         super().__init__(shape, operands)
         self.hint = hint
+
+
+class Membership(Opaque):
+    """That the operand lies in a set."""
+
+    def __init__(self, function: Proximable, operand: Node) -> None:
+        super().__init__((), [operand], "it names a set, so it stands by itself after `subject to`")
+        self.function = function

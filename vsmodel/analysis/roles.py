@@ -7,7 +7,7 @@ import math
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.arithmetic import squared_operand
 from vsmodel.analysis.fusion import Fused, is_entrywise
-from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, LogDet, Node, Penalty
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import AtomPart, SmoothPart, require_smooth, split_terms
 from vsmodel.arrays import Numbers, flat, highest, lowest
@@ -84,8 +84,12 @@ def _bends(node: Node, sign: int) -> bool:
         return _bends(inner, sign) if lowest(factor) >= 0 else highest(factor) <= 0 and _bends(inner, -sign)
     if isinstance(node, Penalty) or squared_operand(node):
         return sign > 0 and inner.affine
+    if isinstance(node, LogDet):
+        return sign < 0 and inner.affine
     if not isinstance(node, Entrywise):
         return False
+    if node.function == "rel_entr":
+        return sign > 0 and all(operand.affine for operand in node.operands)
     exponent = node.operands[-1]
     root = node.function == "power" and isinstance(exponent, Constant) and exponent.equals(0.5)
     if sign < 0:

@@ -28,6 +28,7 @@ TRAITS = {
     "atan": Traits(saturates=True, bounded=True),
     "sigmoid": Traits(saturates=True, bounded=True, nonnegative=True),
     "softplus": Traits(1, saturates=True, nonnegative=True),
+    "rel_entr": Traits(has_domain=True),
     "multiply": Traits(),
     "power": Traits(has_domain=True),
     "abs_power": Traits(nonnegative=True),

@@ -53,6 +53,7 @@ Domain = _function("domain", lambda t: np.where(t >= 0, 0.0, math.nan), lambda t
 
 SYMBOLIC: dict[str, Callable[..., Any]] = {
     **{"add": sympy.Add, "multiply": sympy.Mul, "power": sympy.Pow},
+    "rel_entr": lambda a, b, evaluate=True: a * (sympy.log(a) - sympy.log(b)),
     **{f.__name__: f for f in (sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tanh, sympy.atan)},
     **{f.__name__: f for f in (Log1p, Softplus, Sigmoid, Huber, AbsPower, PositivePower)},
 }

@@ -17,6 +17,7 @@ from vsmodel.analysis.graph import (
     Opaque,
     Penalty,
     SingularValues,
+    SortedSum,
 )
 from vsmodel.arrays import Numbers, collapse, highest, is_present, lowest, spread, varies, weighted_sum
 from vsmodel.atoms.base import Proximable
@@ -24,6 +25,7 @@ from vsmodel.atoms.lifts import Grouped, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.atoms.sets.extremes import Largest
+from vsmodel.atoms.sets.ordered import Ordered
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
 from vsmodel.operators.selection import Total
 
@@ -70,7 +72,7 @@ def split_terms(objective: Node) -> Terms:
                 else:
                     pending.append((operand, weight, role, negated))
         elif isinstance(node, Linear) and not node.affine:
-            pulled = _pull_back(node, weight)
+            pulled = pull_back(node, weight)
             flipped = lowest(pulled) < 0 <= lowest(weight)
             kept_role = node.role if node.role and lowest(weight) > 0 else role
             pending.append((node.operands[0], pulled, kept_role, node.span if flipped else negated))
@@ -84,7 +86,7 @@ def split_terms(objective: Node) -> Terms:
     return terms
 
 
-def _pull_back(node: Linear, weight: Numbers) -> Numbers:
+def pull_back(node: Linear, weight: Numbers) -> Numbers:
     if node.operator.diagonal is not None:
         return node.operator.diagonal * weight
     if isinstance(node.operator, Total) and not varies(weight):
@@ -99,12 +101,12 @@ def _add_term(terms: Terms, node: Node, weight: Numbers, role: str, negated: Spa
         terms.constant += float(node.array)
     elif node.affine:
         terms.linear.append(SmoothPart(node, weight, role))
-    elif _is_atom(node):
+    elif is_atom(node):
         if lowest(weight) < 0:
             message = f"`{node.label}` is nonsmooth and has a negative weight ({lowest(weight):g})"
             hint = "a negated kink is not weakly convex; for a concave penalty use `mcp`, `scad` or `logsum`"
             raise fault(message, hint, negated or node.span)
-        function, argument = _atom_of(node, weight if is_present(weight) else 1.0)
+        function, argument = atom_of(node, weight if is_present(weight) else 1.0)
         if is_present(weight):
             terms.atoms.append(AtomPart(function, argument, role, node.span))
     else:
@@ -113,16 +115,21 @@ def _add_term(terms: Terms, node: Node, weight: Numbers, role: str, negated: Spa
             terms.smooth.append(SmoothPart(node, weight, role))
 
 
-def _is_atom(node: Node) -> bool:
+def is_atom(node: Node) -> bool:
     if isinstance(node, Penalty) and node.atom.smooth:
         return isinstance(_peel_weights(node.operands[0])[1], Norms | SingularValues)
-    return isinstance(node, Penalty | Norms | SingularValues | Extreme)
+    return isinstance(node, Penalty | Norms | SingularValues | Extreme | SortedSum)
 
 
-def _atom_of(node: Node, weight: Numbers) -> tuple[Proximable, Node]:
+def atom_of(node: Node, weight: Numbers) -> tuple[Proximable, Node]:
     if isinstance(node, Extreme):
         inner = node.operands[0]
         return lifted(Largest(float(weight), inner.size, node.absolute), inner, node.absolute, node)
+    if isinstance(node, SortedSum):
+        return lifted(Ordered(weight * node.weights, node.absolute), node.operands[0], node.absolute, node)
+    if isinstance(node, Penalty) and highest(node.bounds[0]) > -math.inf:
+        function = Separable(node.atom, node.params, weight).with_bounds(*node.bounds)
+        return function, require_affine(node.operands[0], node)
     atom, params, inner = (
         (node.atom, node.params, node.operands[0])
         if isinstance(node, Penalty)
@@ -193,7 +200,7 @@ def require_affine(argument: Node, owner: Node) -> Node:
 def _is_rough(node: Node) -> bool:
     if isinstance(node, Penalty):
         return not node.atom.smooth
-    return isinstance(node, (Norms, SingularValues, Extreme, Opaque))
+    return isinstance(node, (Norms, SingularValues, Extreme, SortedSum, Opaque))
 
 
 def is_smooth(node: Node) -> bool:

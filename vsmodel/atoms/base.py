@@ -65,6 +65,8 @@ class ScalarAtom:
     # False where ρ and the slope come from samples. `derivation` tells how a user's atom was analysed.
     rho_is_proved = True
     derivation: Sequence[str] = ()
+    # A point well inside its domain, if zero is on the edge.
+    interior = 0.0
     # Valid parameters for the tests that every atom inherits.
     example: tuple[float, ...] = ()
 
@@ -125,6 +127,8 @@ class Proximable:
     slope = 0.0
     # Whether it is zero wherever it is finite.
     is_constraint = False
+    # Whether it is a set around zero, from where no direction is better than another.
+    surrounds_zero = False
     # Whether `prox` takes one step per entry.
     separable = False
     # Whether `envelope_hessian` gives a matrix, and not only products.

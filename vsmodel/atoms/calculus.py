@@ -15,6 +15,7 @@ from vsmodel.atoms.scalar.norm1 import Norm1
 from vsmodel.atoms.separable import Separable
 from vsmodel.atoms.sets.cardinality import Cardinality
 from vsmodel.atoms.sets.extremes import L1Ball
+from vsmodel.atoms.sets.manifolds import Sphere
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 from vsmodel.operators.selection import Selection
@@ -69,6 +70,11 @@ class Rotated(Proximable):
 
     def dilated(self, factor: float) -> Proximable:
         return Rotated(self.inner.dilated(factor), self.rotation, self.scale, self.shift)
+
+    def on_support(self, x: Array) -> Proximable:
+        if not self.inner.surrounds_zero:
+            return self
+        return Rotated(self.inner.on_support(self._inside(x)), self.rotation, self.scale, self.shift)
 
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift
@@ -226,6 +232,8 @@ def added(first: Proximable, second: Proximable) -> Proximable | None:
 def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
     if isinstance(second, Succession) and (inner := added(first, second.first)):
         return _added_in_order(inner, second.second)
+    if isinstance(second, Sphere):
+        return _on_sphere(first, second)
     if isinstance(first, Cardinality) and _is_cone(first.lower, first.upper) and _is_round_ball(second):
         return Succession(first, second)
     if not isinstance(first, Separable):
@@ -235,13 +243,32 @@ def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
     holds_zero = np.all(first.lower <= 0) and np.all(first.upper >= 0)
     if isinstance(second, Cardinality) and first.is_constraint and holds_zero:
         lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
-        return Cardinality(second.count, lower, upper)
-    homogeneous = _is_cone(first.lower, first.upper) and (
-        first.is_constraint or (isinstance(first.atom, Norm1) and not np.any(first.shift))
-    )
+        return Cardinality(second.count, lower, upper, second.groups)
+    homogeneous = _is_homogeneous(first)
     if homogeneous and (isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)):
         return Succession(first, second)
     return None
+
+
+def _on_sphere(function: Proximable, sphere: Sphere) -> Sphere | None:
+    groups, entries = sphere.groups, sphere.entries
+    if isinstance(function, Separable) and _is_homogeneous(function):
+        total = added(function, entries)
+        if not isinstance(total, Separable):
+            return None
+        can_move = groups.norms(spread(1.0 * (total.lower < total.upper), groups.shape))
+        return Sphere(groups, sphere.radius, total, sphere.sparsity) if np.all(can_move) else None
+    if not isinstance(function, Cardinality) or sphere.sparsity or np.any(function.count < 1):
+        return None
+    counted = function.groups.axes if function.groups else range(len(groups.shape))
+    is_within = groups.axes is not None and set(counted or ()) <= set(groups.axes)
+    is_unbounded = is_number(function.lower, -math.inf) and is_number(function.upper, math.inf)
+    return Sphere(groups, sphere.radius, entries, function) if is_within and is_unbounded else None
+
+
+def _is_homogeneous(function: Separable) -> bool:
+    is_l1 = isinstance(function.atom, Norm1) and not np.any(function.shift)
+    return _is_cone(function.lower, function.upper) and (function.is_constraint or is_l1)
 
 
 def _is_cone(lower: Numbers, upper: Numbers) -> bool:

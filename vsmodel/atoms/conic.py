@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +25,10 @@ class Rows:
 
     # So that an array on the left defers to the methods below.
     __array_ufunc__ = None
+
+    @staticmethod
+    def nothing(size: int) -> Rows:
+        return Rows(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), np.zeros(size))
 
     @property
     def size(self) -> int:
@@ -77,6 +82,8 @@ class ConicProgram:
     nonnegative: list[Rows] = field(default_factory=list)
     # Rows, and the sizes of the consecutive second-order cones that they fall into.
     second_order: list[tuple[Rows, Array]] = field(default_factory=list)
+    # A matrix's upper triangle by columns, with √2 times the entries off the diagonal; and its side.
+    semidefinite: list[tuple[Rows, int]] = field(default_factory=list)
     costs: list[Rows] = field(default_factory=list)
     # Variables' columns, and their weights.
     squares: list[tuple[Array, Numbers]] = field(default_factory=list)
@@ -105,6 +112,22 @@ class ConicProgram:
             (top.moved(np.cumsum(sizes) - sizes, total) + z.moved(positions, total), sizes)
         )
         return top
+
+    def sums_of_squares(self, z: Rows, groups: Array, usual: Array) -> Rows:
+        """Variables that are at least each group's sum of squares, which should be of the `usual` size."""
+        top, size = self.variables(usual.size), z.size + usual.size
+        legs = (2 * np.sqrt(usual)[groups] * z).moved(np.arange(z.size), size)
+        legs += (top - usual).moved(np.arange(z.size, size), size)
+        self.nonnegative.append(top + usual - self.norms(legs, np.append(groups, np.arange(usual.size))))
+        return top
+
+    @contextmanager
+    def costs_apart(self) -> Iterator[tuple[list[Rows], list[tuple[Array, Numbers]]]]:
+        """Gives the costs and squares that are added meanwhile, and keeps them out of the objective."""
+        kept = self.costs, self.squares
+        self.costs, self.squares = [], []
+        yield self.costs, self.squares
+        self.costs, self.squares = kept
 
     def add_cost(self, rows: Rows) -> None:
         """The rows must be of variables, not of arguments."""

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, flat, ratio
+from vsmodel.arrays import Array, Numbers, Shape, Sparse, flat, ratio
 from vsmodel.atoms import partial_svd
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
@@ -44,6 +44,24 @@ class Groups:
     def membership(self) -> Array:
         """Each entry's group, both as flat positions."""
         return flat(self.spread(np.arange(math.prod(self.out_shape)).reshape(self.out_shape)), self.shape)
+
+    def unit_columns(self, z: Array) -> Sparse:
+        """A column for each group, along z's entries in it."""
+        import scipy.sparse as sp
+
+        norms, member = self.norms(z), self.membership()
+        units = np.ravel(ratio(z, self.spread(norms)))
+        return sp.csr_array((units, member, np.arange(member.size + 1)), (member.size, norms.size))
+
+    def as_rows(self, z: Array) -> Array:
+        """A row for each group. They must lie along axes."""
+        assert self.axes is not None
+        return np.moveaxis(z, self.axes, range(-len(self.axes), 0)).reshape(math.prod(self.out_shape), -1)
+
+    def from_rows(self, rows: Array) -> Array:
+        assert self.axes is not None
+        moved = rows.reshape(*self.out_shape, *(self.shape[axis] for axis in self.axes))
+        return np.moveaxis(moved, range(-len(self.axes), 0), self.axes)
 
 
 class Lift(Proximable):
@@ -111,8 +129,7 @@ class Grouped(Lift):
         shrunk = np.ravel(ratio(norms - self.inner.prox(norms, step), step * norms))
         tangential = np.where(np.ravel(norms) > 0, shrunk, radial.diagonal)
         member = self.groups.membership()
-        units = np.ravel(ratio(v, self.groups.spread(norms)))
-        vectors = sp.csr_array((units, member, np.arange(member.size + 1)), (member.size, norms.size))
+        vectors = self.groups.unit_columns(v)
         coefficients = radial.diagonal - tangential
         if radial.vectors is not None:
             vectors = sp.hstack([vectors, vectors @ radial.vectors], "csr")

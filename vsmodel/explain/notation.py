@@ -8,10 +8,24 @@ from fractions import Fraction
 from typing import Any
 
 from vsmodel.analysis.fusion import Fused, is_entrywise
-from vsmodel.analysis.graph import Add, Constant, Extreme, Linear, Node, Norms, Penalty, Product, Variable
+from vsmodel.analysis.graph import (
+    Add,
+    Constant,
+    Extreme,
+    Linear,
+    LogDet,
+    Node,
+    Norms,
+    Penalty,
+    Product,
+    SortedSum,
+    Variable,
+)
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import is_number
 from vsmodel.atoms.registry import ATOMS
+from vsmodel.atoms.scalar.entropy import ENTROPY
+from vsmodel.atoms.scalar.zero import ZERO
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
@@ -65,7 +79,15 @@ class Notation:
             return mapped(node.operator, inner, self.labels)
         if isinstance(node, Product):
             return ex.matmul(*map(self._in_full, node.operands))
+        if isinstance(node, LogDet):
+            return ex.call("log_det", inner, shape=())
+        if isinstance(node, SortedSum):
+            return self.labels.as_written(node.span)
         if isinstance(node, Penalty):
+            if node.atom is ENTROPY:
+                return ex.add(ex.product(inner, ex.call("log", inner)), ex.product(ex.MINUS_ONE, inner))
+            if node.atom is ZERO:
+                return ex.call("domain", inner)
             if node.atom is not ATOMS.get(node.atom.name):
                 # A user's atom keeps derived numbers among its params, so the call is quoted instead.
                 return ex.make("entries", node.atom.name, self.labels.call_operands(node), node.shape)
@@ -125,6 +147,10 @@ class Notation:
                 (left, ex.matmul(seed, ex.transpose(self._in_full(right)))),
                 (right, ex.matmul(ex.transpose(self._in_full(left)), seed)),
             ]
+        if isinstance(node, LogDet):
+            matrix = self._in_full(node.operands[0])
+            symmetric = ex.product(ex.number(0.5), ex.add(matrix, ex.transpose(matrix)))
+            return [(node.operands[0], ex.product(seed, ex.call("inv", symmetric)))]
         fused, symbols = self._formula(node)
         slopes = (_from_sympy(partial, symbols) for partial in fused.derived.gradient)
         return [(inner, ex.product(seed, slope)) for inner, slope in zip(fused.inputs, slopes, strict=True)]

@@ -16,6 +16,7 @@ from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
 from vsmodel.lowering.limits import drop_residues
+from vsmodel.lowering.simplices import join_simplices
 from vsmodel.lowering.smooth import smooth_term
 from vsmodel.lowering.squares import as_square
 from vsmodel.problem.problem import Block, Problem, Term
@@ -41,6 +42,7 @@ def lower(model: CheckedModel) -> Problem:
         for atom, term in zip(model.terms.atoms, terms, strict=True):
             atom.function = term.function
         _place_atoms(problem, terms)
+        join_simplices(problem)
     return problem
 
 
@@ -91,7 +93,7 @@ def _place_atoms(problem: Problem, terms: list[Term]) -> None:
 def _priority(function: Proximable) -> int:
     """What cannot be smoothed goes first. Then bounds, so that they hold exactly; then entrywise zeros."""
     if function.rho == math.inf:
-        return 0
+        return -1 if function.surrounds_zero else 0
     if function.separable:
         return 1 if function.is_constraint else 2
     return 3

@@ -9,13 +9,14 @@ import numpy as np
 
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise, log_sum_exp_parts
-from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Product
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, LogDet, Node, Product
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.separable import Separable
+from vsmodel.problem.determinant import LogDetStep
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import (
     PRODUCT_PROGRAMS,
@@ -111,6 +112,8 @@ class _TapeBuilder:
                 return LinearStep(*common, node.operator)
             case Add():
                 return SumStep(*common, sum(c.array for c in node.operands if isinstance(c, Constant)))
+            case LogDet():
+                return LogDetStep(*common, node.operands[0].shape[0])
             case Product():
                 return ProductStep(*common, node.operands[0].shape[1])
         raise TypeError(f"a {type(node).__name__} has no step on a tape")

@@ -10,7 +10,7 @@ import numpy as np
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, rms
 from vsmodel.errors import fault
-from vsmodel.problem.problem import Problem
+from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
 
 
@@ -23,6 +23,7 @@ def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Ar
             parts[i][...] = given[block.name]
         else:
             open_blocks.append(i)
+    open_blocks = [i for i in open_blocks if not _placed_by_term(problem.blocks[i], parts[i], (seed, i))]
     if all(term.is_quadratic for term in problem.smooth) and problem.has_convex_loss:
         return _settled(problem, x, open_blocks)
     generator = np.random.default_rng(seed)
@@ -32,6 +33,20 @@ def starting_point(model: CheckedModel, problem: Problem, given: Mapping[str, Ar
         return _inside_domain(
             model, problem, x, [i for i in open_blocks if i not in trapped], open_blocks, generator
         )
+
+
+def _placed_by_term(block: Block, part: Array, seed: tuple[int, int]) -> bool:
+    """Starts a block for which zero is no place: at random on a set around it, or inside a domain."""
+    if block.direct and block.direct.innermost.surrounds_zero:
+        values = np.random.default_rng(seed).standard_normal(block.shape)
+        is_signed = np.any(block.direct.prox(-np.ones(block.shape), 1e-300) < 0)
+        part[...] = block.direct.prox(values if is_signed else np.abs(values), 1e-300)
+        return True
+    if (scalar := block.entrywise) and scalar.atom.interior:
+        inside = (scalar.atom.interior / block.size - scalar.shift) / scalar.scale
+        part[...] = np.clip(inside, scalar.lower, scalar.upper)
+        return True
+    return False
 
 
 def _settled(problem: Problem, x: Array, open_blocks: list[int]) -> Array:
@@ -98,9 +113,14 @@ def _inside_domain(
     open_blocks: list[int],
     generator: np.random.Generator,
 ) -> Array:
+    definite = {
+        i for term in problem.smooth for step in term.steps if step.needs_definite for i in step.blocks
+    }
     for filling in (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,):
-        for block in (problem.blocks[i] for i in movable):
+        for i, block in ((i, problem.blocks[i]) for i in movable):
             x[block.place] = generator.random(block.size) if filling is None else filling
+            if i in definite and len(block.shape) == 2 and block.shape[0] == block.shape[1]:
+                x[block.place] *= np.eye(block.shape[0]).ravel()
         _settled(problem, x, open_blocks)
         term = next((term for term in problem.smooth if not _is_finite(problem, term, x)), None)
         if term is None:

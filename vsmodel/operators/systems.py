@@ -218,3 +218,17 @@ def conjugate_gradient(
         if expired():
             break
     return x if first >= 0 else None
+
+
+def log_determinant(matrix: Array) -> tuple[float, Array]:
+    """Of the symmetric part, and that part's inverse. Both are NaN unless it is positive definite."""
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    factor, failed = dpotrf(((matrix + matrix.T) / 2).T, overwrite_a=True)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        return np.nan, np.full(matrix.shape, np.nan)
+    value = 2 * float(np.sum(np.log(factor.diagonal())))
+    upper = dpotri(factor, overwrite_c=True)[0]
+    inverse = upper.T + upper
+    np.fill_diagonal(inverse, upper.diagonal())
+    return value, inverse

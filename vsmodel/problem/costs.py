@@ -71,7 +71,9 @@ def gradient_work(problem: Problem) -> float:
     entries = sum(op.entries for affine in problem.affine_maps for op in affine.parts.values())
     written = problem.size + sum(t.affine.size for t in problem.composite)
     written += sum(math.prod(step.shape) for term in problem.smooth for step in term.steps)
-    return OVERHEAD + READ * entries + WRITE * written + sum(f.prox_work for f in problem.functions)
+    factoring = sum(step.work for term in problem.smooth for step in term.steps)
+    factoring += sum(function.prox_work for function in problem.functions)
+    return OVERHEAD + READ * entries + WRITE * written + factoring
 
 
 def _hessian_rows(problem: Problem) -> Iterator[Rows]:
@@ -81,6 +83,8 @@ def _hessian_rows(problem: Problem) -> Iterator[Rows]:
         widths: list[float] = []
         for step in term.steps:
             widths.append(min(step.width([widths[k] for k in step.operands]), problem.size))
+            if step.coupled:
+                yield Rows(step.coupled, problem.size)
         if term.is_quadratic and not term.outer:
             # A quadratic form's Hessian has the pattern of its matrix, not of that matrix's square.
             yield Rows(math.prod(term.steps[-1].shape), math.sqrt(max(widths)))

@@ -44,6 +44,18 @@ class Step:
 
     # Whether it multiplies unknowns by unknowns, so that it has no gradient at zero.
     is_product = False
+    # Whether it is defined only for a positive definite matrix.
+    needs_definite = False
+
+    @property
+    def coupled(self) -> int:
+        """How many entries of its operand have a dense Hessian of full rank."""
+        return 0
+
+    @property
+    def work(self) -> float:
+        """Beyond writing its value, in the unit of `costs.py`."""
+        return 0.0
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         """The value, and its derivative in each operand."""

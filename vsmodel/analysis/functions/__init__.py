@@ -1,6 +1,16 @@
 """The language's functions. Importing the modules fills the one table that checking and the docs share."""
 
-from vsmodel.analysis.functions import constants, entrywise, linear, penalties, reductions
+from vsmodel.analysis.functions import constants, entrywise, information, linear, penalties, reductions, sets
 from vsmodel.analysis.functions.table import FUNCTIONS, Function
 
-__all__ = ["FUNCTIONS", "Function", "constants", "entrywise", "linear", "penalties", "reductions"]
+__all__ = [
+    "FUNCTIONS",
+    "Function",
+    "constants",
+    "entrywise",
+    "information",
+    "linear",
+    "penalties",
+    "reductions",
+    "sets",
+]

@@ -66,6 +66,17 @@ for _atom in ATOMS.values():
     )
 
 
+@function(
+    GROUP,
+    "l0(z), l0(Z, axis = 0)",
+    "the number of nonzero entries, in all or along an axis",
+    "z axis?",
+    kind=ATOMS["l0"].kind,
+)
+def l0(z: Node, axis: Node | None) -> Node:
+    return arithmetic.total(penalise(ATOMS["l0"], z, ()), folding.axes(axis, z.shape))
+
+
 @function(GROUP, "norm2(z)", "the Euclidean norm of all entries", "z", kind="convex")
 def norm2(z: Node) -> Node:
     return norms(z.operands[0] if isinstance(z, Norms | SingularValues) else z, None, None, everything=True)

@@ -33,6 +33,8 @@ class Cones(NamedTuple):
     zero: int
     nonnegative: int
     second_order: Array
+    # The matrices' sides.
+    semidefinite: list[int]
 
 
 def nonsmooth_terms(problem: Problem) -> list[Term]:
@@ -167,7 +169,8 @@ class ConicForm:
         rows, columns, entries = _joined(maps)
         substitution = sp.csr_array((entries, (rows, columns)), (program.columns, self.width))
 
-        blocks = [*program.zero, *program.nonnegative, *(rows for rows, _ in program.second_order)]
+        curved = [rows for rows, _ in (*program.second_order, *program.semidefinite)]
+        blocks = [*program.zero, *program.nonnegative, *curved]
         starts = np.cumsum([0, *(block.size for block in blocks)])
         self._rows = rows, columns, entries = _joined(
             [
@@ -177,7 +180,8 @@ class ConicForm:
         )
         sizes = np.concatenate([np.zeros(0, np.intp), *(sizes for _, sizes in program.second_order)])
         zero = int(starts[len(program.zero)])
-        self.cones = Cones(zero, int(starts[-1] - sizes.sum()) - zero, sizes)
+        nonnegative = sum(block.size for block in program.nonnegative)
+        self.cones = Cones(zero, nonnegative, sizes, [side for _, side in program.semidefinite])
         self.A: Sparse = (
             sp.csr_array((-entries, (rows, columns)), (starts[-1], program.columns)) @ substitution
         )
@@ -200,8 +204,10 @@ class ConicForm:
 
         rows, columns, entries = _triplets(self.A)
         linear = self.cones.zero + self.cones.nonnegative
-        # All rows of a second-order cone share one factor.
-        groups = np.repeat(np.arange(self.cones.second_order.size), self.cones.second_order)
+        # All rows of a curved cone share one factor.
+        triangles = np.array([rows.size for rows, _ in self.program.semidefinite], np.intp)
+        sizes = np.append(self.cones.second_order, triangles)
+        groups = np.repeat(np.arange(sizes.size), sizes)
         groups = np.concatenate([np.arange(linear), linear + groups])
         logs = np.log(np.abs(entries[entries != 0]))
         at_rows, at_columns = groups[rows[entries != 0]], columns[entries != 0]

@@ -101,6 +101,7 @@ def _solve(form: ConicForm, run: Run, refined: bool) -> Any:
     settings.time_limit = max(run.deadline - time.perf_counter(), 0.0)
     cones = [clarabel.ZeroConeT(form.cones.zero), clarabel.NonnegativeConeT(form.cones.nonnegative)]
     cones += map(clarabel.SecondOrderConeT, form.cones.second_order.tolist())
+    cones += map(clarabel.PSDTriangleConeT, form.cones.semidefinite)
     solver = clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings)
     interrupts: list[BaseException] = []
 
