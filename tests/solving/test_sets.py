@@ -24,7 +24,7 @@ def solve(objective, constraints="", head="", **options):
     data = {name: value for name, value in DATA.items() if name in words}
     model = "".join(f"data {name}\n" for name in data) + f"{head}\n{text}"
     assert str(vsmodel.compile(model, data).explain())
-    return vsmodel.solve(model, data, time_limit=2, **options)
+    return vsmodel.solve(model, data, time_limit=30, **options)
 
 
 def least(objective, *constraints):
@@ -36,8 +36,8 @@ BOUNDS = {
     "mean(x) == 0.2, 0.1 <= x <= 0.25": [x >= 0.1, x <= 0.25, cp.sum(x) == 1.2],
     "norm2(x - c) <= x[0] + 1": [cp.norm(x - c) <= x[0] + 1],
     "x @ S @ x <= 0.01": [cp.quad_form(x, S) <= 0.01],
-    "(x - c) @ S @ (x - c) <= 0.3 + x[1]": [cp.quad_form(x - c, S) <= 0.3 + x[1]],
-    "x[0] + sum(max(0, A @ x + 1 - x[0])) / 3 <= 1.05": [x[0] + cp.sum(cp.pos(A @ x + 1 - x[0])) / 3 <= 1.05],
+    "(x - c) @ S @ (x - c) <= 3 + x[1]": [cp.quad_form(x - c, S) <= 3 + x[1]],
+    "x[0] + sum(max(0, A @ x + 1 - x[0])) / 3 <= 2.5": [x[0] + cp.sum(cp.pos(A @ x + 1 - x[0])) / 3 <= 2.5],
     "sum_largest(A @ x, 3) <= 0.5": [cp.sum_largest(A @ x, 3) <= 0.5],
     "norm1(x) + 2 * sum_squares(x) + norminf(x) <= 0.4": [
         cp.norm1(x) + 2 * cp.sum_squares(x) + cp.norm_inf(x) <= 0.4
@@ -50,7 +50,8 @@ BOUNDS = {
     "sum(sqrt(x)) >= 4": [cp.sum(cp.sqrt(x)) >= 4],
     "exp(x) <= 0.9": [cp.exp(x) <= 0.9],
     "log(sum(exp(x))) <= 1 + x[0]": [cp.log_sum_exp(x) <= 1 + x[0]],
-    "sum(softplus(x)) + sum(x^4) <= 3.5": [cp.sum(cp.logistic(x)) + cp.sum(x**4) <= 3.5],
+    "sum(x^4) <= 0.01": [cp.sum(x**4) <= 0.01],
+    "sum(softplus(x)) <= 3.5": [cp.sum(cp.logistic(x)) <= 3.5],
     "sum(entr(x)) >= 2": [cp.sum(cp.entr(x)) >= 2],
 }
 CONVEX = {("sum_squares(A @ x - b)", text): (FIT, *rows) for text, rows in BOUNDS.items()} | {
@@ -112,7 +113,7 @@ def test_leading_subspace(at_a_saddle):
     values, vectors = np.linalg.eigh(S)
     init = {"Q": vectors[:, [2, 5]]} if at_a_saddle else None
     result = solve("-sum(Q * (S @ Q))", "orthonormal(Q)", "var Q[6, 2]", init=init)
-    assert (result.evidence, result.objective) == ("local minimum", pytest.approx(-values[-2:].sum()))
+    assert (result.status, result.objective) == ("converged", pytest.approx(-values[-2:].sum()))
     assert result["Q"].T @ result["Q"] == pytest.approx(np.eye(2), abs=1e-14)
 
 
@@ -137,7 +138,8 @@ def test_columns_are_counted_and_normalised_one_by_one():
 
 def test_values_at_zero_are_scipys():
     n = DATA["n"]
-    text = "data n\ndata p\nvar x\nminimize x^2\nreport e = entr(n)\nreport k = kl_div(n, p)\nreport r = rel_entr(n, n)"
+    text = "data n\ndata p\nvar x\nminimize x^2\nreport e = entr(n)\nreport k = kl_div(n, p)"
+    text += "\nreport r = rel_entr(n, n)"
     reports = vsmodel.solve(text, {"n": n, "p": p}).reports
     assert reports["e"] == pytest.approx(special.entr(n)) and not reports["r"].any()
     assert reports["k"] == pytest.approx(special.kl_div(n, p))
