@@ -10,6 +10,8 @@ from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
 from vsmodel.atoms.sets.cardinality import Cardinality
 from vsmodel.atoms.sets.extremes import L1Ball, Largest
+from vsmodel.atoms.sets.ordered import Ordered
+from vsmodel.atoms.sets.simplex import Simplex
 from vsmodel.operators.transforms import Cosine
 
 SHAPE = (4, 3)
@@ -27,6 +29,14 @@ CONVEX = {
     "nuclear": (Spectral(NORM1, SHAPE), lambda x: (0.7 * cp.normNuc(x), [])),
     "norminf": (Largest(2.0, 12, True), lambda x: (2 * cp.max(cp.abs(x)), [])),
     "max": (Largest(2.0, 12, False), lambda x: (2 * cp.max(x), [])),
+    "capped simplices": (
+        Simplex(SHAPE, (0,), 1.0, -0.1, 0.6),
+        lambda x: (0, [x >= -0.1, x <= 0.6, cp.sum(x, 0) == 1]),
+    ),
+    "slope": (
+        Ordered(np.linspace(3, 0, 12), True),
+        lambda x: (cp.dotsort(cp.abs(x), np.linspace(3, 0, 12)), []),
+    ),
     "l1 ball": (L1Ball(2.0), lambda x: (0, [cp.sum(cp.abs(x)) <= 2])),
     "row balls": (Grouped(box(-1.0, 1.0), ROWS), lambda x: (0, [row_norms(x) <= 1])),
     "largest row": (Grouped(Largest(2.0, 4, True), ROWS), lambda x: (2 * cp.max(row_norms(x)), [])),

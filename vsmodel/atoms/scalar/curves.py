@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, sigmoid, softplus
+from vsmodel.arrays import Array, Numbers, ratio, sigmoid, softplus
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.roots import positive_root
 
 # Keeps the derivatives of a power finite at zero.
 SMALLEST = 1e-100
+# They start within a factor of two in the equation's value, from where so many reach rounding.
+NEWTON_STEPS = 8
 
 
 class Curve(ScalarAtom):
@@ -70,9 +72,18 @@ class Power(Curve):
 
     @staticmethod
     def prox(v: Array, step: Array, p: float) -> Array:
-        guess = np.abs(v) + (p < 1) * step ** (1 / (2 - min(p, 1)))
+        if p > 1:
+            # Newton's method on log t, from above. The equation is convex in it, so it never overshoots.
+            target, gain = np.maximum(v, SMALLEST), np.maximum(step * p, SMALLEST)
+            with np.errstate(over="ignore"):
+                t = np.minimum(target, (target / gain) ** (1 / (p - 1)))
+            for _ in range(NEWTON_STEPS):
+                pull = gain * t ** (p - 1)
+                t = t * np.exp(np.minimum(ratio(target - t - pull, t + (p - 1) * pull), 0.0))
+            return np.where((v <= 0) | (step == 0), v, t)
+        guess = np.abs(v) + step ** (1 / (2 - p))
         root = positive_root(lambda t: v - t - step * Power.derivative(t, p), guess)
-        return np.where(((v < 0) & (p > 1)) | (step == 0), v, root)
+        return np.where(step == 0, v, root)
 
 
 EXPONENTIAL, SOFTPLUS, POWER = Exponential(), Softplus(), Power()
