@@ -10,6 +10,7 @@ import growth
 import imaging
 import others
 import paper_methods
+import programs
 import regression
 import sparse_models
 import stencils
@@ -20,6 +21,7 @@ JOBS = {
     for job in (
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
         *(sparse_models.paths, sparse_models.groups, sparse_models.tasks, sparse_models.counts),
+        *(programs.trend, programs.portfolio, programs.pursuit, programs.quantile),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
         *(stencils.tgv, stencils.anisotropic),
         *(paper_methods.vsapg, paper_methods.palm),
