@@ -45,6 +45,9 @@ class Examiner:
         # A nonconvex model's test may cost what the run has, and a convex one's as much as is affordable.
         spent = min(max(iterations * costs.gradient_work(self.problem), tolerances.CHEAP), costs.AFFORDABLE)
         finding = self._minimality(point, certificate, costs.AFFORDABLE if self.problem.is_convex else spent)
+        # A search for descent that the time limit cut short has shown nothing.
+        if finding.evidence == STATIONARY and self.run.expired():
+            return Finding()
         if finding.evidence != NONE and self._is_lost(*(finding.polished or (point, certificate))):
             return Finding()
         if finding.better is None and self.watch.recedes(*(finding.polished or (point, certificate))):
@@ -198,17 +201,16 @@ class Examiner:
         )
         if probe.objection:
             return probe.objection
-        if has_valleys:
-            system = NewtonSystem(lagrangian, convexify=True, factored=False)
-            shift = JITTER**2 * lagrangian.metric
-            direction = system.solve(
-                -lagrangian.gradient, shift, run.expired, effort=(0.0, tolerances.LANCZOS_STEPS)
-            )
-            if direction is not None and NewtonSteps(lagrangian, run).take(direction):
-                moved = Iterate(problem.project(lagrangian.snapped(lagrangian.x)), [])
-                allowed = (
-                    certificate.allowance(run.tol) + tolerances.NEARLY_EXACT_FIT**2 * certificate.gross_energy
-                )
-                if problem.objective(moved.x) < certificate.objective - allowed:
-                    return Finding(better=moved)
+        allowed = certificate.allowance(run.tol) + tolerances.NEARLY_EXACT_FIT**2 * certificate.gross_energy
+        for _ in range(tolerances.FEWEST_STEPS if has_valleys else 0):
+            system = NewtonSystem(lagrangian, convexify=True, factored=False, release_idle=True)
+            shift, effort = JITTER**2 * lagrangian.metric, (0.0, tolerances.LANCZOS_STEPS)
+            direction = system.solve(-lagrangian.gradient, shift, run.expired, effort=effort)
+            length = 0.0 if direction is None else NewtonSteps(lagrangian, run).take(direction)
+            moved = Iterate(problem.project(lagrangian.snapped(lagrangian.x)), [])
+            if length and problem.objective(moved.x) < certificate.objective - allowed:
+                return Finding(better=moved)
+            # A step that had to be extended has left a kink behind, and the next one sees further.
+            if length <= 1:
+                break
         return Finding(STATIONARY)

@@ -27,6 +27,8 @@ from vsmodel.solvers.steps.newton import NOISE
 
 # Clarabel's own tolerances. The closer it gets, the more surely the polish finds the active set.
 ACCURACY, RAY_ACCURACY = 1e-11, 1e-12
+# What it can reach without iterative refinement.
+UNREFINED_ACCURACY = 1e-8
 # Its usual number of iterations, and its work in each for one row or column, and for one entry.
 ITERATIONS, PER_ROW, PER_ENTRY = 20, 6e3, 5e3
 # Its factorisation is this much slower than dense BLAS, and building the form costs this many interpreter
@@ -104,14 +106,15 @@ def _solve(form: ConicForm, run: Run, refined: bool) -> Any:
     cones += map(clarabel.PSDTriangleConeT, form.cones.semidefinite)
     solver = clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings)
     interrupts: list[BaseException] = []
+    accuracy = ACCURACY if refined else UNREFINED_ACCURACY
 
     def watch() -> Any:
         # Ctrl-C arrives when Python next runs, and Clarabel would swallow an exception from its callback.
         try:
             info = yield False
             while True:
-                is_feasible = max(info.res_primal, info.res_dual) <= ACCURACY
-                info = yield is_feasible and info.gap_abs <= ACCURACY * abs(info.cost_primal)
+                is_feasible = max(info.res_primal, info.res_dual) <= accuracy
+                info = yield is_feasible and info.gap_abs <= accuracy * abs(info.cost_primal)
         except KeyboardInterrupt as interrupt:
             interrupts.append(interrupt)
         while True:

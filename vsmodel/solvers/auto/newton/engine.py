@@ -21,7 +21,7 @@ from vsmodel.solvers.steps.newton import NewtonSteps
 
 # The usual number of steps, without and with envelopes, and the gradients' worth of other work in each.
 SMOOTH_STEPS, NONSMOOTH_STEPS, GRADIENTS_PER_STEP = 25, 40, 8
-# Constraints are found to be active almost one at a time, so each row adds a step, up to so many.
+# Active constraints and the kinks of differences are found almost one by one: a step per row, up to this.
 MOST_STEPS_FOR_ROWS = 100
 MOST_STEPS_PER_ROUND = 60
 # Damping starts here and never exceeds it. It falls after a full step, and rises after a short one.
@@ -46,7 +46,11 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
         work = MATRIX_FREE[1] / 2 * gradient
     # A nonconvex Hessian is often factored in vain, and a trust region tries several dampings.
     work *= 1 if problem.is_convex else 2 if problem.has_convex_loss else 4
-    rows = sum(term.affine.size for term in problem.constraints)
+    rows = sum(
+        term.affine.size
+        for term in problem.composite
+        if term.function.bounded or not any(op.holds_data for op in term.affine.parts.values())
+    )
     steps = NONSMOOTH_STEPS + min(rows, MOST_STEPS_FOR_ROWS) if problem.functions else SMOOTH_STEPS
     return Cost(work + GRADIENTS_PER_STEP * gradient, steps)
 
