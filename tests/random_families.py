@@ -258,12 +258,8 @@ def spellings(rng):
         rows += [cp.sum(x) == 1] * ("==" in limit) + [cp.sum(x) <= 0.01 * n] * ("mean" in limit)
         best = minimum(cp.sum_squares(R @ x - b), rows)
         x.value = found
-        if (
-            result.evidence != "optimal"
-            and result.method == "auto"
-            or max(np.max(row.violation()) for row in rows) > 1e-6
-        ):
-            return f"{result.evidence}, or infeasible"
+        if max(np.max(row.violation()) for row in rows) > 1e-6:
+            return "infeasible"
         return above(result, np.sum((R @ found - b) ** 2), best, 1e-2 * b @ b)
 
     P = scipy.sparse.csr_array(R.T @ R) if rng.random() < 0.3 else R.T @ R
@@ -420,17 +416,18 @@ def main():
             continue
         verdict, why = case.verdict(result)
         counts[name, verdict] += 1
+        counts[name, "weak"] += verdict == "right" and result.evidence == "stationary" and not case.as_large
         if verdict == "false" or (verdict == "unconverged" and arguments.method == "auto"):
             model = " | ".join(line for line in case.text.splitlines() if not line.startswith("data "))
             print(
                 f"seed {seed}, {name}{' as if large' * case.as_large}: {verdict}, {why}\n  {model}",
                 flush=True,
             )
-    print("| Family | Right | Unconverged | Falsely converged |\n|---|--:|--:|--:|")
+    print("| Family | Right | Of those, only `stationary` | Unconverged | Falsely converged |")
+    print("|---|--:|--:|--:|--:|")
     for name in (family.__name__ for family in FAMILIES):
-        print(
-            f"| {name} | {counts[name, 'right']} | {counts[name, 'unconverged']} | {counts[name, 'false']} |"
-        )
+        cells = (str(counts[name, verdict]) for verdict in ("right", "weak", "unconverged", "false"))
+        print(f"| {name} | {' | '.join(cells)} |")
     return any(count for (_, verdict), count in counts.items() if verdict == "false")
 
 

@@ -11,6 +11,7 @@ from random_families import FAMILIES, case_for, minimum
 
 import vsmodel
 from vsmodel.execution import Watchers
+from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.verdict import Finding, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
@@ -31,11 +32,30 @@ def assert_reaches(result, best, evidence):
         assert result.gap is None
 
 
-@pytest.mark.parametrize("seed", range(6 * len(FAMILIES)))
+# Columns of size 1e7 and more with no intercept: one with a crawl for sweeps, one with a rounded envelope.
+HARD_SEEDS = 621, 3231
+
+
+@pytest.mark.parametrize("seed", [*range(6 * len(FAMILIES)), *HARD_SEEDS])
 def test_random_families(seed):
-    _, case = case_for(seed)
-    outcome, why = case.verdict(case.solve())
+    name, case = case_for(seed)
+    outcome, why = case.verdict(result := case.solve())
     assert outcome == "right", f"{why}\n{case.text}"
+    assert name != "spellings" or result.evidence == "optimal"
+
+
+def test_a_search_that_ran_out_of_time_is_no_evidence(monkeypatch):
+    examine = Examiner.examine
+
+    def late(self, point, certificate, iterations):
+        if certificate.residual <= self.run.tol:
+            self.run.deadline = 0.0
+        return examine(self, point, certificate, iterations)
+
+    monkeypatch.setattr(Examiner, "examine", late)
+    _, case = case_for(HARD_SEEDS[1])
+    result = case.solve(time_limit=60)
+    assert (result.status, result.evidence) == ("time_limit", "none")
 
 
 @pytest.mark.parametrize("seed", range(1000, 1000 + 2 * len(FAMILIES)))

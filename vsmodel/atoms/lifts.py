@@ -121,12 +121,17 @@ class Grouped(Lift):
         norms = self.groups.norms(v)
         return v * self.groups.spread(ratio(self.inner.prox(norms, step), norms))
 
+    def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
+        norms = self.groups.norms(v)
+        slopes = self.inner.subgradient(norms, self.groups.norms(nearest), step)
+        return v * self.groups.spread(ratio(slopes, norms))
+
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         import scipy.sparse as sp
 
         norms = self.groups.norms(v)
         radial = self.inner.envelope_hessian(norms, step, convexify)
-        shrunk = np.ravel(ratio(norms - self.inner.prox(norms, step), step * norms))
+        shrunk = np.ravel(ratio(self.inner.subgradient(norms, self.inner.prox(norms, step), step), norms))
         tangential = np.where(np.ravel(norms) > 0, shrunk, radial.diagonal)
         member = self.groups.membership()
         vectors = self.groups.unit_columns(v)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, inner
+from vsmodel.arrays import EPSILON, inner, norm
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.polish import on_active_set
@@ -56,6 +56,9 @@ def newton_test(
     latest = certificate
     for _ in range(tolerances.MOST_ROUNDS):
         remaining = descent.minimise(latest)
+        # The envelopes were scaled for the first point, and at one this much larger they are rounding.
+        if norm(lagrangian.x) > tolerances.OUTGROWN * norm(point.x) > 0:
+            remaining = None
         if remaining is not None:
             bound = problem.constant + lagrangian.value - remaining
             test.bound = max(bound, test.bound) if test.bound is not None and problem.is_convex else bound

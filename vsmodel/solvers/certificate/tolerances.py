@@ -50,6 +50,8 @@ CHEAP = 2e9
 FEWEST_STEPS, MOST_STEPS = 6, 80
 # A decrement counts as none below this share of the gap that is allowed.
 NEGLIGIBLE = 1e-3
+# Steps that enlarge x by this factor have found a better point, and no bound.
+OUTGROWN = 1e6
 # The envelopes start at these shares of their natural parameters. A nonconvex problem needs stiff ones, so
 # that its Hessian is positive wherever the reduced Hessian is.
 CONVEX_SOFTNESS, NONCONVEX_SOFTNESS = 0.1, 1e-4

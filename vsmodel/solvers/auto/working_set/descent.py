@@ -57,6 +57,8 @@ class Descent:
         self.careful = self.shuffled = False
         # Whether the last step gained too little, and whether the Gram matrices are those of this point.
         self.is_slow = self.is_fresh = False
+        # How many subproblems the sweeps have left unfinished.
+        self.struggles = 0
 
     @property
     def uses_gram(self) -> bool:
@@ -80,7 +82,11 @@ class Descent:
             if self.is_slow or not count:
                 self._refresh(part)
             goal = max(enough, INEXACT * promised) if self.uses_gram and not model.is_exact else enough
-            if not self._step(part, [] if count else stages, goal, finish) or self.run.expired():
+            if (
+                not self._step(part, [] if count else stages, goal, finish)
+                or part.struggled
+                or self.run.expired()
+            ):
                 break
             last = promised
         if not model.is_complete:
@@ -109,7 +115,7 @@ class Descent:
         else:
             assert isinstance(part, EntrySubproblem)
             x[index] = sweep_columns(part, chosen.stacked(), self._stacked(model.curvatures), enough)
-        self.shuffled = part.shuffled
+        self.shuffled, self.struggles = part.shuffled, self.struggles + part.struggled
         if model.is_exact and chosen.precision is np.float64:
             model.move_to(x)
             return False

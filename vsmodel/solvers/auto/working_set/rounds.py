@@ -26,6 +26,7 @@ from vsmodel.solvers.auto.working_set.descent import (
 )
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
 from vsmodel.solvers.auto.working_set.subproblem import extrapolated
+from vsmodel.solvers.certificate.tolerances import CHEAP
 from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
 from vsmodel.solvers.steps import continuation
 
@@ -61,6 +62,8 @@ MOST_UNPENALISED, UNPENALISED_SHARE = 100, 0.1
 # A group enters whole, so it may have only this share of the largest set.
 LARGEST_GROUP = 0.1
 USUAL_ROUNDS = 20
+# After so many unfinished subproblems, a model that is cheap to factor is left to the other engines.
+MOST_STRUGGLES = 3
 
 
 class _Kept(NamedTuple):
@@ -184,6 +187,9 @@ class _Rounds:
                 self._predict()
             descent.run_round(factor, stages, enough, remaining, finished)
             steps = 1
+            if descent.struggles > MOST_STRUGGLES and model.problem.affords(CHEAP):
+                yield Iterate(model.x, [], steps, True, factor == 1)
+                return
 
     def _known(self, violated: int) -> Known | None:
         """A rough gradient is handed over only where its error cannot matter."""
