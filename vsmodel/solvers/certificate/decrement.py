@@ -67,7 +67,10 @@ def newton_test(
             break
         if not polish and test.gap(certificate) <= certificate.allowance(run.tol):
             break
-        falls_short = polish and _rank(test, test.certificate, run.tol)[0] == FEASIBLE
+        # An objective that cancels is allowed more than its own share, but the polish aims at that.
+        best = test.certificate
+        aim = min(best.allowance(run.tol), run.tol * abs(best.objective) + best.allowance(0.0))
+        falls_short = polish and best.violation <= run.tol and test.gap(best) > aim
         exact = on_active_set(lagrangian, descent.system) if falls_short and descent.system else None
         if exact:
             test.consider(exact, run.tol)
