@@ -17,7 +17,7 @@ from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.verdict import NONE, STATIONARY, Finding, verdict
 from vsmodel.solvers.history import LATEST, Course, History, merit, size_of
 from vsmodel.solvers.protocol import OVERFLOWING, Iterate, Iterates, Plan, Run
-from vsmodel.solvers.restoration import nearest_feasible
+from vsmodel.solvers.restoration import GRACE, nearest_feasible
 
 # Unknowns have run away at this multiple of their first size, and have vanished at this share of their
 # largest.
@@ -130,10 +130,11 @@ class _Driver:
         is_start_lower = not problem.objective(self.start.x) >= min(last.objective, *self.course.objectives)
         others += [self.start] if is_start_lower or not math.isfinite(last.objective) else []
         found += [(point, certify(problem, point.x, point.multipliers)) for point in others]
+        deadline = time.perf_counter() + GRACE
         for point, certificate in found[:2] if restore else ():
             if (
                 certificate.violation > self.settings.tol
-                and (x := nearest_feasible(problem, point.x)) is not None
+                and (x := nearest_feasible(problem, point.x, deadline)) is not None
             ):
                 found.append((Iterate(x, point.multipliers), certify(problem, x, point.multipliers)))
         # A point that meets its constraints wins over one that is a hair outside them and a hair lower.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -17,15 +16,15 @@ from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 from vsmodel.solvers.steps.newton import NewtonSteps
 
-# It may overrun the time limit by this many seconds.
-GRACE = 1.0
+# All projections together may overrun the time limit by this many seconds.
+GRACE = 0.7
 # Rounds of the method of multipliers, their Newton steps, and how much each round stiffens the envelopes.
 ROUNDS, STEPS, STIFFENING = 12, 12, 30.0
 # A step or an update that promises less than this share of the squared size of x ends its loop.
 SETTLED = 1e-26
 
 
-def nearest_feasible(problem: Problem, x: Array) -> Array | None:
+def nearest_feasible(problem: Problem, x: Array, deadline: float) -> Array | None:
     """Only the blocks that a composite constraint reaches are moved. None if there is no way to move them."""
     reached = sorted({i for term in problem.constraints for i in term.affine.parts})
     if not np.isfinite(x).all() or not reached:
@@ -51,15 +50,15 @@ def nearest_feasible(problem: Problem, x: Array) -> Array | None:
     projection = Problem(blocks, distances, constraints).on_support(start)
     if not projection.is_convex or costs.gradient_work(projection) > CHEAP:
         return None
-    found = _solve(projection, start)
+    found = _solve(projection, start, deadline)
     restored = x.copy()
     for i, part in zip(reached, projection.split(found), strict=True):
         problem.split(restored)[i][...] = part
     return restored
 
 
-def _solve(projection: Problem, x: Array) -> Array:
-    run = Run(0.0, time.perf_counter() + GRACE)
+def _solve(projection: Problem, x: Array, deadline: float) -> Array:
+    run = Run(0.0, deadline)
     start = Iterate(x, [np.zeros(term.affine.shape) for term in projection.composite])
     lagrangian = Lagrangian(projection, start, warm=False)
     steps = NewtonSteps(lagrangian, run, factored=projection.affords(CHEAP))
