@@ -32,8 +32,8 @@ def assert_reaches(result, best, evidence):
         assert result.gap is None
 
 
-# Columns of size 1e7 and more with no intercept: one with a crawl for sweeps, one with a rounded envelope.
-HARD_SEEDS = 621, 3231
+# Columns of size 1e7 and more with no intercept: sweeps crawl, or an envelope is far too stiff or soft.
+HARD_SEEDS = 621, 3231, 3061
 
 
 @pytest.mark.parametrize("seed", [*range(6 * len(FAMILIES)), *HARD_SEEDS])

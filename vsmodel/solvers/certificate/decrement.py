@@ -7,7 +7,7 @@ with the multipliers updated between rounds, they restore exact zeros and give t
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,8 @@ def newton_test(
             test.bound = max(bound, test.bound) if test.bound is not None and problem.is_convex else bound
         latest, earlier = test.consider(lagrangian.iterate(), run.tol), latest
         if remaining is None or not math.isfinite(latest.objective):
+            # The prox of a soft envelope may have undone what the steps gained.
+            test.consider(replace(lagrangian.iterate(), x=problem.project(lagrangian.x)), run.tol)
             break
         if not polish and test.gap(certificate) <= certificate.allowance(run.tol):
             break

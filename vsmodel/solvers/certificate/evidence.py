@@ -166,7 +166,12 @@ class Examiner:
             gain = certificate.objective - reached.objective if reached.violation <= run.tol else 0.0
             if gain > certificate.allowance(run.tol):
                 return Finding(better=test.point)
-            return None if test.bound is None else Finding()
+            # Steps that fell far and found no floor cast doubt, which the first-order test cannot lift.
+            fall = certificate.objective - local.constant - test.lagrangian.value
+            is_doubtful = problem.is_convex and fall > tolerances.WORTH_WAITING * certificate.allowance(
+                run.tol
+            )
+            return None if test.bound is None and not is_doubtful else Finding()
         polished = (test.point, reached) if self.may_move and test.point is not point else None
         if problem.is_convex:
             return Finding(OPTIMAL, test.gap(judged), polished)
@@ -207,9 +212,9 @@ class Examiner:
             shift, effort = JITTER**2 * lagrangian.metric, (0.0, tolerances.LANCZOS_STEPS)
             direction = system.solve(-lagrangian.gradient, shift, run.expired, effort=effort)
             length = 0.0 if direction is None else NewtonSteps(lagrangian, run).take(direction)
-            moved = Iterate(problem.project(lagrangian.snapped(lagrangian.x)), [])
-            if length and problem.objective(moved.x) < certificate.objective - allowed:
-                return Finding(better=moved)
+            for x in map(problem.project, (lagrangian.snapped(lagrangian.x), lagrangian.x) if length else ()):
+                if problem.objective(x) < certificate.objective - allowed:
+                    return Finding(better=Iterate(x, []))
             # A step that had to be extended has left a kink behind, and the next one sees further.
             if length <= 1:
                 break
