@@ -14,6 +14,7 @@ def affine_of(node: Node) -> Affine:
     if isinstance(node, Constant):
         return Affine({}, collapse(node.array), node.shape)
     if isinstance(node, Linear):
+        node.require_formable()
         return affine_of(node.operands[0]).then(node.operator)
     assert isinstance(node, Add)
     return add_affine([affine_of(operand) for operand in node.operands], node.shape)

@@ -24,6 +24,7 @@ from vsmodel.errors import ModelError, fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
+from vsmodel.operators.sampling import Mask
 from vsmodel.operators.selection import Broadcast, Index, Total
 
 
@@ -44,7 +45,8 @@ def common_shape(first: Shape, second: Shape) -> Shape:
 
 
 def linear(operator: Operator, operand: Node) -> Node:
-    check_array_size(operator.out_shape)
+    if not (operand.holds_large_product and operator.out_size == operator.in_size):
+        check_array_size(operator.out_shape)
     if isinstance(operand, Constant):
         return folding.fold(operator.apply, operand)
     return Linear(operator, operand)
@@ -53,7 +55,7 @@ def linear(operator: Operator, operand: Node) -> Node:
 def fitted(node: Node, shape: Shape) -> Node:
     """An operand beside an unknown: a finite dense constant, or a node of the full shape."""
     if not isinstance(node, Constant):
-        return node if node.shape == shape else linear(Broadcast(node.shape, shape), node)
+        return node if node.shape == shape else Linear(Broadcast(node.shape, shape), node)
     folding.require_finite(node)
     if isinstance(node.value, np.ndarray):
         return node
@@ -78,7 +80,14 @@ def add(operands: Sequence[Node]) -> Node:
     if len(constants) == len(operands):
         sparse = all(is_sparse(c.value) and c.shape == shape for c in constants)
         return folding.fold(lambda first, *rest: sum(rest, first), *constants, keep_sparse=sparse)
-    return Add(shape, [fitted(operand, shape) for operand in operands])
+    return Add(shape, [o if _stays_sparse(o, operands) else fitted(o, shape) for o in operands])
+
+
+def _stays_sparse(node: Node, beside: Sequence[Node]) -> bool:
+    if not (isinstance(node, Constant) and is_sparse(node.value)):
+        return False
+    folding.require_finite(node)
+    return any(other.holds_large_product and other.shape == node.shape for other in beside)
 
 
 def subtract(left: Node, right: Node) -> Node:
@@ -114,6 +123,8 @@ def multiply(left: Node, right: Node) -> Node:
     if isinstance(right, Constant):
         left, right = right, left
     if isinstance(left, Constant):
+        if _stays_sparse(left, [right]):
+            return Linear(Mask(left.value, left.label), right)
         factor = fitted(left, shape)
         assert isinstance(factor, Constant)
         return scale(collapse(factor.array), fitted(right, shape), left.label)

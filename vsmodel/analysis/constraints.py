@@ -123,7 +123,7 @@ def _unwrapped(node: Node, factor: Numbers, bound: Numbers) -> tuple[Node, Numbe
     """factor * node against the bound, with the node's own factors and constants moved into those."""
     while True:
         varying = [operand for operand in node.operands if operand.variables]
-        if isinstance(node, Add) and len(varying) == 1:
+        if isinstance(node, Add) and len(varying) == 1 and not node.has_sparse_constant:
             bound = bound - factor * sum(c.array for c in node.operands if isinstance(c, Constant))
         elif isinstance(node, Linear) and node.operator.diagonal is not None:
             factor = factor * node.operator.diagonal

@@ -99,7 +99,7 @@ class Fused:
                     self._absorb(node.operands[0]),
                     *(self._constant(p, "") for p in node.params),
                 )
-            if isinstance(node, Add) and len(node.operands) <= MOST_TERMS:
+            if isinstance(node, Add) and len(node.operands) <= MOST_TERMS and not node.has_sparse_constant:
                 return ("add", *map(self._absorb, node.operands))
             if isinstance(node, Linear) and node.operator.diagonal is not None:
                 factor = self._constant(node.operator.diagonal, node.operator.label)

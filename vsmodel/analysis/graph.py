@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, is_sparse
 from vsmodel.atoms.base import Proximable, ScalarAtom
 from vsmodel.atoms.lifts import Groups
-from vsmodel.errors import Diagnostic, ModelError, Span, fault
+from vsmodel.errors import Diagnostic, ModelError, Span, fault, located
 from vsmodel.io.dataset import Axes, Dataset
-from vsmodel.limits import MAX_EXPANDED_OPERATIONS, MAX_NESTING
+from vsmodel.limits import MAX_ARRAY_ENTRIES, MAX_EXPANDED_OPERATIONS, MAX_NESTING, check_array_size
 from vsmodel.operators.base import Operator
 from vsmodel.operators.matrix import Matrix
+
+# A product of unknowns up to this size is quick to form, whatever is read of it.
+LARGEST_PRODUCT_ALWAYS_FORMED = 250_000
 
 
 class Node:
@@ -34,6 +37,9 @@ class Node:
     operations = 1
     # A better hint than the general one, for where it is refused as nonsmooth.
     remedy = ""
+    # Whether it is a large product of unknowns, or comes from one entry by entry. Lowering may find that it
+    # need not be formed, so until then its size is not checked, and sparse data beside it stays sparse.
+    holds_large_product = False
     # For `y[:, None] * X` and its product with unknowns: y, and its name.
     row_factor: tuple[Array, str] | None = None
 
@@ -49,6 +55,8 @@ class Node:
             depth, operations = max(depth, operand.depth - merged), operations + operand.operations - merged
         self.depth, self.operations = 1 + depth, 1 + operations
         self.variables = operands[0].variables
+        if len(shape) == 2:
+            self.holds_large_product = any(o.holds_large_product and o.size == self.size for o in operands)
         if len(operands) > 1:
             self.variables = self.variables.union(*[operand.variables for operand in operands[1:]])
         if self.depth > 2 * MAX_NESTING:
@@ -73,6 +81,12 @@ class Node:
     def columns(self) -> tuple[str, ...] | None:
         """The names along the last axis."""
         return self.axes[-1].names if self.axes and self.axes[-1] else None
+
+    def require_formable(self) -> None:
+        """For the sizes that were left unchecked when it was built."""
+        if self.size > MAX_ARRAY_ENTRIES:
+            with located(self.span):
+                check_array_size(self.shape)
 
     def place(self, span: Span) -> None:
         """Gives the span to this node, and to those below it that have none."""
@@ -213,6 +227,11 @@ class Add(Node):
     def _unplaced(self) -> Sequence[Node]:
         return self._new
 
+    @property
+    def has_sparse_constant(self) -> bool:
+        constants = (o for o in self.operands if isinstance(o, Constant))
+        return self.holds_large_product and any(is_sparse(constant.value) for constant in constants)
+
 
 class Entrywise(Node):
     """A smooth function of each entry. `symbolic.py` knows the names."""
@@ -227,6 +246,7 @@ class Product(Node):
 
     def __init__(self, left: Node, right: Node) -> None:
         super().__init__((left.shape[0], right.shape[1]), [left, right])
+        self.holds_large_product = self.size > LARGEST_PRODUCT_ALWAYS_FORMED
 
 
 class Penalty(Node):

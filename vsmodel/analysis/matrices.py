@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis import arithmetic, folding
-from vsmodel.analysis.graph import Constant, Node, Product
+from vsmodel.analysis.graph import Constant, Linear, Node, Product
 from vsmodel.arrays import Shape, dense, is_sparse, show_shape
 from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
@@ -56,7 +56,6 @@ def matmul(left: Node, right: Node) -> Node:
     shape = left.shape[:1] + right.shape[1:]
     if isinstance(left, Constant) and isinstance(right, Constant):
         return _multiply_constants(left, right, shape)
-    check_array_size(shape)
     if isinstance(left, Constant):
         return _apply_matrix(left, right, 0)
     if isinstance(right, Constant):
@@ -116,8 +115,9 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
         hint = "the mask is false everywhere" if is_masked else "a slice a:b ends before b"
         raise fault(f"this selects no entries of {show_shape(node.shape)}", hint)
     if not isinstance(node, Constant):
-        check_array_size(shape)
-        return arithmetic.linear(Index(key, node.shape, shape, label), node)
+        # Gathered rows may be part of a sampled product, and are checked once they are known to be formed.
+        gathers_rows = len(node.shape) == len(shape) == 2 and len(arrays) == 1
+        return (Linear if gathers_rows else arithmetic.linear)(Index(key, node.shape, shape, label), node)
     if not isinstance(node.value, np.ndarray | Operator) and _suits_sparse(key):
         part = node.value[key]
         stays_sparse = len(shape) == 2 and len(arrays) < 2

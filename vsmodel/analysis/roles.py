@@ -102,7 +102,7 @@ def _bends(node: Node, sign: int) -> bool:
 def _is_sum_of(function: str, node: Node) -> bool:
     """Whether the node is a nonnegative sum of exponentials, or of squares, of affine expressions."""
     if isinstance(node, Constant):
-        return bool(lowest(node.array) >= 0)
+        return bool((node.stored >= 0).all())
     if isinstance(node, Linear):
         factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
         return factor is not None and lowest(factor) >= 0 and _is_sum_of(function, node.operands[0])

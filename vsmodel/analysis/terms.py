@@ -65,13 +65,13 @@ def split_terms(objective: Node) -> Terms:
     pending: list[tuple[Node, Numbers, str, Span | None]] = [(objective, 1.0, "", None)]
     while pending:
         node, weight, role, negated = pending.pop()
-        if isinstance(node, Add) and not node.affine:
+        if isinstance(node, Add) and joins_terms(node):
             for operand in reversed(node.operands):
                 if isinstance(operand, Constant):
                     terms.constant += weighted_sum(weight, spread(operand.array, node.shape))
                 else:
                     pending.append((operand, weight, role, negated))
-        elif isinstance(node, Linear) and not node.affine:
+        elif isinstance(node, Linear) and joins_terms(node):
             pulled = pull_back(node, weight)
             flipped = lowest(pulled) < 0 <= lowest(weight)
             kept_role = node.role if node.role and lowest(weight) > 0 else role
@@ -86,11 +86,24 @@ def split_terms(objective: Node) -> Terms:
     return terms
 
 
+def joins_terms(node: Node) -> bool:
+    """Whether the objective is split further here. What picks entries of a large product stays with it."""
+    if node.affine or not isinstance(node, Add | Linear):
+        return False
+    if isinstance(node, Add):
+        return not node.has_sparse_constant
+    keeps_weights_small = node.operator.diagonal is not None or isinstance(node.operator, Total)
+    return keeps_weights_small or not (node.operands[0].holds_large_product and is_smooth(node))
+
+
 def pull_back(node: Linear, weight: Numbers) -> Numbers:
     if node.operator.diagonal is not None:
         return node.operator.diagonal * weight
     if isinstance(node.operator, Total) and not varies(weight):
         return weight
+    if isinstance(node.operator, Total) and node.operands[0].holds_large_product:
+        return np.expand_dims(spread(weight, node.shape), node.operator.axes)
+    node.operands[0].require_formable()
     return collapse(node.operator.adjoint(spread(weight, node.shape)))
 
 

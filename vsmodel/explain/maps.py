@@ -12,6 +12,7 @@ from vsmodel.operators.base import Operator
 from vsmodel.operators.convolution import Convolution
 from vsmodel.operators.differences import Difference, Gradient
 from vsmodel.operators.matrix import Matrix, MatrixProduct
+from vsmodel.operators.sampling import Mask
 from vsmodel.operators.selection import Broadcast, Index, Reshape, Total, Transpose
 from vsmodel.operators.transforms import Cosine, Wavelet
 
@@ -27,6 +28,8 @@ def mapped(
     before, after = (operator.in_shape, operator.out_shape)[:: -1 if adjoint else 1]
     if operator.diagonal is not None:
         return ex.product(labels.constant(operator.diagonal, operator.label), z)
+    if isinstance(operator, Mask):
+        return ex.product(labels.constant(operator.values, operator.label), z)
     if isinstance(operator, Broadcast) and not adjoint:
         return z
     if isinstance(operator, Total) and adjoint:

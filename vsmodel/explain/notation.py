@@ -22,6 +22,7 @@ from vsmodel.analysis.graph import (
     Variable,
 )
 from vsmodel.analysis.model import CheckedModel
+from vsmodel.analysis.terms import joins_terms
 from vsmodel.arrays import is_number
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.entropy import ENTROPY
@@ -171,11 +172,6 @@ class Notation:
         )
         symbols = [*fused.derived.inputs, *fused.derived.constants]
         return fused, dict(zip(symbols, [*map(self.value, fused.inputs), *constants], strict=True))
-
-
-def joins_terms(node: Node) -> bool:
-    """Whether the objective is split further here, as in `split_terms`."""
-    return isinstance(node, Add | Linear) and not node.affine
 
 
 def _from_sympy(formula: Any, symbols: dict[Any, Expr]) -> Expr:

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.analysis.graph import Linear, Node, Penalty
-from vsmodel.analysis.terms import AtomPart, SmoothPart
+from vsmodel.analysis.terms import AtomPart, SmoothPart, joins_terms
 from vsmodel.compiler import Compiled
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.maps import mapped
-from vsmodel.explain.notation import Notation, joins_terms
+from vsmodel.explain.notation import Notation
 from vsmodel.operators.stacked import Stacked
 from vsmodel.problem.roles import convex_terms_on, smoothed_blocks
 from vsmodel.problem.tape import SmoothTerm

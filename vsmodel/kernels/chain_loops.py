@@ -8,16 +8,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.kernels.formulas import at
+
 inf: Any = None
 maximum: Any = None
 minimum: Any = None
 uintp: Any = None
-
-
-def _at(numbers: Any, i: int) -> Any:
-    if isinstance(numbers, float):
-        return numbers
-    return numbers[uintp(i)]
 
 
 def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
@@ -31,10 +27,10 @@ def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
         origin, mass, moment = centres[first], 0.0, -incoming
         low, high, low_end, high_end, i, is_rise = -inf, inf, first, first, first, False
         while i < size:
-            weight = _at(weights, i)
+            weight = at(weights, i)
             mass += weight
-            moment += weight * (centres[uintp(i)] - origin) - _at(tilts, i)
-            falling, rising = (_at(links[0], i), _at(links[1], i)) if i < size - 1 else (0.0, 0.0)
+            moment += weight * (centres[uintp(i)] - origin) - at(tilts, i)
+            falling, rising = (at(links[0], i), at(links[1], i)) if i < size - 1 else (0.0, 0.0)
             if moment + falling >= low * mass:
                 if moment + falling > high * mass:
                     is_rise = True
@@ -50,7 +46,7 @@ def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
             x[uintp(k)] = level
         allowed += most_readings * (end + 1 - first) - (i - first)
         if end < size - 1:
-            incoming = _at(links[1], end) if is_rise else _at(links[0], end)
+            incoming = at(links[1], end) if is_rise else at(links[0], end)
         first = end + 1
         if allowed < 0:
             return False
@@ -69,12 +65,12 @@ def forward(data: Any, links: Any, bounds: Any, memory: Any, first: int, last: i
     head, tail, start, end = int(state[0]), int(state[1]), state[2], state[3]
     left_slope, left_level, right_slope, right_level = state[4], state[5], state[6], state[7]
     for i in range(first, last):
-        weight = _at(weights, i)
-        level = _at(tilts, i) - weight * centres[uintp(i)]
+        weight = at(weights, i)
+        level = at(tilts, i) - weight * centres[uintp(i)]
         left_slope, left_level = left_slope + weight, left_level + level
         right_slope, right_level = right_slope + weight, right_level + level
-        start, end = maximum(start, _at(bounds[0], i)), minimum(end, _at(bounds[1], i))
-        falling, rising = (_at(links[0], i), _at(links[1], i)) if i < size - 1 else (0.0, 0.0)
+        start, end = maximum(start, at(bounds[0], i)), minimum(end, at(bounds[1], i))
+        falling, rising = (at(links[0], i), at(links[1], i)) if i < size - 1 else (0.0, 0.0)
         floor, ceiling, kept = start, end, head
         if falling > -inf:
             while head < tail:
@@ -120,7 +116,7 @@ def backward(floors: Any, ceilings: Any) -> None:
 
 def _subgradients(x: Any, links: Any, i: int) -> Any:
     """The interval of those of the link after entry i."""
-    falling, rising, step = _at(links[0], i), _at(links[1], i), x[uintp(i + 1)] - x[uintp(i)]
+    falling, rising, step = at(links[0], i), at(links[1], i), x[uintp(i + 1)] - x[uintp(i)]
     return (
         rising if step > 0 and rising < inf else falling,
         falling if step < 0 and falling > -inf else rising,
@@ -132,7 +128,7 @@ def running_sums(x: Any, centres: Any, weights: Any, links: Any, out: Any) -> No
     total = 0.0
     for i in range(len(x) - 1):
         least, most = _subgradients(x, links, i)
-        total += _at(weights, i) * (x[uintp(i)] - centres[uintp(i)])
+        total += at(weights, i) * (x[uintp(i)] - centres[uintp(i)])
         if least == most:
             total = least
         out[uintp(i)] = minimum(maximum(total, least), most)

@@ -2,6 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+from numpy import uintp
+
 
 def momentum_weight(streak: int) -> float:
     return streak / (streak + 3)
+
+
+def at(numbers: Any, i: int) -> Any:
+    """An entry of an array, or the float that stands for all. Each case is compiled by itself."""
+    if isinstance(numbers, float):
+        return numbers
+    return numbers[uintp(i)]

@@ -17,6 +17,7 @@ from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
 from vsmodel.lowering.limits import drop_residues
 from vsmodel.lowering.simplices import join_simplices
+from vsmodel.lowering.products import without_large_product
 from vsmodel.lowering.smooth import smooth_term
 from vsmodel.lowering.squares import as_square
 from vsmodel.problem.problem import Block, Problem, Term
@@ -30,7 +31,7 @@ def lower(model: CheckedModel) -> Problem:
     with np.errstate(all="ignore"):
         problem = Problem(
             blocks,
-            [smooth_term(as_square(part)) for part in model.terms.smooth],
+            [smooth_term(without_large_product(as_square(part))) for part in model.terms.smooth],
             [],
             None,
             model.terms.constant,

@@ -13,10 +13,13 @@ from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, LogDet, Nod
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
+from vsmodel.arrays import Numbers, add_up, dense
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.determinant import LogDetStep
+from vsmodel.lowering.products import Misfit, Sampled, sampled_form
+from vsmodel.problem.product_steps import MisfitStep, SampledStep
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import (
     PRODUCT_PROGRAMS,
@@ -91,7 +94,10 @@ class _TapeBuilder:
         self.positions: dict[Node, int] = {}
 
     def add(self, node: Node, fused: Fused | None = None) -> int:
+        if node not in self.positions and (sampled := sampled_form(node)):
+            self.positions[node] = self.add(sampled)
         if node not in self.positions:
+            node.require_formable()
             self.steps.append(self._step(node, fused))
             self.positions[node] = len(self.steps) - 1
         return self.positions[node]
@@ -111,12 +117,21 @@ class _TapeBuilder:
             case Linear():
                 return LinearStep(*common, node.operator)
             case Add():
-                return SumStep(*common, sum(c.array for c in node.operands if isinstance(c, Constant)))
+                return SumStep(*common, _offset(node))
             case LogDet():
                 return LogDetStep(*common, node.operands[0].shape[0])
             case Product():
                 return ProductStep(*common, node.operands[0].shape[1])
+            case Sampled():
+                return SampledStep(*common, node.operands[0].shape[1], entries=node.entries)
+            case Misfit():
+                return MisfitStep(*common, node.operands[0].shape[1], target=node.target)
         raise TypeError(f"a {type(node).__name__} has no step on a tape")
+
+
+def _offset(node: Add) -> Numbers:
+    constants = [dense(operand.value) for operand in node.operands if isinstance(operand, Constant)]
+    return add_up(constants) if constants else 0.0
 
 
 def _programs(fused: Fused) -> Sequence[Program]:

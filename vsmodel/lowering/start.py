@@ -89,15 +89,24 @@ def _randomise(problem: Problem, x: Array, blocks: list[int], generator: np.rand
         values = generator.standard_normal(block.shape)
         signed = not block.direct or np.any(block.direct.prox(-np.ones(block.shape), 1e-300) < 0)
         noise[block.place] = np.ravel(values if signed else np.abs(values))
-    fits = [term for term in problem.smooth if term.blocks & set(blocks) and term.outer and not term.affine]
+    fits = [term for term in problem.smooth if term.blocks & set(blocks) and _is_fit(term)]
     x += (_matching_scale(problem, fits[0], x, noise) if fits else 1.0) * noise
 
 
+def _is_fit(term: SmoothTerm) -> bool:
+    return term.steps[-1].holds_squares or bool(term.outer and not term.affine)
+
+
 def _matching_scale(problem: Problem, term: SmoothTerm, x: Array, noise: Array) -> float:
-    at_zero = term.at(problem.split(x)).argument
-    target, scale = rms(at_zero) or 1.0, 1.0
+    last, at_zero = term.steps[-1], term.at(problem.split(x))
+    data = math.sqrt(last.sizes(at_zero.inputs)[1]) if last.holds_squares else rms(at_zero.argument)
+    target, scale = data or 1.0, 1.0
     for _ in range(8):
-        change = rms(term.at(problem.split(x + scale * noise)).argument - at_zero)
+        moved = term.at(problem.split(x + scale * noise))
+        if last.holds_squares:
+            change = math.sqrt(last.sizes(moved.inputs)[0])
+        else:
+            change = rms(moved.argument - at_zero.argument)
         if 0.7 * target < change < 1.1 * target:
             return scale
         scale *= math.sqrt(0.9 * target / change) if 0 < change < math.inf else 0.1

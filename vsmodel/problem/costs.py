@@ -98,6 +98,8 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
     operators = [op for affine in problem.affine_maps for op in affine.parts.values()]
     if any(op.remote or op.entries > MOST_DENSE_ENTRIES for op in operators):
         return never
+    if any(term.steps[-1].holds_squares for term in problem.smooth):
+        return never
     rows = list(_hessian_rows(problem))
     long = sum(height for height, width in rows if width > min(WIDEST_SPARSE_ROW, size / 2))
     products = sum(height * width**2 for height, width in rows if width <= min(WIDEST_SPARSE_ROW, size / 2))

@@ -206,7 +206,7 @@ class Trace:
         last = self.steps[-1]
         if self.term.outer:
             return {}
-        return last.curvature_bounds([self.values[k] for k in last.operands], np.abs(self.slope))
+        return last.curvature_bounds(self.inputs, np.abs(self.slope))
 
     def add_adjoint(
         self,
@@ -260,10 +260,21 @@ class Trace:
         """With `convexify`, the Gauss-Newton product, which is never negative."""
         changes = self.changes(direction)
         earlier: dict[int, Array] = {}
-        for row, column, operator in () if convexify else self._second_derivatives:
+        for row, column, operator in self._gauss_newton if convexify else self._second_derivatives:
             earlier[row] = earlier.get(row, 0.0) + operator.apply(changes[column])
         curvature = magnitude(self.curvature) if convexify else self.curvature
         self.add_adjoint(curvature * changes[-1], totals, earlier=earlier)
+
+    @property
+    def inputs(self) -> list[Array]:
+        """Those of the step that makes `argument`."""
+        return [self.values[k] for k in self.steps[-1].operands]
+
+    @cached_property
+    def _gauss_newton(self) -> list[SecondDerivative]:
+        last = self.steps[-1]
+        found = last.gauss_newton(self.inputs, self.slope) if last.holds_squares else []
+        return [SecondDerivative(last.operands[row], last.operands[column], op) for row, column, op in found]
 
     def jacobians(self, matrix_of: Callable[[Affine], DenseOrSparse]) -> list[DenseOrSparse]:
         """Each step's, as matrices, given those of the affine maps."""

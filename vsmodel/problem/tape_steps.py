@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, Sum, chain
 from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.sampling import Entries, SparseRows
 from vsmodel.operators.selection import Total, Transpose
 
 Program = Callable[..., list[Any]]
@@ -44,6 +45,12 @@ class Step:
 
     # Whether it multiplies unknowns by unknowns, so that it has no gradient at zero.
     is_product = False
+    # Whether it is a whole term: a sum of squares of residuals that it never forms. It then has no matrices,
+    # and gives what an outer square would through `sizes`, `curvature_bounds` and `gauss_newton`.
+    holds_squares = False
+    # For a product that is never formed: the entries that are read, or the sparse matrix that it fits.
+    entries: Entries | None = field(default=None, kw_only=True)
+    target: SparseRows | None = field(default=None, kw_only=True)
     # Whether it is defined only for a positive definite matrix.
     needs_definite = False
 
@@ -69,6 +76,19 @@ class Step:
         """For a convex step, a diagonal above the Hessian of <weight, value>, by the operand's position."""
         return {}
 
+    def gauss_newton(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
+        """The part of `second` that is never negative."""
+        return []
+
+    def sizes(self, inputs: Sequence[Array]) -> tuple[float, float]:
+        """The sum of the squares of what is fitted, and that of the data."""
+        raise NotImplementedError
+
+    @property
+    def rounding(self) -> float:
+        """The error of its value through cancellation inside it."""
+        return 0.0
+
     def degree(self, degrees: Sequence[float]) -> float:
         """As a polynomial of the unknowns, given its operands'; inf if it is none."""
         return max(degrees)
@@ -79,7 +99,7 @@ class Step:
 
     @property
     def rescaling(self) -> tuple[Numbers, Numbers] | None:
-        """Its gain and offset, if it only scales and shifts the entries of one operand."""
+        """Its gain and offset, if it only scales and shifts the sum of its operands."""
         return None
 
 
@@ -118,7 +138,7 @@ class SumStep(Step):
 
     @property
     def rescaling(self) -> tuple[Numbers, Numbers] | None:
-        return (1.0, self.offset) if len(self.operands) == 1 else None
+        return 1.0, self.offset
 
 
 @dataclass

@@ -3,7 +3,7 @@
 from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
 from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
-from vsmodel.solvers.auto.factor_sweeps import FACTOR_SWEEPS
+from vsmodel.solvers.auto.factors.engine import FACTOR_SWEEPS
 from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING

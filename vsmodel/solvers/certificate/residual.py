@@ -175,6 +175,7 @@ class _Tally:
         self.gross_energy += inner(change, np.abs(self.x))
         if not trace.term.outer:
             self.rounding += ROUNDING * inner(np.sqrt(squares), np.abs(self.x))
+            self.rounding += highest(magnitude(trace.term.weight)) * trace.steps[-1].rounding
 
     def add_composite(self, multipliers: Sequence[Array]) -> list[float]:
         unforced = self.forces == 0

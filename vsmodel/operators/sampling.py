@@ -1,0 +1,143 @@
+"""Sparse data beside a product of two thin matrices, which is never formed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from vsmodel.arrays import Array, Shape, Sparse, dense
+from vsmodel.kernels import product_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.threads import share
+from vsmodel.operators.base import Operator, diagonal_matrix
+
+# The multiplications of one call to a kernel, which cannot be interrupted, and those that repay a thread.
+PRODUCTS_PER_CALL, PRODUCTS_PER_THREAD = 1e8, 1e6
+# The columns that `sparse_times` takes at once.
+LANES = 5
+
+
+def for_kernel(values: Array) -> Array:
+    return np.require(values, float, ["C", "W"])
+
+
+def spans(pointers: Array, products_per_entry: float) -> Iterator[tuple[int, int]]:
+    """Ranges of a sparse matrix's rows, each with the work of one call."""
+    count = math.ceil(int(pointers[-1]) * products_per_entry / PRODUCTS_PER_CALL)
+    inner = np.searchsorted(pointers, np.linspace(0, pointers[-1], count + 1)[1:-1]).tolist()
+    return zip([0, *inner], [*inner, len(pointers) - 1], strict=True)
+
+
+class Entries:
+    """Positions in a matrix, in any order and perhaps repeated."""
+
+    def __init__(self, rows: Array, columns: Array, shape: Shape) -> None:
+        self.shape, self.size = shape, rows.size
+        self.along = tuple(np.require(index, np.int32, ["C", "W"]) for index in (rows, columns))
+
+    @property
+    def transposed(self) -> Entries:
+        return Entries(self.along[1], self.along[0], self.shape[::-1])
+
+    def _pieces(self, rank: int) -> Iterator[slice]:
+        count = math.ceil(PRODUCTS_PER_CALL / rank)
+        return (slice(first, first + count) for first in range(0, self.size, count))
+
+    def sample(self, left: Array, right: Array) -> Array:
+        """Of left @ right.T."""
+        left, right, out, loops = (
+            for_kernel(left),
+            for_kernel(right),
+            np.empty(self.size),
+            kernel(product_loops),
+        )
+        for piece in self._pieces(left.shape[1]):
+            rows, columns = (index[piece] for index in self.along)
+            loops.run("sample", rows.size * left.shape[1], left, right, rows, columns, out[piece])
+        return out
+
+    def times(self, values: Array, other: Array) -> Array:
+        """The matrix with these values at the entries, times `other`."""
+        values, other, loops = for_kernel(values), for_kernel(other), kernel(product_loops)
+        out = np.zeros((self.shape[0], other.shape[1]))
+        for piece in self._pieces(other.shape[1]):
+            rows, columns = (index[piece] for index in self.along)
+            loops.run("accumulate", rows.size * other.shape[1], out, other, rows, columns, values[piece])
+        return out
+
+    def by_row(self) -> tuple[Array, Array]:
+        """Where each row begins once the entries are sorted by row, and that order."""
+        rows, order = self.along[0], np.empty(self.size, np.int32)
+        pointers = np.append(0, np.cumsum(np.bincount(rows, minlength=self.shape[0])))
+        kernel(product_loops).run("group", self.size, rows, pointers.copy(), order)
+        return pointers, order
+
+
+class SparseRows:
+    """A sparse matrix, for its products with thin dense ones."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix.tocsr()
+
+    @cached_property
+    def transposed(self) -> SparseRows:
+        return SparseRows(self.matrix.T)
+
+    @cached_property
+    def row_squares(self) -> Array:
+        return np.ravel(self.matrix.power(2) @ np.ones(self.matrix.shape[1]))
+
+    def times(self, other: Array) -> Array:
+        """(matrix @ other).T, in C's order."""
+        matrix, rank, loops = self.matrix, other.shape[1], kernel(product_loops)
+        padded = np.zeros((len(other), rank + -rank % LANES))
+        padded[:, :rank] = other
+        arrays, out = (
+            (matrix.indptr, matrix.indices, matrix.data),
+            np.empty((padded.shape[1], matrix.shape[0])),
+        )
+        work = matrix.nnz * rank
+        threads = int(work / PRODUCTS_PER_THREAD) if loops.is_ready("sparse_times") else 1
+
+        def multiply(start: int, first: int, last: int) -> None:
+            loops.run("sparse_times", work, arrays, padded, out, start + first, start + last)
+
+        for start, end in spans(matrix.indptr, rank):
+            share(partial(multiply, start), end - start, threads)
+        return out[:rank]
+
+
+class Mask(Operator):
+    """Entrywise multiplication by a sparse matrix, which is filled in only if it meets a dense one."""
+
+    sparse = True
+
+    def __init__(self, values: Sparse, label: str = "") -> None:
+        self.values, self.label = values, label
+        self.in_shape = self.out_shape = values.shape
+
+    @cached_property
+    def _filled(self) -> Array:
+        return dense(self.values)
+
+    def apply(self, x: Array) -> Array:
+        return self._filled * x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    @property
+    def entries(self) -> float:
+        return self.in_size
+
+    def matrix(self) -> Sparse:
+        return diagonal_matrix(self._filled.ravel())
+
+    def squared_apply(self, x: Array) -> Array:
+        return self._filled**2 * x
+
+    def squared_adjoint(self, y: Array) -> Array:
+        return self.squared_apply(y)

@@ -1,0 +1,1 @@
+"""Least squares of a product of two matrices, dense, sparse or sampled."""

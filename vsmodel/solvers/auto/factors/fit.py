@@ -1,0 +1,100 @@
+"""Reads a smooth term as the weighted misfit of a product of two unknowns, perhaps with biases."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import Numbers, collapse, is_number, lowest, varies
+from vsmodel.operators import algebra
+from vsmodel.operators.base import Operator, Pick
+from vsmodel.operators.selection import Transpose
+from vsmodel.problem.problem import Problem
+from vsmodel.problem.tape import SmoothTerm
+from vsmodel.problem.tape_steps import Step
+
+
+class Side(NamedTuple):
+    block: int
+    is_transposed: bool
+
+
+class Fit(NamedTuple):
+    """sum(weights * (product + biases - target)^2) / 2. Each bias adds one of its entries to a residual.
+
+    A product that holds its own target is compared with that, over `gain`.
+    """
+
+    term: SmoothTerm
+    product: Step
+    sides: list[Side]
+    weights: Numbers
+    target: Numbers
+    biases: dict[int, Operator]
+    gain: float
+
+
+def find_fit(problem: Problem) -> Fit | None:
+    """None unless the other smooth terms are ridges, and every unknown is part of it."""
+    others = [term for term in problem.smooth if not (term.is_entrywise and term.squared_distance)]
+    fit = _as_fit(others[0]) if len(others) == 1 else None
+    blocks = [*(side.block for side in fit.sides), *fit.biases] if fit else []
+    return fit if sorted(blocks) == list(range(len(problem.blocks))) else None
+
+
+def _as_fit(term: SmoothTerm) -> Fit | None:
+    products = [k for k, step in enumerate(term.steps) if step.is_product]
+    if len(products) != 1 or lowest(term.weight) < 0:
+        return None
+    product, sides, number = term.steps[products[0]], [], 1.0
+    for affine in map(term.maps.get, product.operands):
+        if not (affine and affine.only_part() and is_number(affine.offset, 0)):
+            return None
+        ((i, (own, operator)),) = affine.factored.items()
+        if not (own and (isinstance(operator, Transpose) or is_number(operator.diagonal, 1))):
+            return None
+        sides, number = [*sides, Side(i, isinstance(operator, Transpose))], number * own
+    if product.holds_squares:
+        return Fit(term, product, sides, 2 * term.weight * number**2, 0.0, {}, number)
+    found = _residual(term, products[0]) if term.is_square else None
+    if found is None:
+        return None
+    gain, offset, biases = found
+    gain = gain * number
+    inverse = 1 / (np.where(gain == 0, 1.0, gain) if varies(gain) else gain or 1.0)
+    if len(dict(biases)) < len(biases) or any(np.any((gain == 0) & (own != 0)) for _, (own, _) in biases):
+        return None
+    scaled = {
+        i: algebra.chain(op, algebra.Scale(collapse(own * inverse), product.shape)) for i, (own, op) in biases
+    }
+    if not all(len(op.picks(Pick.every_entry(op.in_shape)) or ()) == 1 for op in scaled.values()):
+        return None
+    target = offset if is_number(inverse, -1) else offset * -inverse
+    return Fit(term, product, sides, collapse(2 * term.weight * gain**2), target, scaled, 1.0)
+
+
+def _residual(
+    term: SmoothTerm, product: int
+) -> tuple[Numbers, Numbers, list[tuple[int, tuple[Numbers, Operator]]]] | None:
+    """The square's argument as gain * product + offset, plus multiples of operators on blocks."""
+    gains: list[Numbers] = []
+    offsets: list[Numbers] = []
+    biases: list[tuple[int, tuple[Numbers, Operator]]] = []
+    pending: list[tuple[int, Numbers]] = [(len(term.steps) - 2, 1.0)]
+    while pending:
+        position, factor = pending.pop()
+        step, offset = term.steps[position], None
+        if position == product:
+            gains.append(factor)
+        elif affine := term.maps.get(position):
+            biases += [(i, (factor, operator)) for i, operator in affine.parts.items()]
+            offset = affine.offset
+        elif step.rescaling is not None:
+            pending += [(k, factor * step.rescaling[0]) for k in step.operands]
+            offset = step.rescaling[1]
+        else:
+            return None
+        if offset is not None and not is_number(offset, 0):
+            offsets.append(offset if is_number(factor, 1) else factor * offset)
+    return (gains[0], sum(offsets[1:], offsets[0]) if offsets else 0.0, biases) if len(gains) == 1 else None
