@@ -104,6 +104,7 @@ def test_an_exact_sparse_fit_converges(monkeypatch):
     assert np.allclose(result["U"] @ result["V"].T, blocks.toarray(), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["(U @ V.T)[i, j] - r", "(X != 0) * (U @ V.T - X)", "U @ V.T - X"])
 def test_memory_follows_the_stored_entries(loss, rng, monkeypatch):
     monkeypatch.setattr(sampling, "PRODUCTS_PER_CALL", 3e4)

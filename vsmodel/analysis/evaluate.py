@@ -240,6 +240,6 @@ def _test(symbol: str, nodes: list[Node]) -> Node:
     constants = [node for node in nodes if isinstance(node, Constant)]
     if len(constants) < len(nodes):
         return Opaque(shape, nodes, "a condition on unknowns belongs in `subject to` or `stop when`")
-    result = folding.fold(_TESTS[symbol], *constants)
+    result = folding.test_stored(_TESTS[symbol], constants) or folding.fold(_TESTS[symbol], *constants)
     result.is_mask = True
     return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -71,6 +71,21 @@ def fold(
     if np.isnan(entries).any():
         result.blame.require_finite()
     return result
+
+
+def test_stored(test: Callable[..., Array], operands: Sequence[Constant]) -> Constant | None:
+    """For a sparse matrix too large to fill in, against a number, where its zeros all fail: `X != 0`."""
+    arrays = [operand for operand in operands if operand.shape]
+    if not (len(arrays) == 1 and is_sparse(arrays[0].value) and arrays[0].size > LARGEST_SPARSE_MADE_DENSE):
+        return None
+    require_finite(arrays[0])
+    if test(*(0.0 if operand.shape else operand.array for operand in operands)):
+        return None
+    matrix: Sparse = arrays[0].value
+    passed = matrix.copy()
+    passed.data = 1.0 * test(*(operand.stored for operand in operands))
+    passed.eliminate_zeros()
+    return Constant(passed, finite=True)
 
 
 def rearranged(constant: Constant, value: DenseOrSparse | Operator) -> Constant:

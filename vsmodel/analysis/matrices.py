@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -12,11 +13,12 @@ from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.graph import Constant, Linear, Node, Product
 from vsmodel.arrays import Shape, dense, is_sparse, show_shape
 from vsmodel.errors import fault
-from vsmodel.limits import check_array_size
+from vsmodel.limits import MAX_ARRAY_ENTRIES, check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 from vsmodel.operators.centred import Centred
 from vsmodel.operators.matrix import MatrixProduct
+from vsmodel.operators.sampling import Factored
 from vsmodel.operators.selection import Index, Reshape, Transpose
 
 
@@ -95,6 +97,10 @@ def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:
         return Constant(algebra.chain(right.matrix, left.matrix))
     if isinstance(left.value, Operator):
         return _apply_matrix(left, right, 0)
+    is_dense = not (is_sparse(left.value) or is_sparse(right.value))
+    if is_dense and math.prod(shape) > MAX_ARRAY_ENTRIES and left.finite and right.finite:
+        # A report may read some entries of a factorisation that was never formed.
+        return Constant(Factored(left.array, right.array))
     if not (is_sparse(left.value) and is_sparse(right.value)):
         check_array_size(shape)
     return folding.fold(lambda a, b: a @ b, left, right, keep_sparse=True)
@@ -122,6 +128,8 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
         part = node.value[key]
         stays_sparse = len(shape) == 2 and len(arrays) < 2
         picked = folding.rearranged(node, part if stays_sparse else np.reshape(dense(part), shape))
+    elif isinstance(node.value, Factored) and len(key) == 2 and all(map(_is_positions, key)):
+        picked = folding.rearranged(node, node.value.at(*np.broadcast_arrays(*key)))
     elif isinstance(node.value, Centred) and len(shape) == 2 and _picks_rows(key):
         picked = folding.rearranged(node, node.value.rows(key[0]))
     else:
@@ -141,6 +149,10 @@ def first_axes(key: Sequence[Any], count: int) -> list[int]:
 
 def _is_mask(part: Any) -> bool:
     return isinstance(part, np.ndarray | np.bool_) and part.dtype == bool
+
+
+def _is_positions(part: Any) -> bool:
+    return isinstance(part, int) or (isinstance(part, np.ndarray) and part.dtype != bool)
 
 
 def _picks_rows(key: tuple[Any, ...]) -> bool:

@@ -23,6 +23,7 @@ from vsmodel.arrays import (
     spread,
     varies,
 )
+from vsmodel.lowering.squares import as_square, unweighted
 from vsmodel.operators.algebra import Adjoint, Scale
 from vsmodel.operators.sampling import Entries, Mask, SparseRows
 from vsmodel.operators.selection import Broadcast, Index, Total, Transpose
@@ -55,7 +56,8 @@ def without_large_product(part: SmoothPart) -> SmoothPart:
     patterns = [p for p in (_support(node), _pattern(part.weight, node)) if p is not None and p.nnz]
     if patterns and _is_thin(pattern := min(patterns, key=lambda p: p.nnz)):
         sampler = _Sampler(Entries(*pattern.tocoo().coords, node.shape))
-        new = SmoothPart(sampler.node(node), sampler.values(part.weight), part.role)
+        gain, sampled = unweighted(sampler.node(node))
+        new = as_square(SmoothPart(sampled, gain * sampler.values(part.weight), part.role))
     else:
         new = _as_misfit(part) or part
     new.node.span = node.span

@@ -16,7 +16,7 @@ def as_square(part: SmoothPart) -> SmoothPart:
     node = part.node
     if not (isinstance(node, Entrywise) and node.function == "multiply"):
         return part
-    (left_weight, left), (right_weight, right) = map(_unweighted, node.operands)
+    (left_weight, left), (right_weight, right) = map(unweighted, node.operands)
     if not _are_equal(left, right):
         return part
     square = arithmetic.power(left, Constant(2.0))
@@ -24,7 +24,7 @@ def as_square(part: SmoothPart) -> SmoothPart:
     return SmoothPart(square, collapse(part.weight * left_weight * right_weight), part.role)
 
 
-def _unweighted(node: Node) -> tuple[Numbers, Node]:
+def unweighted(node: Node) -> tuple[Numbers, Node]:
     weight: Numbers = 1.0
     while isinstance(node, Linear) and node.operator.diagonal is not None:
         weight, node = weight * node.operator.diagonal, node.operands[0]

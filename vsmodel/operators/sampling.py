@@ -110,6 +110,27 @@ class SparseRows:
         return out[:rank]
 
 
+class Factored(Operator):
+    """left @ right, for constants whose product is too large to form."""
+
+    has_entries = remote = holds_data = True
+
+    def __init__(self, left: Array, right: Array) -> None:
+        self.left, self.right = left, right
+        self.out_shape, self.in_shape = left.shape[:1], right.shape[1:]
+
+    def apply(self, x: Array) -> Array:
+        return self.left @ (self.right @ x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.T @ (self.left.T @ y)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        shape = self.out_size, self.in_size
+        entries = Entries(np.ravel(rows % shape[0]), np.ravel(columns % shape[1]), shape)
+        return entries.sample(self.left, self.right.T).reshape(rows.shape)
+
+
 class Mask(Operator):
     """Entrywise multiplication by a sparse matrix, which is filled in only if it meets a dense one."""
 
