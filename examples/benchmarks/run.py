@@ -14,6 +14,7 @@ import programs
 import regression
 import sparse_models
 import stencils
+import structures
 from timing import HEADER
 
 JOBS = {
@@ -22,6 +23,13 @@ JOBS = {
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
         *(sparse_models.paths, sparse_models.groups, sparse_models.tasks, sparse_models.counts),
         *(programs.trend, programs.portfolio, programs.pursuit, programs.quantile),
+        *(
+            structures.chains,
+            structures.svm,
+            structures.sparse_nmf,
+            structures.completion,
+            structures.ratings,
+        ),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
         *(stencils.tgv, stencils.anisotropic),
         *(paper_methods.vsapg, paper_methods.palm),

@@ -16,8 +16,8 @@ from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
 from vsmodel.errors import located
 from vsmodel.lowering.limits import drop_residues
-from vsmodel.lowering.simplices import join_simplices
 from vsmodel.lowering.products import without_large_product
+from vsmodel.lowering.simplices import join_simplices
 from vsmodel.lowering.smooth import smooth_term
 from vsmodel.lowering.squares import as_square
 from vsmodel.problem.problem import Block, Problem, Term

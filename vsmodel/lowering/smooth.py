@@ -17,8 +17,8 @@ from vsmodel.arrays import Numbers, add_up, dense
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.separable import Separable
-from vsmodel.problem.determinant import LogDetStep
 from vsmodel.lowering.products import Misfit, Sampled, sampled_form
+from vsmodel.problem.determinant import LogDetStep
 from vsmodel.problem.product_steps import MisfitStep, SampledStep
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import (

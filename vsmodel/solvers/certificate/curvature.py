@@ -21,6 +21,9 @@ from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.hessian import NewtonSystem
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
+# The most entries of a Lanczos basis that is stored.
+LARGEST_BASIS = 5e6
+
 
 def is_convex_as_a_whole(problem: Problem) -> bool:
     """Whether squared distances outweigh all that the penalties bend down."""
@@ -161,9 +164,10 @@ class _Walker:
 def _lowest_direction(
     product: Callable[[Array], Array], precondition: Callable[[Array], Array], size: int
 ) -> list[Array]:
-    """The lowest Ritz vector, if it is flat or bends down. Lanczos runs twice, so that it stores no basis."""
-    diagonal, beside = [], []
-    for _, own, coupling in _lanczos(product, precondition, size):
+    """The lowest Ritz vector, if it is flat or bends down. For a large basis, Lanczos runs twice."""
+    diagonal, beside, basis = [], [], []
+    for vector, own, coupling in _lanczos(product, precondition, size):
+        basis += [vector] if size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS else []
         diagonal.append(own)
         beside.append(coupling)
     if not diagonal:
@@ -172,7 +176,8 @@ def _lowest_direction(
     if values[0] > tolerances.NEGLIGIBLE * abs(values[-1]):
         return []
     direction = np.zeros(size)
-    for weight, (vector, _, _) in zip(vectors[:, 0], _lanczos(product, precondition, size), strict=False):
+    again = basis or (vector for vector, _, _ in _lanczos(product, precondition, size))
+    for weight, vector in zip(vectors[:, 0], again, strict=False):
         direction += weight * vector
     return [direction]
 

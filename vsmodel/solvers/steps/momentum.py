@@ -11,7 +11,8 @@ ROUNDING = 1e-12
 
 
 class Momentum:
-    def __init__(self) -> None:
+    def __init__(self, rounding: float = ROUNDING) -> None:
+        self.rounding = rounding
         self.restart()
 
     def restart(self) -> None:
@@ -28,7 +29,7 @@ class Momentum:
 
         Where momentum may lead uphill, pass the `value` reached. False means that the step must be undone.
         """
-        if self.streak and not value <= self.value + ROUNDING * abs(self.value):
+        if self.streak and not value <= self.value + self.rounding * abs(self.value):
             self.restart()
             return False
         self.streak = 0 if overshoot > 0 else self.streak + 1

@@ -7,18 +7,22 @@ from __future__ import annotations
 
 import math
 
-from vsmodel.arrays import inner, varies, weighted_squares
+from vsmodel.arrays import EPSILON, inner, varies, weighted_squares
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.factors.fit import Fit, find_fit
 from vsmodel.solvers.auto.factors.parts import Bias, DenseFactor, Factor, SampledFactor, SparseFactor
+from vsmodel.solvers.auto.factors.shifts import find_shifts
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps.momentum import Momentum
 
 # With dense weights each column has a Gram matrix of its own, and all of them may hold so many entries.
 LARGEST_WEIGHTED_GRAMS = 5e7
 USUAL_SWEEPS = 500
+# The value that is watched lacks its constant, and so is far larger than the objective. Were it allowed the
+# usual rounding, momentum would keep the factors wandering.
+ROUNDING = 16 * EPSILON
 # A certificate costs several sweeps, so none is made in the first so many while the squared move is above
 # this share of the factor's.
 UNCHECKED_SWEEPS, MOVING = 300, 1e-8
@@ -56,7 +60,7 @@ def _update_biases(fit: Fit, biases: list[Bias], factors: list[Factor], momentum
     target -= residual
     for factor in factors:
         factor.aim_at(target)
-    return weighted_squares(fit.weights, target) / 2 + sum(bias.own_terms(bias.ahead) for bias in biases)
+    return weighted_squares(fit.weights, target) / 2 + sum(bias.own_terms(bias.value) for bias in biases)
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -65,8 +69,11 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     factors = [_kind(fit)(problem, fit, side, start.x, run) for side in (0, 1)]
     long, short = sorted(factors, key=lambda factor: -factor.value.size)
     biases = sorted((Bias(problem, fit, i, start.x) for i in fit.biases), key=lambda bias: bias.value.size)
-    parts, count, momentum, x = [*biases, long, short], 0, Momentum(), start.x.copy()
+    parts, count, momentum, x = [*biases, long, short], 0, Momentum(ROUNDING), start.x.copy()
+    shifts = list(find_shifts(fit, factors, biases)) if biases else []
     while True:
+        for shift in shifts:
+            shift.make()
         before = [part.value for part in parts]
         value = _update_biases(fit, biases, factors, momentum.weight) if biases else 0.0
         long.update(short.ahead, momentum.weight)
@@ -77,7 +84,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
                 part.rest_at(earlier)
             continue
         for part in parts:
-            part.write(part.value if part is short else part.ahead, x)
+            part.write(part.ahead if part is long else part.value, x)
         count, move = count + 1, short.value - before[-1]
         moving = count < UNCHECKED_SWEEPS and inner(move, move) > MOVING * inner(short.value, short.value)
         yield Iterate(x, [], check=False if moving else None)

@@ -70,7 +70,7 @@ class Bias(Part):
         self.curvature = self.operator.squared_adjoint(spread(fit.weights, self.operator.out_shape))
 
     def update(self, residual: Array, momentum: float) -> None:
-        """Also keeps the residual, which holds this bias at `ahead`, up to date."""
+        """The residual comes with this bias at `ahead`, and is left with it at its new `value`."""
         before, weights = self.ahead, self.weights
         slope = (
             self.operator.adjoint(weights * residual)
@@ -80,7 +80,7 @@ class Bias(Part):
         step = 1 / (self.curvature + self.ridge + 1e-150)
         new = self.penalty.prox(before - step * (slope + self.ridge * before - self.linear_target), step)
         self._advance(np.asarray(new), momentum, float(np.mean(self.curvature)))
-        residual += self.operator.apply(self.ahead - before)
+        residual += self.operator.apply(self.value - before)
 
 
 class Factor(Part):
