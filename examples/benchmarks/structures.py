@@ -163,10 +163,9 @@ def _fit_ratings(count, side=100_000):
     SampledFactor.update = timed
     result = vsmodel.solve(model, {"i": i, "j": j, "r": r}, max_iter=60)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    job = f"{count:,} ratings, 10⁵ × 10⁵, rank 10"
     note = f"one iteration; {result.status} after {result.iterations}; peak {peak / 1e9:.2f} GB"
-    print(
-        f"| {count:,} ratings, 10⁵ × 10⁵, rank 10 | | {duration(2 * np.median(seconds))} | | | 2 GB | {note} |"
-    )
+    print(f"| {job} | | {duration(2 * np.median(seconds))} | | | 2 GB | {note} |")
 
 
 if __name__ == "__main__":

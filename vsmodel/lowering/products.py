@@ -55,7 +55,8 @@ def without_large_product(part: SmoothPart) -> SmoothPart:
         return part
     patterns = [p for p in (_support(node), _pattern(part.weight, node)) if p is not None and p.nnz]
     if patterns and _is_thin(pattern := min(patterns, key=lambda p: p.nnz)):
-        sampler = _Sampler(Entries(*pattern.tocoo().coords, node.shape))
+        rows, columns = pattern.tocoo().coords
+        sampler = _Sampler(Entries(rows, columns, node.shape))
         gain, sampled = unweighted(sampler.node(node))
         new = as_square(SmoothPart(sampled, gain * sampler.values(part.weight), part.role))
     else:

@@ -47,7 +47,8 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     products = [k for k, step in enumerate(term.steps) if step.is_product]
     if len(products) != 1 or lowest(term.weight) < 0:
         return None
-    product, sides, number = term.steps[products[0]], [], 1.0
+    product, number = term.steps[products[0]], 1.0
+    sides: list[Side] = []
     for affine in map(term.maps.get, product.operands):
         if not (affine and affine.only_part() and is_number(affine.offset, 0)):
             return None

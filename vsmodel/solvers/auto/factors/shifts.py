@@ -56,9 +56,9 @@ def find_shifts(fit: Fit, factors: Sequence[Factor], biases: Sequence[Bias]) -> 
     """Among the unknowns that have no penalty but a ridge."""
     picks = {}
     for bias in (bias for bias in biases if not bias.block.direct):
-        (pick,) = bias.operator.picks(Pick.every_entry(bias.operator.in_shape)) or ()
-        if np.all(pick.gain == 1):
-            picks[bias] = pick.positions
+        found = bias.operator.picks(Pick.every_entry(bias.operator.in_shape))
+        if found and np.all(found[0].gain == 1):
+            picks[bias] = found[0].positions
     mean = next((bias for bias in picks if bias.value.size == 1), None)
     entries = fit.product.entries
     for side, along in enumerate(entries.along if entries else np.indices(fit.product.shape, sparse=True)):
