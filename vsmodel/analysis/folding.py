@@ -27,6 +27,10 @@ def lenient() -> Iterator[None]:
         _lenient.reset(token)
 
 
+def is_lenient() -> bool:
+    return _lenient.get()
+
+
 def require_finite(constant: Constant, allow_infinity: bool = False) -> None:
     if not _lenient.get():
         constant.require_finite(allow_infinity)

@@ -98,7 +98,7 @@ def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:
     if isinstance(left.value, Operator):
         return _apply_matrix(left, right, 0)
     is_dense = not (is_sparse(left.value) or is_sparse(right.value))
-    if is_dense and math.prod(shape) > MAX_ARRAY_ENTRIES and left.finite and right.finite:
+    if is_dense and math.prod(shape) > MAX_ARRAY_ENTRIES and folding.is_lenient():
         # A report may read some entries of a factorisation that was never formed.
         return Constant(Factored(left.array, right.array))
     if not (is_sparse(left.value) and is_sparse(right.value)):
