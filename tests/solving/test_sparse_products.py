@@ -11,6 +11,8 @@ import vsmodel
 from vsmodel.analysis import graph
 from vsmodel.compiler import Compiler
 from vsmodel.operators import sampling
+from vsmodel.problem import costs
+from vsmodel.solvers.certificate.residual import certify
 
 RNG = np.random.default_rng(8)
 TRUTH = RNG.random((24, 2)) @ RNG.random((2, 30))
@@ -30,6 +32,7 @@ DATA = {
 HEAD = "".join(f"data {name}\n" for name in DATA) + "var U[24, 2]\nvar V[30, 2]\nlet P = U @ V.T\n"
 BIASES = "var a[24]\nvar b[30]\nvar c\n"
 RIDGE = " + 0.3 * sum_squares(U) + 0.3 * sum_squares(V)"
+LASSO = " + 0.01 * norm1(U) + 0.01 * norm1(V)"
 SWEPT = [
     "sum_squares(P - X)",
     "sum_squares(X - 2 * P) / 3",
@@ -79,17 +82,19 @@ def test_derivatives_without_the_product(loss, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("loss", [*SWEPT[1::2], SWEPT[-2], OTHERS[2]])
-def test_the_answer_is_a_minimum_of_the_formed_model(loss, monkeypatch):
-    text = text_of(loss) + " + 0.01 * norm1(V)\nsubject to U >= 0"
+def test_the_answer_is_stationary_in_the_formed_model(loss, monkeypatch):
+    text = text_of(loss) + LASSO
     with monkeypatch.context() as patch:
         patch.setattr(graph, "LARGEST_PRODUCT_ALWAYS_FORMED", 0)
         solver = vsmodel.compile(text, DATA)
         assert ("factor sweeps" in str(solver.explain())) == (loss in SWEPT)
         result = solver.solve()
     monkeypatch.setattr("vsmodel.lowering.smooth.sampled_form", lambda node: None)
-    plain = vsmodel.solve(text, DATA, init=result, fast=False)
-    assert result.status == plain.status == "converged"
-    assert result.objective == pytest.approx(plain.objective, rel=1e-6)
+    formed = Compiler(text).lowered(DATA, {})[1]
+    plain = certify(formed, formed.join(list(result.variables.values())), [])
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(plain.objective, rel=1e-12)
+    assert plain.residual < 1e-5
 
 
 def test_an_exact_sparse_fit_converges(monkeypatch):
@@ -111,7 +116,7 @@ def test_memory_follows_the_stored_entries(loss, rng, monkeypatch):
     size, (i, j), r = 20_000, rng.integers(20_000, size=(2, 50_000)), 3 + rng.random(50_000)
     data = {"i": i, "j": j, "r": r, "X": scipy.sparse.csr_array((r, (i, j)), (size, size))}
     text = "".join(f"data {name}\n" for name in data) + f"var U[{size}, 2]\nvar V[{size}, 2]\n"
-    text += f"minimize sum_squares({loss}){RIDGE}\nreport error = norm2((U @ V.T)[i, j] - r)"
+    text += f"minimize sum_squares({loss}){RIDGE}{LASSO}\nreport error = norm2((U @ V.T)[i, j] - r)"
     vsmodel.solve(text, data, max_iter=1)
     tracemalloc.start()
     result = vsmodel.solve(text, data, max_iter=3)
@@ -127,3 +132,22 @@ def test_a_product_that_must_be_formed_is_still_refused(loss):
     text = f"data X\nvar U[20000, 2]\nvar V[20000, 2]\nminimize {loss}"
     with pytest.raises(vsmodel.ModelError, match="too large|must be affine"):
         vsmodel.solve(text, {"X": scipy.sparse.eye_array(20_000)})
+
+
+def test_scattered_entries_are_too_costly_to_factor(rng):
+    i, j = rng.integers(5000, size=(2, 20_000))
+    text = "data i\ndata j\nvar U[5000, 2]\nvar V[5000, 2]\nminimize sum_squares((U @ V.T)[i, j] - 1)"
+    assert not Compiler(text).lowered({"i": i, "j": j}, {})[1].affords(costs.AFFORDABLE)
+
+
+def test_biases_take_no_more_than_a_few_dozen_sweeps(rng):
+    i, j = rng.integers(60, size=(2, 3000))
+    U, V, offsets = rng.standard_normal((3, 60, 2))
+    r = 3 + offsets[i, 0] + offsets[j, 1] + np.sum(U[i] * V[j], 1) + 0.1 * rng.standard_normal(3000)
+    text = "data i\ndata j\ndata r\nvar U[60, 2]\nvar V[60, 2]\nvar a[60]\nvar b[60]\nvar c\n"
+    text += f"minimize sum_squares((U @ V.T)[i, j] + a[i] + b[j] + c - r){RIDGE} + sum(a^2 + b^2)"
+    result = vsmodel.solve(text, {"i": i, "j": j, "r": r})
+    assert result.status == "converged"
+    assert result.iterations < 150
+    # The mean is free, so the ridge centres the biases.
+    assert result["a"].mean() == pytest.approx(0, abs=1e-6)

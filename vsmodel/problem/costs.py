@@ -113,6 +113,8 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
     if any(not term.affine and not term.is_quadratic for term in problem.smooth):
         # Unknowns that multiply each other are all coupled.
         fill_in = max(fill_in, SPARSE_OPERATION * min(products / size, size) ** 3 / 3)
+    for step in (step for term in problem.smooth for step in term.steps):
+        fill_in = max(fill_in, SPARSE_OPERATION * step.filled**3 / 3)
     if measured and fill_in < AFFORDABLE and any(op.sparse and op.holds_data for op in operators):
         fill_in = max(fill_in, SPARSE_OPERATION * _profile_operations(problem))
     sparse = 2 * OVERHEAD + SPARSE_ASSEMBLY * (2 * products + 8 * size) + fill_in

@@ -38,6 +38,11 @@ class SampledStep(ProductStep):
         ]
 
     @property
+    def filled(self) -> int:
+        # Scattered entries link each row to all others within a few steps.
+        return self.rank * min(*self.entries.shape, self.entries.size)
+
+    @property
     def work(self) -> float:
         return READ * self.entries.size * self.rank
 

@@ -60,6 +60,11 @@ class Step:
         return 0
 
     @property
+    def filled(self) -> int:
+        """How many entries of its operands a sparse factorisation of the Hessian is taken to fill in."""
+        return 0
+
+    @property
     def work(self) -> float:
         """Beyond writing its value, in the unit of `costs.py`."""
         return 0.0
