@@ -41,7 +41,7 @@ def test_independent_errors_come_together_and_consequences_stay_silent():
         (X + "maximize sum(x)", 1, "negate"),
         (X + "minimize sum(x])", 15, "does not match"),
         (X + "minimize sum(x')", 15, "A.T"),
-        (X + "minimize norm(x)", 10, "norm2"),
+        (X + "minimize norm_inf(x)", 10, "norminf"),
         (X + "minimize mcp(x, 1)", 10, "missing its argument `gamma`"),
         (X + "minimize mcp(x, 1, gama = 3)", 10, "did you mean `gamma`"),
         (X + "minimize mcp(x, x, 3)", 10, "must be a constant"),

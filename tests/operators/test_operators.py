@@ -12,11 +12,21 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from vsmodel.arrays import dense
-from vsmodel.operators import algebra, convolution, differences, matrix, selection, stacked, transforms
+from vsmodel.operators import (
+    algebra,
+    convolution,
+    cumulative,
+    differences,
+    matrix,
+    selection,
+    stacked,
+    transforms,
+)
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, add, chain
 from vsmodel.operators.base import Operator
 from vsmodel.operators.convolution import Convolution
+from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.differences import Difference, Gradient
 from vsmodel.operators.matrix import External, Matrix, MatrixProduct
 from vsmodel.operators.selection import Broadcast, Index, Reshape, Total, Transpose
@@ -59,6 +69,7 @@ OPERATORS = {
     "transpose": (Transpose(IMAGE), np.transpose),
     "gradient": (Gradient(IMAGE, (0, 1)), lambda x: forward_differences(x, (0, 1))),
     "colour gradient": (Gradient((4, 3, 2), (1, 0)), lambda x: forward_differences(x, (1, 0))),
+    "running sum": (Cumulative(IMAGE, 0), lambda x: np.cumsum(x, 0)),
     "difference": (Difference(IMAGE, 1, 0), lambda x: np.diff(x, axis=0)),
     "third difference": (Difference(IMAGE, 3, 1), lambda x: np.diff(x, 3)),
     "convolution": (Convolution(K, IMAGE, "zero"), lambda x: scipy.signal.convolve(x, K, "same")),
@@ -116,7 +127,7 @@ def test_claimed_structure_is_real(case, rng):
 
 
 def test_no_operator_is_left_out():
-    modules = algebra, convolution, differences, matrix, selection, stacked, transforms
+    modules = algebra, convolution, cumulative, differences, matrix, selection, stacked, transforms
     defined = {
         c for m in modules for _, c in inspect.getmembers(m, inspect.isclass) if issubclass(c, Operator)
     }

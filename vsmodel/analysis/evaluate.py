@@ -27,14 +27,26 @@ _TESTS: dict[str, Any] = {
     **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not},
 }
 _OTHER_TOOLS_NAMES = {
-    "norm": "use `norm1`, `norm2` or `norminf`",
     "square": "write `z^2`",
     "pos": "write `max(z, 0)`",
     "relu": "write `max(z, 0)`",
     "logistic": "log(1 + exp(z)) is `softplus(z)`",
     "multiply": "the entrywise product is `*`",
-    "quad_form": "write `x @ Q @ x`",
-    "transpose": "write `A.T`",
+    "log_sum_exp": "it is spelt `logsumexp`",
+    "normNuc": "write `nuclear(X)`",
+    "norm_inf": "it is spelt `norminf`",
+    "maximum": "write `max(a, b)`",
+    "minimum": "write `min(a, b)`",
+    "neg": "write `max(-z, 0)`",
+    "inv_pos": "write `1 / z`",
+    "power": "write `z^3`",
+    "matmul": "the matrix product is `@`",
+    "hstack": "write `concatenate([a, b], axis = -1)`",
+    "vstack": "write `stack([a, b])` for vectors, or `concatenate([X, X])` for matrices",
+    "ravel": "write `reshape(z, -1)`",
+    "flatten": "write `reshape(z, -1)`",
+    "vec": "write `reshape(X.T, -1)`",
+    "einsum": "use `@`, or multiply with `None` in the subscripts and `sum` along an axis",
     "arctan": "it is spelt `atan`",
     "ln": "the natural logarithm is `log`",
 }
@@ -146,7 +158,8 @@ class Evaluator:
             return self.previous(call.operands[0])
         function = self._function(call.function)
         with folding.lenient() if function.takes_gaps else nullcontext():
-            values = self.each(call.operands, self._argument)
+            listed = call.operands[:1] if function.takes_list else ()
+            values = self.each(listed, self._list) + self.each(call.operands[len(listed) :], self._argument)
         keywords: dict[str, Any] = {}
         for keyword, value, operand in zip(call.keywords, values, call.operands, strict=True):
             if keyword is None and keywords:
@@ -174,6 +187,10 @@ class Evaluator:
         raise fault(
             f"unknown function `{name.name[:60]}`", hint or "`vsmodel functions` lists them", name.span
         )
+
+    def _list(self, expr: tree.Expr) -> Any:
+        is_list = isinstance(expr, tree.Array) and expr.operands
+        return tuple(self.each(expr.operands, self)) if is_list else self._argument(expr)
 
     def _argument(self, expr: tree.Expr) -> Any:
         if isinstance(expr, tree.String):
@@ -220,9 +237,7 @@ def _index(node: Node, subscripts: list[Any], label: str) -> Node:
 
 def _operate(symbol: str, nodes: list[Node]) -> Node:
     if symbol == "@":
-        left, right = pairing.along(nodes[0], -1, nodes[1], is_product=True)
-        product = matrices.matmul(left, right)
-        return pairing.give(product, pairing.of_product(left, right)) if left.axes or right.axes else product
+        return pairing.product(*nodes)
     if symbol in _BINARY:
         return _entrywise(lambda pair: _BINARY[symbol](*pair), nodes)
     if symbol in _TESTS:

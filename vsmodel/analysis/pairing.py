@@ -51,6 +51,13 @@ def along(first: Node, position: int, second: Node, is_product: bool = False) ->
     return paired
 
 
+def product(left: Node, right: Node) -> Node:
+    """`left @ right`, paired along the shared axis."""
+    left, right = along(left, -1, right, is_product=True)
+    result = matrices.matmul(left, right)
+    return give(result, _of_product(left, right)) if left.axes or right.axes else result
+
+
 def _pair(nodes: list[Node], places: dict[int, int], is_product: bool = False) -> None:
     axes = {i: axis for i, k in places.items() if (axis := axis_of(nodes[i], k))}
     named = {i: axis for i, axis in axes.items() if not isinstance(axis, OpenAxis)}
@@ -165,7 +172,7 @@ def common(nodes: Sequence[Node], shape: Shape) -> Axes:
     return tuple(axes)
 
 
-def of_product(left: Node, right: Node) -> Axes:
+def _of_product(left: Node, right: Node) -> Axes:
     return (left.axes or (None,) * len(left.shape))[:-1] + (right.axes or (None,) * len(right.shape))[1:]
 
 

@@ -14,11 +14,14 @@ from vsmodel.arrays import Numbers, flat, highest, lowest
 from vsmodel.atoms.base import not_weakly_convex
 from vsmodel.errors import fault
 from vsmodel.operators.base import scale_rows
+from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.selection import Selection, Total
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import is_semidefinite
 
 LARGEST_QUADRATIC_FORM = 3000
+# The operators whose entries are never negative.
+_SUMS = Total, Selection, Cumulative
 
 
 def prove_role(role: str, node: Node) -> None:
@@ -78,7 +81,7 @@ def _bends(node: Node, sign: int) -> bool:
     if isinstance(node, Add):
         return all(_bends(operand, sign) for operand in node.operands)
     if isinstance(node, Linear):
-        factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
+        factor = 1.0 if isinstance(node.operator, _SUMS) else node.operator.diagonal
         if factor is None:
             return False
         return _bends(inner, sign) if lowest(factor) >= 0 else highest(factor) <= 0 and _bends(inner, -sign)
@@ -104,7 +107,7 @@ def _is_sum_of(function: str, node: Node) -> bool:
     if isinstance(node, Constant):
         return bool((node.stored >= 0).all())
     if isinstance(node, Linear):
-        factor = 1.0 if isinstance(node.operator, Total | Selection) else node.operator.diagonal
+        factor = 1.0 if isinstance(node.operator, _SUMS) else node.operator.diagonal
         return factor is not None and lowest(factor) >= 0 and _is_sum_of(function, node.operands[0])
     if isinstance(node, Add):
         return all(_is_sum_of(function, operand) for operand in node.operands)

@@ -10,6 +10,7 @@ from vsmodel.explain.labels import Labels
 from vsmodel.operators.algebra import Adjoint, Chain
 from vsmodel.operators.base import Operator
 from vsmodel.operators.convolution import Convolution
+from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.differences import Difference, Gradient
 from vsmodel.operators.matrix import Matrix, MatrixProduct
 from vsmodel.operators.sampling import Mask
@@ -100,6 +101,8 @@ def _function(operator: Operator, labels: Labels) -> tuple[str, list[Expr], dict
         case Difference():
             settings = ("order", operator.order, 1), ("axis", operator.axis, rank - 1)
             return "diff", [], {name: ex.number(value) for name, value, usual in settings if value != usual}
+        case Cumulative():
+            return "cumsum", [], {"axis": ex.number(operator.axis)} if rank > 1 else {}
         case Convolution(kernel=kernel, boundary=boundary):
             edge = {} if boundary == "zero" else {"boundary": ex.make("text", f'"{boundary}"')}
             while kernel.ndim > 1 and kernel.shape[-1] == 1:

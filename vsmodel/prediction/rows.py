@@ -222,7 +222,9 @@ def _classify(
             message = f"`{expr.span.text}` would draw other numbers for each set of rows"
             raise fault(message, f"make it data: `data noise[{rows.dimension}] = ...`", expr.span)
         if changed and not (function and function.takes_sizes):
-            rows.statistics |= {key_of(operand) for operand in expr.operands} - rows.with_rows
+            listed = expr.operands[0].operands if function and function.takes_list else ()
+            operands = (*listed, *expr.operands[1:]) if listed else expr.operands
+            rows.statistics |= set(map(key_of, operands)) - rows.with_rows
         if (
             changed
             and function

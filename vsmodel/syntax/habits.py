@@ -27,6 +27,8 @@ def hint_for_habit(keyword: str, text: str, offset: int, word: str) -> str | Non
     if call := _DOTTED_CALL.match(text[offset : offset + 80]):
         owner = re.split(r"\W", text[:offset][-40:])[-1]
         arguments = "..." if call[2] is None else " ".join(call[2].split())
+        if call[1] in ("ravel", "flatten"):
+            return f"write `reshape({arguments if owner in _MODULES else owner or '...'}, -1)`"
         if owner in _MODULES:
             return f"functions have no prefix: write `{call[1]}({arguments})`"
         arguments = ", ".join(filter(None, (owner or "...", arguments)))

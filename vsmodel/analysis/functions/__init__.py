@@ -1,11 +1,21 @@
 """The language's functions. Importing the modules fills the one table that checking and the docs share."""
 
-from vsmodel.analysis.functions import constants, entrywise, information, linear, penalties, reductions, sets
+from vsmodel.analysis.functions import (
+    arrays,
+    constants,
+    entrywise,
+    information,
+    linear,
+    penalties,
+    reductions,
+    sets,
+)
 from vsmodel.analysis.functions.table import FUNCTIONS, Function
 
 __all__ = [
     "FUNCTIONS",
     "Function",
+    "arrays",
     "constants",
     "entrywise",
     "information",

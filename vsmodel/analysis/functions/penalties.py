@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -10,7 +11,7 @@ import numpy as np
 from vsmodel.analysis import arithmetic, folding
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Penalty, SingularValues
+from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Opaque, Penalty, SingularValues
 from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
@@ -20,6 +21,12 @@ from vsmodel.errors import fault
 
 GROUP = "Penalties and losses"
 LIFTS = "Lifts"
+# What a matrix's p-norm may mean: that of its entries, or the one that it induces.
+_MATRIX_NORMS: dict[object, tuple[str, str]] = {
+    1: ("norm1(Z)", "max(sum(abs(Z), 0))"),
+    2: ('norm(Z, "fro")', "max(svals(Z))"),
+    math.inf: ("norminf(Z)", "max(sum(abs(Z), 1))"),
+}
 
 
 def parameter_values(owner: str, names: Sequence[str], nodes: Sequence[Node], z: Node) -> list[Numbers]:
@@ -148,6 +155,40 @@ def tv(u: Node, axes: Node | None) -> Node:
 @function(LIFTS, "nuclear(X)", "the nuclear norm: norm1(svals(X))", "X", kind="convex")
 def nuclear(matrix: Node) -> Node:
     return _summed(ATOMS["norm1"], svals(matrix))
+
+
+@function(
+    GROUP,
+    "norm(z), norm(z, p, axis = 0)",
+    'as NumPy\'s, for p = 1, 2, inf, "fro" or "nuc". A matrix with a number for p needs an axis',
+    "z p? axis?",
+    kind="convex",
+    maybe_texts=("p",),
+)
+def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
+    is_infinite = isinstance(p, Constant) and p.equals(math.inf)
+    order = math.inf if is_infinite else folding.number(p, "`p`") if isinstance(p, Node) else p
+    axes = folding.axes(axis, z.shape)
+    if order not in (None, 1, 2, math.inf, "fro", "nuc"):
+        raise fault('`p` of `norm` must be 1, 2, inf, "fro" or "nuc"')
+    if order == "nuc":
+        if axis:
+            raise fault("the nuclear norm takes no `axis`")
+        return nuclear(z)
+    if order in _MATRIX_NORMS and len(axes) > 1:
+        entrywise, induced = _MATRIX_NORMS[order]
+        hint = f"write `{entrywise}` for all entries, or `{induced}` for the matrix norm"
+        raise fault(f"the {order:g}-norm of {show_shape(z.shape)} is ambiguous", hint)
+    if order == 1:
+        return arithmetic.total(penalise(ATOMS["norm1"], z, ()), axes)
+    if order != math.inf:
+        return norms(z, axis, None) if len(axes) < len(z.shape) else norm2(z)
+    if len(axes) == len(z.shape):
+        return norminf(z)
+    if isinstance(z, Constant):
+        return folding.fold(lambda values: np.abs(values).max(axes), z)
+    shape = tuple(size for a, size in enumerate(z.shape) if a not in axes)
+    return Opaque(shape, [z], "bound the entries with a new unknown, as in `-t <= Z <= t`")
 
 
 @function(LIFTS, "rank(X)", "l0(svals(X)); also in `rank(X) <= k`", "X", kind=ATOMS["l0"].kind)

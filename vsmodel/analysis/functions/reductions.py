@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices, moments
+from vsmodel.analysis import arithmetic, folding, matrices, moments, pairing
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Node, Norms
 from vsmodel.arrays import Array, DenseOrSparse, Sparse, is_sparse, rms, show_shape, spread
@@ -41,6 +41,28 @@ def dot(a: Node, b: Node) -> Node:
         message = f"`dot` needs equal shapes, not {show_shape(a.shape)} and {show_shape(b.shape)}"
         raise fault(message, "the matrix product is `@`")
     return arithmetic.total(arithmetic.multiply(a, b))
+
+
+@function(
+    GROUP,
+    "logsumexp(z, axis)",
+    "log(sum(exp(z))), without overflow; `axis` is optional",
+    "z axis?",
+    kind="smooth",
+)
+def logsumexp(z: Node, axis: Node | None) -> Node:
+    axes = folding.axes(axis, z.shape)
+    if isinstance(z, Constant):
+        return folding.fold(lambda values: np.logaddexp.reduce(values, axes), z)
+    return arithmetic.entrywise("log", arithmetic.total(arithmetic.entrywise("exp", z), axes)) if axes else z
+
+
+@function(GROUP, "quad_form(x, P)", "x @ P @ x", "x P", kind="smooth", mixes_neighbours=True)
+def quad_form(x: Node, matrix: Node) -> Node:
+    if len(x.shape) != 1 or matrix.shape != x.shape * 2:
+        shapes = f"{show_shape(x.shape)} and {show_shape(matrix.shape)}"
+        raise fault(f"`quad_form` needs a vector and a square matrix of its length, not {shapes}")
+    return pairing.product(pairing.product(x, matrix), x)
 
 
 @function(

@@ -35,6 +35,8 @@ class Function:
     maybe_texts: tuple[str, ...] = ()
     # For a function of constants alone: the hint given if it is optimised over.
     constant_only: str = ""
+    # Whether its first argument is a list of arrays, which may differ in shape.
+    takes_list: bool = False
     # Whether its arguments may hold NaN.
     takes_gaps: bool = False
     # Whether it serves as a classifier's loss of `y * score`.
