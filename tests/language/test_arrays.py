@@ -81,8 +81,10 @@ def test_a_linear_map_is_optimised_through(text):
     assert re.search("norm1|abs", str(solver.explain()))
 
 
-def test_cox_regression(rng):
+@pytest.mark.parametrize("noise", [10, 0.1])
+def test_cox_regression(noise, rng):
     X, event, w = rng.standard_normal((30, 3)), rng.random(30) < 0.7, cp.Variable(3)
+    X = X[np.argsort(X[:, 0] + noise * rng.standard_normal(30))]
     risks = sum(cp.log_sum_exp(X[: i + 1] @ w) - X[i] @ w for i in np.flatnonzero(event))
     best = cp.Problem(cp.Minimize(risks + cp.norm1(w))).solve()
     text = "let s = X @ w\nminimize sum(event * (log(cumsum(exp(s))) - s)) + norm1(w)"

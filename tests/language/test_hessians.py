@@ -23,6 +23,7 @@ def problem_of(objective, n=4):
         "sum_squares(W @ W.T - A)",
         "sum(log(sum(exp(A @ W / 9), 1)))",
         "log(sum(exp(x * x)))^2 + sum(log(sum(exp(W), 0)) * W[0])",
+        "sum(log(cumsum(exp(W), 0)) * x[:, None])",
         "sum(sin(x * W[:, 0]) * cos(W[:, 1]))",
         "(sum_squares(x) - 1)^2",
     ],

@@ -129,13 +129,14 @@ class _Terms:
         return arithmetic.linear(operator, rest)
 
     def _add_term(self, node: Node, weight: Numbers, rows: Array) -> None:
+        total, exponent = log_sum_exp_parts(node) or (None, node)
         if is_atom(node):
             _require_sign(node, weight, 1)
             self.add(*atom_of(node, weight), node, rows)
         elif self.count == 1 and is_product(node):
             self.products.append((node, weight))
-        elif (parts := log_sum_exp_parts(node)) and parts[1].affine and lowest(weight) > 0:
-            self.log_sums.append((node, weight, *parts))
+        elif isinstance(total, Total) and exponent.affine and lowest(weight) > 0:
+            self.log_sums.append((node, weight, total, exponent))
         else:
             for sign, function, argument in _curves(node):
                 _require_sign(node, weight, sign)

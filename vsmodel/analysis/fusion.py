@@ -11,6 +11,7 @@ import numpy as np
 
 from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
 from vsmodel.arrays import Numbers, collapse, varies
+from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.selection import Total
 
 if TYPE_CHECKING:
@@ -27,12 +28,12 @@ def is_entrywise(node: Node) -> bool:
     return isinstance(node, Entrywise) or (isinstance(node, Penalty) and node.atom.smooth)
 
 
-def log_sum_exp_parts(node: Node) -> tuple[Total, Node] | None:
+def log_sum_exp_parts(node: Node) -> tuple[Total | Cumulative, Node] | None:
     """The sum and z, if the node is log(sum(exp(z))). Taken apart, that would overflow."""
     if not (isinstance(node, Entrywise) and node.function == "log"):
         return None
     total = node.operands[0]
-    if not (isinstance(total, Linear) and isinstance(total.operator, Total)):
+    if not (isinstance(total, Linear) and isinstance(total.operator, Total | Cumulative)):
         return None
     power = total.operands[0]
     is_exponential = isinstance(power, Entrywise) and power.function == "exp"

@@ -15,7 +15,7 @@ class Cumulative(Operator):
 
     def __init__(self, shape: Shape, axis: int) -> None:
         self.in_shape = self.out_shape = shape
-        self.axis = axis
+        self.axis, self.axes = axis, (axis,)
 
     def apply(self, x: Array) -> Array:
         return np.cumsum(x, self.axis)

@@ -13,6 +13,7 @@ from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, Sum, chain
 from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.sampling import Entries, SparseRows
 from vsmodel.operators.selection import Total, Transpose
 
@@ -174,35 +175,42 @@ class ProductStep(Step):
 
 @dataclass
 class LogSumExpStep(Step):
-    """log(total(exp(z))), with each sum's largest exponent taken out first."""
+    """log(total(exp(z))) for a sum or a running sum, with the largest exponent taken out first."""
 
-    total: Total
+    total: Total | Cumulative
 
-    def _value_and_softmax(self, z: Array) -> tuple[Array, Array]:
-        largest = np.max(z, axis=self.total.axes)
-        powers = np.exp(z - self.total.adjoint(largest))
-        sums = self.total.apply(powers)
-        return largest + np.log(sums), powers / self.total.adjoint(sums)
+    def _parts(self, z: Array) -> tuple[Array, Array, Array]:
+        """The largest exponents, the exponentials without them, and the sums of those."""
+        largest = np.max(z, axis=self.total.axes, keepdims=True)
+        powers = np.exp(z - largest)
+        return largest, powers, self.total.apply(powers)
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
-        value, softmax = self._value_and_softmax(inputs[0])
-        return value, [chain(Scale(softmax, softmax.shape), self.total)]
+        largest, powers, sums = self._parts(inputs[0])
+        if isinstance(self.total, Cumulative):
+            # Its first sums may underflow beside the largest entry.
+            value = np.logaddexp.accumulate(inputs[0], self.total.axis)
+        else:
+            value = largest.reshape(self.shape) + np.log(sums)
+        return value, [chain(Scale(powers, powers.shape), self.total, Scale(1 / sums, self.shape))]
 
     def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
-        softmax = self._value_and_softmax(inputs[0])[1]
-        shares = Scale(softmax, softmax.shape)
-        own = Scale(softmax * self.total.adjoint(sensitivity), softmax.shape)
-        across = chain(shares, self.total, Scale(-sensitivity, self.shape), Adjoint(self.total), shares)
-        return [SecondDerivative(0, 0, Sum([own, across]))]
+        _, powers, sums = self._parts(inputs[0])
+        outer, middle = Scale(powers, powers.shape), Scale(-sensitivity / sums**2, self.shape)
+        own = Scale(powers * self.total.adjoint(sensitivity / sums), powers.shape)
+        return [
+            SecondDerivative(0, 0, Sum([own, chain(outer, self.total, middle, Adjoint(self.total), outer)]))
+        ]
 
     def curvature_bounds(self, inputs: Sequence[Array], weight: Array) -> dict[int, Array]:
-        return {self.operands[0]: self._value_and_softmax(inputs[0])[1] * self.total.adjoint(weight)}
+        _, powers, sums = self._parts(inputs[0])
+        return {self.operands[0]: powers * self.total.adjoint(weight / sums)}
 
     def degree(self, degrees: Sequence[float]) -> float:
         return math.inf
 
     def width(self, widths: Sequence[float]) -> float:
-        return widths[0] * self.total.in_size / self.total.out_size
+        return widths[0] * math.prod(self.total.in_shape[axis] for axis in self.total.axes)
 
 
 @dataclass
