@@ -5,7 +5,7 @@ import pytest
 
 import vsmodel
 from vsmodel.kernels import cache
-from vsmodel.solvers.paper import bands, crew, fused_sweep, role_prox, whitening
+from vsmodel.solvers.paper import bands, fused_sweep, palm, role_prox, vsapg, whitening
 
 pytestmark = pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 
@@ -158,7 +158,8 @@ def test_bands_of_rows_give_the_same_bits(model, options, interpreted, monkeypat
     data = DATA | {name: np.random.default_rng(0).random((19, 2)) for name in ("f", "mask")}
     answers = []
     for cores in (1, 3):
-        monkeypatch.setattr(crew, "available_cores", lambda cores=cores: cores)
+        for method in (palm, vsapg):
+            monkeypatch.setattr(method, "available_cores", lambda cores=cores: cores)
         answers.append(vsmodel.solve(HEAD + model.replace("4, 5]", "19, 2]"), data, max_iter=14, **options))
     for name, value in answers[0].variables.items():
         assert np.array_equal(answers[1][name], value)

@@ -77,6 +77,11 @@ def dual_steps(step):
     ]
 
 
+def prox_by_entry(function, z, sigma):
+    axes = (function.along_axes or (0, ()))[1]
+    return function.prox(z, 1 / (np.min(sigma + 0 * z, axis=axes) if np.ndim(sigma) else sigma))
+
+
 def plain_iterations(problem, step, relaxations):
     parts, multipliers = [p.copy() for p in step.parts], [dual.multiplier.copy() for dual in step.duals]
     ahead, curvatures = list(parts), problem.least_curvatures
@@ -84,9 +89,8 @@ def plain_iterations(problem, step, relaxations):
     for first, second in zip(relaxations[::2], relaxations[1::2], strict=True):
         forces = problem.split(problem.smooth_gradient(problem.join(parts), distances)[1])
         for dual, sigma, p in zip(step.duals, dual_steps(step), multipliers, strict=True):
-            shifted, axes = dual.affine(ahead) + p / sigma, (dual.function.along_axes or (0, ()))[1]
-            own = np.min(sigma + 0 * p, axis=axes) if np.ndim(sigma) else sigma
-            p += first * (sigma * (shifted - dual.function.prox(shifted, 1 / own)) - p)
+            shifted = dual.affine(ahead) + p / sigma
+            p += first * (sigma * (shifted - prox_by_entry(dual.function, shifted, sigma)) - p)
             dual.affine.add_adjoint(p, forces)
         for i, (old, force) in enumerate(zip(parts, forces, strict=True)):
             tau = 1 / (step.steps[len(step.duals) + i] + curvatures[i] + step.bounds[i])
@@ -108,17 +112,22 @@ def test_steps_match_numpy(model, rng, monkeypatch):
         assert np.allclose(found, wanted, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("model", [INSIDE[k] for k in (0, 1, 4, 5, -8, -6, -2, -1)] + PARTLY[1:])
+@pytest.mark.parametrize("model", INSIDE + PARTLY)
 def test_slack_matches_numpy(model, rng, monkeypatch):
     monkeypatch.setattr(cache, "can_compile", lambda: False)
     problem = problem_of(model)
     step = FusedStep(problem, random_start(problem, rng))
     step.retune()
     step.advance(2)
-    # The kernel adds up magnitudes, which only a constraint's signed slack falls short of.
-    expected = sum(dual.slack(step.parts) for dual in step.duals)
-    found = step.shortfall().slack
-    assert found >= expected if problem.constraints and not step.changes else found == pytest.approx(expected)
+    expected = 0.0
+    for dual, sigma in zip(step.duals, dual_steps(step), strict=True):
+        z, function = dual.affine(step.parts), dual.function
+        shifted = z + dual.multiplier / sigma
+        nearest = prox_by_entry(function, shifted, sigma)
+        work = np.sum(sigma * (shifted - nearest) * (z - nearest))
+        expected += abs(function.value(z) - function.value(nearest) - work)
+    # Without convexity the slack is no part of a gap, and the kernel has no loop for it.
+    assert step.shortfall().slack == pytest.approx(expected if problem.is_convex else 0.0)
 
 
 @pytest.mark.parametrize("model", INSIDE + PARTLY)

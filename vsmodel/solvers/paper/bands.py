@@ -13,7 +13,7 @@ import numpy as np
 
 from vsmodel.arrays import Array, aligned, aligned_zeros
 from vsmodel.kernels.sweep_loops import Link, State, Unknown
-from vsmodel.solvers.paper.crew import Crew
+from vsmodel.kernels.threads import Crew
 
 # The iterations between two copyings. More would spend as much on the margins as they save in copying.
 DEPTH = 25

@@ -16,11 +16,11 @@ from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import sweep_loops
 from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.sweep_loops import State, Unknown
+from vsmodel.kernels.threads import Crew
 from vsmodel.operators.algebra import Scale
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.paper.bands import advance_in_bands
 from vsmodel.solvers.paper.block_step import BlockStep
-from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_form import (
     Tie,
     entrywise_quadratic,

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 from vsmodel.arrays import Array
 from vsmodel.errors import ModelError, fault
+from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.roles import convex_terms_on
 from vsmodel.solvers.paper.block_step import BlockStep
-from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_sweep import fused_palm
 from vsmodel.solvers.paper.role_prox import GroupProx
 from vsmodel.solvers.paper.stages import plan_stages
@@ -65,7 +66,7 @@ def plan_palm(method: str, problem: Problem, options: Mapping[str, Any], start: 
     stages = plan_stages(problem, start, options)
 
     def iterate(first: Iterate, run: Run) -> Iterates:
-        with Crew() as crew:
+        with closing(Crew(available_cores())) as crew:
             fast, steps = options.get("fast", True), []
             for group, constant, inertia in settings:
                 prox = GroupProx(problem, group, in_f[group[0]], crew if fast else None)

@@ -10,13 +10,13 @@ import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, flat, inner, norm, varies
 from vsmodel.kernels.cache import can_compile
+from vsmodel.kernels.threads import Crew
 from vsmodel.operators.algebra import Scale
 from vsmodel.operators.base import Operator
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
-from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_form import entrywise_quadratic, is_entrywise_quadratic
 from vsmodel.solvers.paper.whitening import FEWEST_THREADED, Whitened, whitened
 from vsmodel.solvers.steps.line_search import backtrack

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,13 @@ import numpy as np
 from vsmodel.arrays import Array
 from vsmodel.atoms.base import not_weakly_convex
 from vsmodel.errors import fault
+from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import Solve, gram_solver
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.roles import convex_terms_on, smoothed_blocks
 from vsmodel.solvers.paper.block_step import BlockStep
-from vsmodel.solvers.paper.crew import Crew
 from vsmodel.solvers.paper.fused_sweep import fused_vsapg
 from vsmodel.solvers.paper.parameters import Parameters, broken_conditions, derive
 from vsmodel.solvers.paper.role_prox import GroupProx
@@ -50,7 +51,7 @@ def plan_vsapg(written: Problem, options: Mapping[str, Any], start: Array) -> Pl
 
     def iterate(first: Iterate, run: Run) -> Iterates:
         constant, fast = 1 / chosen.sigma if chosen.sigma else math.inf, options.get("fast", True)
-        with Crew() as crew:
+        with closing(Crew(available_cores())) as crew:
             own = crew if fast else None
             x_step = BlockStep(problem, GroupProx(problem, tied_first, in_f, own), coupling, constant)
             y_step = BlockStep(problem, GroupProx(problem, ys, [], own), coupling, chosen.l22)

@@ -11,9 +11,9 @@ import numpy as np
 from vsmodel.arrays import Array, Numbers, aligned, aligned_zeros, dense, flat
 from vsmodel.kernels import gram_loops
 from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.threads import Crew
 from vsmodel.operators.base import Operator
 from vsmodel.operators.systems import LARGEST_DENSE, cholesky_factor
-from vsmodel.solvers.paper.crew import Crew
 
 # The kernel reads so many rows at a time.
 ROWS_AT_ONCE = 4

@@ -7,7 +7,6 @@ its neighbours, and the triangles left at the seams follow.
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 
 from vsmodel.arrays import Array
 from vsmodel.kernels.stencil_source import Program
-from vsmodel.kernels.threads import available_cores
+from vsmodel.kernels.threads import Crew, available_cores
 
 # Half-steps per wavefront. More would push its rows out of the second-level cache.
 DEPTH = 24
@@ -33,23 +32,17 @@ class Wavefront:
     def __init__(
         self, program: Program, memory: Array, spare: int, slabs: int, reach: tuple[int, int]
     ) -> None:
-        self.program, self.kernel, self.memory, self.slabs, self.reach = (
-            program,
-            program.kernel,
-            memory,
-            slabs,
-            reach,
-        )
+        self.program, self.kernel = program, program.kernel
+        self.memory, self.slabs, self.reach = memory, slabs, reach
         self.work = work = sum(program.work[:2])
         bands = max(1, min(available_cores(), slabs // (2 * sum(reach) or 1), int(work / LEAST_BAND_WORK)))
         self.edges = tuple(slabs * band // bands for band in range(bands + 1))
         self.depth = max(1, min(DEPTH, slabs // bands // (sum(reach) or 1)))
         self.lines = np.zeros((bands, spare))
-        self.pool = ThreadPoolExecutor(bands - 1) if bands > 1 else None
+        self.crew = Crew(bands)
 
     def close(self) -> None:
-        if self.pool:
-            self.pool.shutdown()
+        self.crew.close()
 
     def advance(self, steps: Array, relaxations: Array) -> None:
         """One half-step for each of `relaxations`, starting with an even one."""
@@ -70,15 +63,8 @@ class Wavefront:
             for spans, lines in zip(regions, self.lines, strict=True)
         ]
         # The first call compiles, which Ctrl-C can only interrupt in the main thread.
-        threaded = self.pool if self.kernel.is_ready("sweep") else None
-        pending = [threaded.submit(self.kernel.run, *call) for call in calls[1:]] if threaded else []
-        try:
-            for call in calls[:1] if threaded else calls:
-                self.kernel.run(*call)
-        finally:
-            wait(pending)
-        for future in pending:
-            future.result()
+        crew = self.crew if self.kernel.is_ready("sweep") else Crew()
+        crew.each(lambda band: self.kernel.run(*calls[band]), len(calls), alternate=False)
 
 
 @lru_cache(maxsize=256)
