@@ -74,9 +74,11 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
     parts = problem.split(plan.to_model(outcome.point.x) + 0.0)
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
     history["iteration"] = history["iteration"].astype(np.int64)
+    if model.maximizes:
+        history["objective"] = 0.0 - history["objective"]
     return Result(
         status=outcome.status,
-        objective=float(outcome.certificate.objective),
+        objective=model.as_written(float(outcome.certificate.objective)),
         residual=float(outcome.residual),
         iterations=outcome.iterations,
         method=compiled.method,
@@ -95,6 +97,7 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         advice=outcome.advice,
         evidence=outcome.finding.evidence,
         gap=outcome.finding.gap,
+        maximized=model.maximizes,
     )
 
 
@@ -121,6 +124,7 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
         options.get("max_iter", METHODS[compiled.method].max_iter),
         options.get("time_limit", math.inf),
         options.get("check_every", 0),
+        maximizes=model.maximizes,
     )
     if callback := watchers.callback:
 
@@ -128,7 +132,7 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
             parts = problem.split(compiled.plan.to_model(x).copy())
             state = State(
                 iteration,
-                certificate.objective,
+                model.as_written(certificate.objective),
                 certificate.residual,
                 _by_name(compiled, parts),
                 lambda: model.at(parts),
@@ -139,7 +143,7 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
         settings.callback = call_back
     if progress := watchers.progress:
         settings.progress = lambda iteration, certificate: progress(
-            iteration, certificate.objective, certificate.residual
+            iteration, model.as_written(certificate.objective), certificate.residual
         )
     elif watchers.full_history:
         # The fast engines are measured on the way only for a watcher.

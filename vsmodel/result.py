@@ -55,10 +55,12 @@ class Result:
     start_objectives: tuple[float, ...] = ()
     # What was shown: "optimal", "local minimum", "stationary", "infeasible", "unbounded" or "none".
     evidence: str = "none"
-    # How far the objective is above a lower bound; None without one.
+    # How far the objective is from a bound on the best one; None without one.
     gap: float | None = None
     # What `predict` needs, or why the model cannot predict. None in a result saved in format 1.
     predictor: Predictor | Diagnostic | None = None
+    # Whether the model says `maximize`, so that a higher objective is a better one.
+    maximized: bool = False
 
     def predict(self, data: Mapping[str, Any]) -> np.ndarray:
         """The model's prediction for new rows, such as {"X": rows}, with the statistics of the training rows.

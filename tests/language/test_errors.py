@@ -38,7 +38,7 @@ def test_independent_errors_come_together_and_consequences_stay_silent():
     ("text", "column", "words"),
     [
         (X + "minimize 2x", 11, "operator is missing"),
-        (X + "maximize sum(x)", 1, "negate"),
+        (X + "maximise sum(x)", 1, "maximize"),
         (X + "minimize sum(x])", 15, "does not match"),
         (X + "minimize sum(x')", 15, "A.T"),
         (X + "minimize norm_inf(x)", 10, "norminf"),

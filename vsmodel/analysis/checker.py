@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import declarations, folding, notes
+from vsmodel.analysis import arithmetic, declarations, folding, notes
 from vsmodel.analysis.constraints import constraint_parts
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Linear, Node, Variable
@@ -98,7 +98,7 @@ class _Checker:
 
     def fitted_names(self) -> set[str]:
         """The objective, and the names that it uses, itself or through other statements."""
-        reached = {" minimize"}
+        reached = {" objective"}
         for name, statement in reversed(self.declared.items()):
             if name in reached and statement.value is not None:
                 reached |= tree.names_in(statement.value)
@@ -152,7 +152,8 @@ class _Checker:
     def _repeated(self, statement: tree.Statement, first: tree.Statement) -> ModelError:
         if statement.name is None:
             keyword = statement.kind.replace("_", " ")
-            return fault(f"a model has only one `{keyword}`; the first is on line {first.span.line}")
+            what = "`minimize` or `maximize`" if statement.kind == "objective" else f"`{keyword}`"
+            return fault(f"a model has only one {what}; the first is on line {first.span.line}")
         earlier = self.names.get(statement.name.name) if first is statement else first
         line = f" on line {earlier.span.line}" if earlier and earlier.span else ""
         return fault(
@@ -249,7 +250,9 @@ class _Checker:
     def _var(self, statement: tree.Statement, name: str) -> None:
         shape, axes = declarations.variable_shape(statement, self.evaluate, self.naming)
         variable = Variable(name, len(self.model.variables), shape)
-        variable.span = statement.span
+        variable.span, variable.is_symmetric = statement.span, "symmetric" in statement.traits
+        if statement.traits:
+            raise fault(f"`{min(statement.traits)}` unknowns are not supported")
         self.model.unknowns += variable.size
         if self.model.unknowns > MAX_UNKNOWNS:
             raise fault(
@@ -298,10 +301,14 @@ class _Checker:
             self._let(statement, name)
         self.model.reports.append(name)
 
-    def _minimize(self, statement: tree.Statement) -> None:
+    def _objective(self, statement: tree.Statement) -> None:
         assert statement.value is not None
-        self.model.objective = self._scalar(statement.value, "the objective")
-        self.model.terms = split_terms(self.model.objective)
+        objective = self._scalar(statement.value, "the objective")
+        if statement.maximizes:
+            objective = arithmetic.negate(objective)
+            objective.place(statement.value.span)
+        self.model.objective, self.model.maximizes = objective, statement.maximizes
+        self.model.terms = split_terms(objective, statement.maximizes)
 
     def _subject_to(self, statement: tree.Statement) -> None:
         for parts in self.evaluate.each(statement.items, partial(constraint_parts, evaluate=self.evaluate)):
@@ -345,10 +352,12 @@ class _Checker:
 
     def _finish(self) -> None:
         objective = self.model.objective
-        if not any(statement.kind == "minimize" for statement in self.statements):
+        if not any(statement.kind == "objective" for statement in self.statements):
             last = self.statements[-1].span if self.statements else Span(self.source, 0, 0)
             raise fault(
-                "the model has no `minimize` statement", "add one: minimize sum_squares(A @ x - b)", last
+                "the model has no `minimize` or `maximize` statement",
+                "add one: minimize sum_squares(A @ x - b)",
+                last,
             )
         if objective is None or self.diagnostics:
             return
@@ -359,7 +368,7 @@ class _Checker:
             raise fault(
                 "the objective depends on no unknown",
                 "declare one with `var`",
-                self.declared[" minimize"].span,
+                self.declared[" objective"].span,
             )
         self.warnings += leak_warnings(self.model.data, self.declared, self.evaluate, objective)
         roles = set()

@@ -197,6 +197,7 @@ class Constant(Node):
 
 class Variable(Node):
     affine = True
+    is_symmetric = False
 
     def __init__(self, name: str, index: int, shape: Shape) -> None:
         super().__init__(shape)

@@ -38,7 +38,9 @@ class CheckedModel:
     starts: dict[str, Array] = field(default_factory=dict)
     # The objective's terms. Constraints are among the atoms.
     terms: Terms = field(default_factory=Terms)
+    # What is minimised: under `maximize`, the negation of what is written.
     objective: Node | None = None
+    maximizes: bool = False
     params: dict[str, Constant] = field(default_factory=dict)
     data: dict[str, Constant] = field(default_factory=dict)
     # The names in each `data` statement's brackets; None for a size given as an expression.
@@ -54,6 +56,10 @@ class CheckedModel:
     @cached_property
     def sparse_arguments(self) -> dict[str, Node]:
         return zeros.sparse_arguments(self.terms.atoms)
+
+    def as_written(self, objective: float) -> float:
+        # Subtracting from zero gives no -0.
+        return 0.0 - objective if self.maximizes else objective
 
     def at(self, blocks: Sequence[Array]) -> Snapshot:
         return Snapshot(self, blocks)

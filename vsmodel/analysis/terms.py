@@ -57,7 +57,7 @@ class Terms:
     atoms: list[AtomPart] = field(default_factory=list)
 
 
-def split_terms(objective: Node) -> Terms:
+def split_terms(objective: Node, maximizes: bool = False) -> Terms:
     """Pushes weights down through sums and linear maps until they meet something nonlinear."""
     terms = Terms()
     diagnostics: list[Diagnostic] = []
@@ -78,7 +78,9 @@ def split_terms(objective: Node) -> Terms:
             pending.append((node.operands[0], pulled, kept_role, node.span if flipped else negated))
         else:
             try:
-                _add_term(terms, node, weight, role, negated)
+                if lowest(weight) < 0 and is_atom(node):
+                    raise _negated_kink(node, lowest(weight), negated, maximizes)
+                _add_term(terms, node, weight, role)
             except ModelError as error:
                 diagnostics += error.diagnostics
     if diagnostics:
@@ -107,7 +109,17 @@ def pull_back(node: Linear, weight: Numbers) -> Numbers:
     return collapse(node.operator.adjoint(spread(weight, node.shape)))
 
 
-def _add_term(terms: Terms, node: Node, weight: Numbers, role: str, negated: Span | None) -> None:
+def _negated_kink(node: Node, weight: float, negated: Span | None, maximizes: bool) -> ModelError:
+    if maximizes:
+        hint = "under `maximize` a penalty is subtracted, and `min` and `entr` are added"
+        return fault(f"`{node.label}` is nonsmooth, and cannot be maximised with this sign", hint, node.span)
+    hint = "a negated kink is not weakly convex; for a concave penalty use `mcp`, `scad` or `logsum`"
+    return fault(
+        f"`{node.label}` is nonsmooth and has a negative weight ({weight:g})", hint, negated or node.span
+    )
+
+
+def _add_term(terms: Terms, node: Node, weight: Numbers, role: str) -> None:
     if not math.isfinite(highest(weight) - lowest(weight)):
         raise fault(f"the weight of `{node.label}` is too large for a float", None, node.span)
     if isinstance(node, Constant):
@@ -115,10 +127,6 @@ def _add_term(terms: Terms, node: Node, weight: Numbers, role: str, negated: Spa
     elif node.affine:
         terms.linear.append(SmoothPart(node, weight, role))
     elif is_atom(node):
-        if lowest(weight) < 0:
-            message = f"`{node.label}` is nonsmooth and has a negative weight ({lowest(weight):g})"
-            hint = "a negated kink is not weakly convex; for a concave penalty use `mcp`, `scad` or `logsum`"
-            raise fault(message, hint, negated or node.span)
         function, argument = atom_of(node, weight if is_present(weight) else 1.0)
         if is_present(weight):
             terms.atoms.append(AtomPart(function, argument, role, node.span))

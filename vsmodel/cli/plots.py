@@ -55,17 +55,20 @@ def draw_history(axes: Any, results: Sequence[Result], along: str, quantity: str
 
 
 def draw_comparison(figure: Any, results: Sequence[Result], title: str) -> None:
-    lowest = min((r.objective for r in results if abs(r.objective) < 1e150), default=0.0)
+    choose, word = (max, "highest") if results[0].maximized else (min, "lowest")
+    best = choose((r.objective for r in results if abs(r.objective) < 1e150), default=0.0)
     grid = figure.subplots(2, 2, sharey="row")
     for (above, below), along in zip(grid.T, ("iteration", "seconds"), strict=True):
-        draw_history(above, results, along, "objective", lowest)
-        # Iterates that break a constraint can lie below the lowest final value, so the sign is kept.
-        gaps = np.abs(drawable(np.concatenate([r.history["objective"] for r in results]) - lowest))
-        resolution = max(1e-7 * abs(lowest), 1e-12 * np.nanmax(gaps, initial=0.0)) or 1.0
+        draw_history(above, results, along, "objective", best)
+        # Iterates that break a constraint can lie past the best final value, so the sign is kept.
+        gaps = np.abs(drawable(np.concatenate([r.history["objective"] for r in results]) - best))
+        resolution = max(1e-7 * abs(best), 1e-12 * np.nanmax(gaps, initial=0.0)) or 1.0
         above.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(resolution)))
-        above.set_ylabel("objective − lowest final objective")
+        above.set_ylabel(f"objective − {word} final objective")
         draw_history(below, results, along, "residual")
-    least = np.nanmin([np.nanmin(line.get_ydata(), initial=0.0) for line in grid[0, 0].lines])
-    grid[0, 0].set_ylim(min(2 * least, -resolution / 2), 2 * np.nanmax(gaps, initial=resolution))
+    drawn = np.concatenate([line.get_ydata() for line in grid[0, 0].lines])
+    grid[0, 0].set_ylim(
+        2 * np.nanmin(drawn, initial=-resolution / 4), 2 * np.nanmax(drawn, initial=resolution / 2)
+    )
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(results))
     figure.suptitle(plot_label(title, 80))

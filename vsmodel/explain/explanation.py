@@ -60,7 +60,7 @@ def explain(compiled: Compiled) -> Explanation:
     conclusions = guarantee(split, found)
     sections: Sections = {
         "Unknowns": _unknowns(split),
-        "Terms": _terms(terms, left_out, show),
+        "Terms": _terms(terms, left_out, show, compiled.model.maximizes),
         "Gradient": _gradient_lines(gradients, show),
         "Where": _definitions(show, notation),
         "Constants": _constants(split),
@@ -74,6 +74,7 @@ def explain(compiled: Compiled) -> Explanation:
     explanation.latex, explanation._markdown = as_latex(sections), as_markdown(sections)
     explanation.facts = {
         "variables": {block.name: list(block.shape) for block in compiled.problem.blocks},
+        "maximized": compiled.model.maximizes,
         "terms": [
             {
                 "part": t.letter,
@@ -122,9 +123,11 @@ def _unknowns(split: Split) -> list[Line]:
     return lines
 
 
-def _terms(terms: list[Entry], left_out: int, show: Printer) -> list[Line]:
+def _terms(terms: list[Entry], left_out: int, show: Printer, maximizes: bool) -> list[Line]:
     form = Math("f(x) + g(Ay) + H(x, y)", "f(x) + g(Ay) + H(x, y)")
     lines = [Line(["The paper's form is ", form, "."])]
+    if maximizes:
+        lines.append(Line(["The model says maximize, so all that follows is about minimising its negation."]))
     for term in terms:
         origin = f"declared {term.declared}" if term.declared else "inferred"
         moved = f", but part of {term.letter} here" if term.declared not in ("", ROLES[term.letter]) else ""

@@ -114,6 +114,8 @@ def _summary(result: Result) -> dict[str, Any]:
         "method": result.method,
         "seconds": json_numbers(result.seconds),
     }
+    if result.maximized:
+        summary["maximized"] = True
     if result.labels:
         summary["labels"] = {name: list(labels) for name, labels in result.labels.items()}
     if result.advice:
@@ -205,6 +207,7 @@ def _restore(archive: Archive, path: Path, version: int) -> Result:
         start_objectives=tuple(
             math.nan if value is None else float(value) for value in manifest.get("start_objectives", ())
         ),
+        maximized=_typed(manifest.get("maximized", False), bool),
         evidence=_typed(manifest["evidence"], str),
         gap=_typed(numbers("gap", manifest["gap"]), float) if has_gap else None,
         predictor=manifest["predictor"]

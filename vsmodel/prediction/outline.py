@@ -35,7 +35,7 @@ class Outline:
 
     @property
     def objective(self) -> tree.Expr:
-        return next(s.value for s in self.statements if s.kind == "minimize" and s.value)
+        return next(s.value for s in self.statements if s.kind == "objective" and s.value)
 
     @property
     def sizes_of_unknowns(self) -> set[str]:

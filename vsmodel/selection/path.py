@@ -25,7 +25,7 @@ class ParameterPath:
     # "complete", "time_limit" or "interrupted".
     status: str = "complete"
     seconds: float = 0.0
-    # What selects: a report's name, "loss" for the held-out loss, or None.
+    # What selects: a report's name, "loss" for the held-out loss ("objective" under `maximize`), or None.
     score: str | None = None
     highest: bool = False
     rule: str = "best"

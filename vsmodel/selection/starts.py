@@ -101,11 +101,13 @@ def _best(results: list[Result], constrained: bool) -> Result:
     """A result without a certificate wins only by a clear margin, and never by breaking a constraint."""
 
     def objective(result: Result) -> float:
-        return result.objective if math.isfinite(result.objective) else math.inf
+        if not math.isfinite(result.objective):
+            return math.inf
+        return -result.objective if result.maximized else result.objective
 
     lowest = min(results, key=objective)
     certified = min((r for r in results if EXIT_CODES[r.status] == 0), key=objective, default=None)
     if certified is None:
         return min(results, key=lambda result: result.residual) if constrained else lowest
-    clearly_lower = objective(lowest) < certified.objective - 1e-6 * abs(certified.objective)
+    clearly_lower = objective(lowest) < objective(certified) - 1e-6 * abs(certified.objective)
     return lowest if clearly_lower and not constrained else certified

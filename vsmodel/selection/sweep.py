@@ -94,7 +94,10 @@ def trace(
     path = ParameterPath(request.over, values[reached], list(results.values()))
     path.highest, path.rule = bool(request.highest), request.rule
     if validation:
-        path.score, path.folds = request.score or "loss", membership
+        # Under `maximize` the held-out part of the objective is a gain, such as a log-likelihood.
+        is_gain = instance.compiled.model.maximizes and request.score is None
+        path.score, path.folds = request.score or ("objective" if is_gain else "loss"), membership
+        path.highest |= is_gain
         path.fold_scores, path.fold_converged = scores[:, reached], converged[:, reached]
     else:
         path.score = request.score
@@ -119,7 +122,7 @@ def _check(instance: Instance, request: Request) -> None:
     if not isinstance(request.rule, str) or request.rule not in RULES:
         raise fault(f"unknown rule {request.rule!r:.60}", f"the rules are {' and '.join(RULES)}")
     if score is None:
-        if request.highest:
+        if request.highest and not (model.maximizes and request.folds is not None):
             raise fault("`highest` needs a report to select by", "name it with score= or --score")
         return
     if score not in model.reports:

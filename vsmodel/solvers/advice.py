@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 
 import numpy as np
 
@@ -52,6 +53,18 @@ LIMITS = {
 GROWN, GROWING = 100.0, 1.5
 # A constraint is named above this violation, and the data above this spread of column norms.
 VIOLATED, BADLY_SCALED = 1e-3, 1e3
+MIRRORED = {
+    "falls": "rises",
+    "falling": "rising",
+    "minimum": "maximum",
+    "lower points": "higher points",
+    "as 1e-3": "as -1e-3",
+}
+
+
+def for_maximum(advice: str) -> str:
+    """The same advice for a model that says `maximize`. What is quoted from the model stays."""
+    return re.sub("`[^`]*`|" + "|".join(MIRRORED), lambda found: MIRRORED.get(found[0], found[0]), advice)
 
 
 def advise(

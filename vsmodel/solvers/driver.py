@@ -12,7 +12,7 @@ import numpy as np
 from vsmodel.arrays import Array, inner
 from vsmodel.errors import fault
 from vsmodel.problem.scales import Scales
-from vsmodel.solvers.advice import advise
+from vsmodel.solvers.advice import advise, for_maximum
 from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.verdict import NONE, STATIONARY, Finding, verdict
@@ -44,6 +44,9 @@ class Settings:
     progress: Callable[[int, Certificate], None] | None = None
     # Replaces the tests.
     stop_when: Callable[[Array], bool] | None = None
+    # Whether the problem is the negation of a model that says `maximize`. Only the advice's words depend on
+    # it.
+    maximizes: bool = False
 
 
 @dataclass
@@ -110,6 +113,7 @@ class _Driver:
         certificate, words = self.certificate or self._certify(), ""
         if status not in ("converged", "stopped"):
             words = advise(self.plan, status, self.point.x, certificate, self.finding, self.course)
+            words = for_maximum(words) if self.settings.maximizes else words
             self.point, certificate = self._best_point(certificate, restore=self.finding.evidence == NONE)
         return Outcome(
             status,

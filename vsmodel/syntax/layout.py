@@ -14,7 +14,7 @@ _PASTED = str.maketrans("−–—‐‑×·⋅∗÷⩽⩾\u200b\ufeff", "-----*
 _PIECE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(#[^\n]*)|[^"'#]+|["']""")
 _STRUCTURE = re.compile(r""""[^"\n]*"|'[^'\n]*'|[()\[\]]""")
 _OPEN_END = re.compile(r"(?:[-+*/@^,=<>≤≥≠]|\b(?:and|or))$")
-_BARE_KEYWORD = re.compile(r"minimize|subject\s+to|stop\s+when")
+_BARE_KEYWORD = re.compile(r"minimize|maximize|subject\s+to|stop\s+when")
 _OPERATOR_START = re.compile(r"[-+*/@^=<>≤≥≠]|!=|(?:and|or)\b")
 _CLOSER = {"(": ")", "[": "]"}
 

@@ -17,7 +17,7 @@ from vsmodel.limits import MAX_MODEL_CHARACTERS, MAX_NESTING
 from vsmodel.syntax import habits, layout, tree
 
 KEYWORDS = (
-    *("data", "param", "var", "let", "convex", "weakly convex", "smooth", "minimize"),
+    *("data", "param", "var", "let", "convex", "weakly convex", "smooth", "minimize", "maximize"),
     *("subject to", "solve with", "stop when", "report", "penalty"),
 )
 _FIRST_WORDS = {keyword.split()[0] for keyword in KEYWORDS}
@@ -104,9 +104,7 @@ def _explain_syntax_error(
     hint: str | None
     if first not in _FIRST_WORDS:
         hint = suggest(first, KEYWORDS) or f"a statement starts with one of: {', '.join(KEYWORDS)}"
-        if first.lower().startswith("maximi"):
-            hint = "write `minimize` and negate the objective"
-        elif first == "for":
+        if first == "for":
             hint = habits.NO_LOOPS
         elif re.match(r"\w+\s*=[^=]", text):
             hint = f"name an expression with `let {first[:30]} = ...`, or a constant with `param`"
@@ -135,6 +133,7 @@ def _hint_for_statement(text: str) -> str | None:
         "stop": "stop when norm2(x - prev(x)) < 1e-6",
         "penalty": "penalty geman(t, a) = abs(t) / (abs(t) + a)",
         "minimize": "minimize sum_squares(A @ x - b)",
+        "maximize": "maximize dot(c, x)",
     }
     first = text.split()[0][:20]
     return f"the form is: {forms.get(first, f'{first} name = expression')}"
@@ -171,8 +170,13 @@ class _TreeBuilder:
             case "data":
                 return tree.Statement(kind, span, parts[0], parts[2], parts[1] or ())
             case "var":
-                return tree.Statement(kind, span, parts[0], parts[3], parts[1] or (), parts[2])
-            case "minimize" | "solve_with" | "stop_when":
+                name, sizes, *traits, like, init = parts
+                like, init = like or (None,), init or (None,)
+                words = frozenset(map(str, (*traits, *like[1:], *init[1:])))
+                return tree.Statement(kind, span, name, init[0], sizes or (), like[0], words)
+            case "minimize" | "maximize":
+                return tree.Statement("objective", span, value=parts[0], maximizes=kind == "maximize")
+            case "solve_with" | "stop_when":
                 return tree.Statement(kind, span, value=parts[0])
             case "subject_to":
                 return tree.Statement(kind, span, items=tuple(parts))
@@ -190,6 +194,11 @@ class _TreeBuilder:
 
     def dimensions(self, *sizes: tree.Expr) -> tuple[tree.Expr, ...]:
         return sizes
+
+    def like(self, *value_and_traits: Any) -> tuple[Any, ...]:
+        return value_and_traits
+
+    init = like
 
     def number(self, token: lark.Token) -> tree.Expr:
         if float(token) == float("inf"):

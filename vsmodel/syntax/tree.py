@@ -88,6 +88,10 @@ class Statement:
     # Dimensions, constraints, or a penalty's signature.
     items: tuple[Expr, ...] = ()
     like: Expr | None = None
+    # The words that describe a `var`: "symmetric" and "complex".
+    traits: frozenset[str] = frozenset()
+    # For the objective, whether it was written with `maximize`.
+    maximizes: bool = False
 
     @property
     def expressions(self) -> list[Expr]:
