@@ -6,6 +6,7 @@ Taken at its word, it can make a feasible model infeasible, and it suggests that
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +23,15 @@ RESIDUE = 4 * EPSILON
 
 def drop_residues(problem: Problem, terms: list[Term]) -> None:
     """A model whose other numbers are as small is in small units, and keeps its limits."""
-    doubtful = [term for term in terms if any(map(_has_residue, _limits(term)))]
-    size = _largest_size(problem, terms) if doubtful else 0.0
-    for term in doubtful:
-        noise = np.minimum(RESIDUE, ROUNDED_ZERO * size * _row_norms(problem, term.affine))
+    for term in terms:
+        if not any(map(_has_residue, _limits(term))):
+            continue
+        norms, size = _row_norms(problem, term.affine), 0.0
+        least = float(np.min(norms, where=norms > 0, initial=math.inf))
+        for suggested in _suggested_sizes(problem, terms):
+            if ROUNDED_ZERO * (size := max(size, suggested)) * least >= RESIDUE:
+                break
+        noise = np.minimum(RESIDUE, ROUNDED_ZERO * size * norms)
         lower, upper, offset = (collapse(np.where(np.abs(v) <= noise, 0.0, v)) for v in _limits(term))
         term.function, term.affine = box(lower, upper), replace(term.affine, offset=offset)
 
@@ -45,15 +51,14 @@ def _row_norms(problem: Problem, affine: Affine) -> Array:
     )
 
 
-def _largest_size(problem: Problem, terms: list[Term]) -> float:
-    """The largest size of an unknown that any limit, offset or linear term suggests."""
-    pairs = [(term.affine, values) for term in terms for values in _limits(term) or [term.affine.offset]]
-    pairs += [(affine, affine.offset) for term in problem.smooth for affine in term.maps.values()]
-    sizes = [
-        highest(ratio(np.where(np.abs(values) < math.inf, np.abs(values), 0.0), _row_norms(problem, affine)))
-        for affine, values in pairs
-    ]
+def _suggested_sizes(problem: Problem, terms: list[Term]) -> Iterator[float]:
+    """Of an unknown, by each limit, offset and linear term."""
+    maps = [(term.affine, _limits(term) or [term.affine.offset]) for term in terms]
+    maps += [(affine, [affine.offset]) for term in problem.smooth for affine in term.maps.values()]
+    for affine, limits in maps:
+        norms = _row_norms(problem, affine)
+        for values in limits:
+            yield highest(ratio(np.where(np.abs(values) < math.inf, np.abs(values), 0.0), norms))
     if problem.linear is not None:
         traces = [term.at(problem.split(np.zeros(problem.size))) for term in problem.smooth]
-        sizes.append(highest(ratio(np.abs(problem.linear), curvature_diagonal(problem, traces))))
-    return max(sizes)
+        yield highest(ratio(np.abs(problem.linear), curvature_diagonal(problem, traces)))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, flat, ratio, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, flat, is_sparse, ratio, varies
 from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
 
 Solve = Callable[[Array], Array]
@@ -40,37 +40,37 @@ def cholesky(matrix: Array, least_pivot: Numbers = 0.0) -> Solve | None:
     return lambda right: dtrsv(lower.T, dtrsv(lower.T, right, trans=1))
 
 
-def sparse_cholesky(matrix: DenseOrSparse, least_pivot: float = 0.0) -> Solve | None:
+def sparse_cholesky(matrix: Sparse, least_pivot: float = 0.0) -> Solve | None:
     """The same for a sparse matrix, by an LU factorisation that keeps the diagonal pivots."""
     import scipy.sparse as sp
     from scipy.sparse.linalg import splu
 
-    entries = sp.coo_array(matrix)
-    width = int(np.max(np.abs(entries.col - entries.row), initial=0))
+    # It is symmetric, so its rows serve as its columns.
+    stored = matrix if is_sparse(matrix) and matrix.format in ("csr", "csc") else sp.csr_array(matrix)
+    size, rows = stored.shape[0], stored.indices
+    columns = np.repeat(np.arange(size), np.diff(stored.indptr))
+    width = int(np.max(rows - columns, initial=0))
     if width <= WIDEST_BAND:
-        return _banded_cholesky(entries, width, least_pivot)
-    panels = {"relax": 1, "panel_size": 1} if entries.shape[0] <= LARGEST_WITHOUT_PANELS else {}
+        lower = rows >= columns
+        bands = np.bincount((columns * width + rows)[lower], stored.data[lower], size * (width + 1))
+        return _banded_cholesky(bands.reshape(size, -1).T, least_pivot)
+    panels = {"relax": 1, "panel_size": 1} if size <= LARGEST_WITHOUT_PANELS else {}
+    by_column = stored if stored.format == "csc" else stored.T
     try:
-        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **panels)
+        factors = splu(by_column, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **panels)
     except RuntimeError:
         return None
     pivots = factors.U.diagonal()[factors.perm_c]
-    return factors.solve if np.all(pivots > least_pivot * np.abs(matrix.diagonal())) else None
+    return factors.solve if np.all(pivots > least_pivot * np.abs(stored.diagonal())) else None
 
 
-def _banded_cholesky(entries: Sparse, width: int, least_pivot: float) -> Solve | None:
-    from scipy.linalg import cho_solve_banded, cholesky_banded
+def _banded_cholesky(bands: Array, least_pivot: float) -> Solve | None:
+    from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-    size, lower = entries.shape[0], entries.row >= entries.col
-    places = entries.col.astype(np.intp) * (width + 1) + entries.row - entries.col
-    bands = np.bincount(places[lower], entries.data[lower], size * (width + 1)).reshape(size, -1).T
-    try:
-        factor = cholesky_banded(bands, lower=True, check_finite=False)
-    except np.linalg.LinAlgError:
+    factor, failed = dpbtrf(bands, lower=True)
+    if failed or not np.all(factor[0] ** 2 > least_pivot * bands[0]):
         return None
-    if not np.all(factor[0] ** 2 > least_pivot * bands[0]):
-        return None
-    return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
+    return lambda right: dpbtrs(factor, right, lower=True)[0]
 
 
 def factorisation_operations(matrix: Sparse) -> float:

@@ -222,8 +222,9 @@ class Problem:
         if term not in self._hessians:
             trace = term.at(self.split(np.zeros(self.size)))
             jacobians = trace.jacobians(self.matrix_of)
-            inside, last = trace.inner_hessian(jacobians), jacobians[-1]
+            inside = trace.inner_hessian(jacobians)
             if inside is None or term.outer:
+                last = jacobians(-1)
                 outer = last.T @ scale_rows(flat(trace.curvature, trace.argument.shape), last)
                 inside = outer if inside is None else matrix_sum([inside, outer])
             self._hessians[term] = inside

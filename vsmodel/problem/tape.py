@@ -32,6 +32,9 @@ from vsmodel.operators.algebra import Scale
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.problem.tape_steps import SQUARE_PROGRAMS, AffineStep, FormulaStep, SecondDerivative, Step
 
+# A step's Jacobian by its position on the tape.
+Jacobians = Callable[[int], DenseOrSparse]
+
 
 @dataclass(eq=False)
 class SmoothTerm:
@@ -276,24 +279,32 @@ class Trace:
         found = last.gauss_newton(self.inputs, self.slope) if last.holds_squares else []
         return [SecondDerivative(last.operands[row], last.operands[column], op) for row, column, op in found]
 
-    def jacobians(self, matrix_of: Callable[[Affine], DenseOrSparse]) -> list[DenseOrSparse]:
-        """Each step's, as matrices, given those of the affine maps."""
+    def jacobians(self, matrix_of: Callable[[Affine], DenseOrSparse]) -> Jacobians:
+        """Each step's, given the matrices of the affine maps. They are formed when they are asked for."""
         found: list[DenseOrSparse] = []
-        for position, step in enumerate(self.steps):
-            if step.operands:
-                pairs = zip(self.derivatives[position], step.operands, strict=True)
-                found.append(matrix_sum([_applied(operator, found[k]) for operator, k in pairs]))
-            else:
-                found.append(matrix_of(self.term.maps[position]))
-        return found
 
-    def inner_hessian(self, jacobians: Sequence[DenseOrSparse]) -> DenseOrSparse | None:
+        def jacobian(wanted: int) -> DenseOrSparse:
+            wanted %= len(self.steps)
+            for position in range(len(found), wanted + 1):
+                step = self.steps[position]
+                if step.operands:
+                    pairs = zip(self.derivatives[position], step.operands, strict=True)
+                    found.append(matrix_sum([_applied(operator, found[k]) for operator, k in pairs]))
+                else:
+                    found.append(matrix_of(self.term.maps[position]))
+            return found[wanted]
+
+        return jacobian
+
+    def inner_hessian(self, jacobians: Jacobians) -> DenseOrSparse | None:
         """What the Hessian has beyond Jᵀ curvature J; None if nothing."""
-        halves = [
-            jacobians[row].T @ _applied(operator, jacobians[column]) * (0.5 if row == column else 1.0)
-            for row, column, operator in self._second_derivatives
-            if row <= column
-        ]
+        halves = []
+        for row, column, operator in self._second_derivatives:
+            if row <= column:
+                right = scale_rows(0.5 if row == column else 1.0, _applied(operator, jacobians(column)))
+                only = self.term.maps[row].only_part() if row in self.term.maps else None
+                is_whole = only and only[1].in_size == right.shape[1] and is_number(only[1].diagonal, 1)
+                halves.append(right if is_whole else jacobians(row).T @ right)
         if not halves:
             return None
         half = matrix_sum(halves)

@@ -14,10 +14,7 @@ from vsmodel.arrays import Array
 from vsmodel.errors import fault, suggest
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.schedule import plan_auto
-from vsmodel.solvers.paper.palm import plan_palm
-from vsmodel.solvers.paper.sweep import DEFAULT_MAX_ITER
-from vsmodel.solvers.paper.vsapg import plan_vsapg
-from vsmodel.solvers.protocol import Plan
+from vsmodel.solvers.protocol import DEFAULT_MAX_ITER, Plan
 
 
 class Option(NamedTuple):
@@ -32,6 +29,19 @@ class Method(NamedTuple):
     plan: Callable[[Problem, Mapping[str, Any], Array], Plan]
     options: dict[str, Option]
     max_iter: int = DEFAULT_MAX_ITER
+
+
+# The paper's methods are imported when they are asked for, which shortens the first solve with `auto`.
+def _plan_vsapg(problem: Problem, options: Mapping[str, Any], start: Array) -> Plan:
+    from vsmodel.solvers.paper.vsapg import plan_vsapg
+
+    return plan_vsapg(problem, options, start)
+
+
+def _plan_palm(name: str, problem: Problem, options: Mapping[str, Any], start: Array) -> Plan:
+    from vsmodel.solvers.paper.palm import plan_palm
+
+    return plan_palm(name, problem, options, start)
 
 
 def _positive(summary: str) -> Option:
@@ -95,7 +105,7 @@ METHODS = {
     ),
     "vsapg": Method(
         "the paper's Algorithm 1: variable smoothing, alternating proximal gradient",
-        plan_vsapg,
+        _plan_vsapg,
         {
             "alpha": Option("extrapolation of y", "between -1 and 1", lambda value: -1 < value < 1),
             "beta": Option("relaxation of x", "above 0 and at most 1", lambda value: 0 < value <= 1),
@@ -113,19 +123,19 @@ METHODS = {
             **_FAST,
         },
     ),
-    "palm": Method("proximal alternating linearised minimisation", partial(plan_palm, "palm"), _STEPS),
-    "ipalm": Method("PALM with inertia", partial(plan_palm, "ipalm"), _STEPS | _before("alpha", "beta")),
+    "palm": Method("proximal alternating linearised minimisation", partial(_plan_palm, "palm"), _STEPS),
+    "ipalm": Method("PALM with inertia", partial(_plan_palm, "ipalm"), _STEPS | _before("alpha", "beta")),
     "gipalm": Method(
-        "PALM with extrapolation after each step", partial(plan_palm, "gipalm"), _STEPS | _AFTER
+        "PALM with extrapolation after each step", partial(_plan_palm, "gipalm"), _STEPS | _AFTER
     ),
     "nipalm": Method(
         "both kinds of inertia (a reconstruction)",
-        partial(plan_palm, "nipalm"),
+        partial(_plan_palm, "nipalm"),
         _STEPS | _AFTER | _before("centre", "lookahead"),
     ),
     "pg": Method(
         "proximal gradient on all unknowns at once",
-        partial(plan_palm, "pg"),
+        partial(_plan_palm, "pg"),
         {"c": _positive("1/step"), **_CONTINUATION},
     ),
 }

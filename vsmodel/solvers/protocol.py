@@ -15,6 +15,8 @@ from vsmodel.problem.tape import SmoothTerm, Trace
 if TYPE_CHECKING:
     from vsmodel.solvers.certificate.residual import Certificate
 
+# For the methods that do not set their own.
+DEFAULT_MAX_ITER = 10_000
 # A point whose squared length is beyond this has left the range of floats.
 OVERFLOWING = 1e300
 

@@ -20,6 +20,8 @@ KEYWORDS = (
     *("data", "param", "var", "let", "convex", "weakly convex", "smooth", "minimize", "maximize"),
     *("subject to", "solve with", "stop when", "report", "penalty"),
 )
+# Models that are edited or generated differ in a few statements, so the others are not parsed again.
+REMEMBERED_STATEMENTS = 256
 _FIRST_WORDS = {keyword.split()[0] for keyword in KEYWORDS}
 _PLAIN_SYMBOL = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _HINT_FOR_SIGN = {
@@ -47,7 +49,7 @@ def parse(source: Source) -> tuple[tree.Statement, ...]:
     for span in spans:
         text = code[span.start : span.end]
         try:
-            statements.append(_TreeBuilder(span).build(_grammar().parse(text)))
+            statements.append(_TreeBuilder(span).build(_parse_statement(text)))
         except lark.UnexpectedInput as error:
             above = (code[other.start : other.end] for other in reversed(spans) if other.start < span.start)
             diagnostics.append(_explain_syntax_error(error, text, span, _continues_constraints(text, above)))
@@ -58,6 +60,11 @@ def parse(source: Source) -> tuple[tree.Statement, ...]:
     if diagnostics:
         raise ModelError(diagnostics)
     return tuple(statements)
+
+
+@lru_cache(maxsize=REMEMBERED_STATEMENTS)
+def _parse_statement(text: str) -> lark.Tree[lark.Token]:
+    return _grammar().parse(text)
 
 
 @cache

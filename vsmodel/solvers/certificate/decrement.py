@@ -62,10 +62,11 @@ def newton_test(
         if remaining is not None:
             bound = problem.constant + lagrangian.value - remaining
             test.bound = max(bound, test.bound) if test.bound is not None and problem.is_convex else bound
-        latest, earlier = test.consider(lagrangian.iterate(), run.tol), latest
+        reached = lagrangian.iterate()
+        latest, earlier = test.consider(reached, run.tol), latest
         if remaining is None or not math.isfinite(latest.objective):
             # The prox of a soft envelope may have undone what the steps gained.
-            test.consider(replace(lagrangian.iterate(), x=problem.project(lagrangian.x)), run.tol)
+            test.consider(replace(reached, x=problem.project(lagrangian.x)), run.tol)
             break
         if not polish and test.gap(certificate) <= certificate.allowance(run.tol):
             break

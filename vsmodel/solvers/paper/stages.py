@@ -17,8 +17,8 @@ from vsmodel.atoms.base import Proximable
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate.residual import certify
 from vsmodel.solvers.paper.rounds import ROUND, Rounds
-from vsmodel.solvers.paper.sweep import DEFAULT_MAX_ITER, Report, Sweep, advanced
-from vsmodel.solvers.protocol import Iterate, Run
+from vsmodel.solvers.paper.sweep import Report, Sweep, advanced
+from vsmodel.solvers.protocol import DEFAULT_MAX_ITER, Iterate, Run
 from vsmodel.solvers.steps import continuation
 
 # A stage has settled when a round's move is this share of the stage's largest, or this share of the point.

@@ -13,7 +13,6 @@ from vsmodel.arrays import Array
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
-DEFAULT_MAX_ITER = 10_000
 # After a certificate's matrix products, the BLAS threads spin for a tenth of a second on the cores that a
 # threaded prox needs. So there, certificates are this many iterations apart.
 THREADED_CERTIFICATE_COST = 200

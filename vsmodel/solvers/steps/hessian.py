@@ -124,7 +124,7 @@ class NewtonSystem:
                 continue
             jacobians = trace.jacobians(problem.matrix_of)
             curvature = flat(trace.curvature, trace.argument.shape)
-            weighted.append((jacobians[-1], np.abs(curvature) if gauss_newton else curvature))
+            weighted.append((jacobians(-1), np.abs(curvature) if gauss_newton else curvature))
             if not gauss_newton and (inside := trace.inner_hessian(jacobians)) is not None:
                 whole.append(inside)
         return diagonal, [_without_idle_rows(*pair) for pair in weighted if pair[1].any()], whole

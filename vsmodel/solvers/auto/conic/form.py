@@ -139,7 +139,7 @@ class ConicForm:
             return [_triplets(problem.hessian_of(term))]
         jacobians = trace.jacobians(problem.matrix_of)
         parts = (
-            jacobians[-1].T @ scale_rows(curvature, jacobians[-1]),
+            jacobians(-1).T @ scale_rows(curvature, jacobians(-1)),
             None if convexify else trace.inner_hessian(jacobians),
         )
         return [_triplets(part) for part in parts if part is not None]
