@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.signal
 import scipy.sparse
+import skimage.transform
 from scipy.sparse.linalg import aslinearoperator
 
 from vsmodel.arrays import dense
@@ -18,6 +19,7 @@ from vsmodel.operators import (
     cumulative,
     differences,
     matrix,
+    radon,
     selection,
     stacked,
     transforms,
@@ -25,10 +27,12 @@ from vsmodel.operators import (
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, add, chain
 from vsmodel.operators.base import Operator
-from vsmodel.operators.convolution import Convolution
+from vsmodel.operators.convolution import Convolution, PartialConvolution
 from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.differences import Difference, Gradient
+from vsmodel.operators.filtering import BOUNDARIES, KERNEL, OUTPUT, Filtering
 from vsmodel.operators.matrix import External, Matrix, MatrixProduct
+from vsmodel.operators.radon import Radon
 from vsmodel.operators.selection import Broadcast, Index, Reshape, Total, Transpose
 from vsmodel.operators.systems import gram_solver
 from vsmodel.operators.transforms import Cosine, Wavelet
@@ -36,7 +40,7 @@ from vsmodel.operators.transforms import Cosine, Wavelet
 RNG = np.random.default_rng(0)
 A, K, W = RNG.standard_normal((4, 6)), RNG.standard_normal((3, 4)), RNG.standard_normal((6, 5))
 S, BLUR = A * (np.abs(A) > 0.5), np.outer([1, 2, 1], [1, 3, 1]) / 20
-IMAGE = (6, 5)
+IMAGE, ANGLES = (6, 5), np.array([0, 20, 45, 110, 135, 200, -70.0])
 
 
 def forward_differences(u, axes):
@@ -45,6 +49,10 @@ def forward_differences(u, axes):
 
 def padded_convolution(u, kernel, mode):
     return scipy.signal.convolve(np.pad(u, 8, mode), kernel, "same")[(slice(8, -8),) * u.ndim]
+
+
+def blur(kernel, shape, boundary, mode="same"):
+    return Convolution(Filtering(shape, kernel.shape, (0, 1)[: len(shape)], mode, boundary), kernel)
 
 
 def packed_wavelet(u):
@@ -72,14 +80,30 @@ OPERATORS = {
     "running sum": (Cumulative(IMAGE, 0), lambda x: np.cumsum(x, 0)),
     "difference": (Difference(IMAGE, 1, 0), lambda x: np.diff(x, axis=0)),
     "third difference": (Difference(IMAGE, 3, 1), lambda x: np.diff(x, 3)),
-    "convolution": (Convolution(K, IMAGE, "zero"), lambda x: scipy.signal.convolve(x, K, "same")),
-    "kernel past the edge": (Convolution(W, (3, 2), "zero"), lambda x: scipy.signal.convolve(x, W, "same")),
-    "periodic": (Convolution(K, IMAGE, "periodic"), lambda x: padded_convolution(x, K, "wrap")),
-    "reflect": (Convolution(K, IMAGE, "reflect"), lambda x: padded_convolution(x, K, "symmetric")),
-    "mirrored blur": (Convolution(BLUR, IMAGE, "reflect"), lambda x: scipy.ndimage.convolve(x, BLUR)),
-    "cosine": (Cosine(IMAGE), lambda x: scipy.fft.dctn(x, norm="ortho")),
-    "wavelet": (Wavelet((12, 16), "db2", 2), packed_wavelet),
-    "padded wavelet": (Wavelet((13,), "db2", 2), lambda x: packed_wavelet(np.pad(x, (0, 3)))),
+    "convolution": (blur(K, IMAGE, "zero"), lambda x: scipy.signal.convolve(x, K, "same")),
+    "kernel past the edge": (blur(W, (3, 2), "zero"), lambda x: scipy.signal.convolve(x, W, "same")),
+    "periodic": (blur(K, IMAGE, "periodic"), lambda x: padded_convolution(x, K, "wrap")),
+    "reflect": (blur(K, IMAGE, "reflect"), lambda x: padded_convolution(x, K, "symmetric")),
+    "mirrored blur": (blur(BLUR, IMAGE, "reflect"), lambda x: scipy.ndimage.convolve(x, BLUR)),
+    "full": (blur(K, IMAGE, "zero", "full"), lambda x: scipy.signal.convolve(x, K)),
+    "bank": (
+        Convolution(Filtering((1, 6), K.shape, (1,), "valid"), K),
+        lambda x: scipy.signal.fftconvolve(x, K, "valid", axes=1),
+    ),
+    "summed bank": (
+        Convolution(Filtering((3, 6), K.shape, (1,), summed=(0,)), K),
+        lambda x: scipy.signal.fftconvolve(x, K, "same", axes=1).sum(0),
+    ),
+    "of the kernel": (
+        PartialConvolution(Filtering(IMAGE, K.shape, (0, 1), boundary="reflect"), KERNEL, OUTPUT, W),
+        lambda k: padded_convolution(W, k, "symmetric"),
+    ),
+    "radon": (Radon(IMAGE, ANGLES), lambda x: skimage.transform.radon(x, ANGLES, circle=False)),
+    "cosine of rows": (Cosine(IMAGE, (1,)), lambda x: scipy.fft.dct(x, norm="ortho")),
+    "wavelet of rows": (Wavelet((3, 16), "db2", 2, (1,)), lambda x: list(map(packed_wavelet, x))),
+    "cosine": (Cosine(IMAGE, (0, 1)), lambda x: scipy.fft.dctn(x, norm="ortho")),
+    "wavelet": (Wavelet((12, 16), "db2", 2, (0, 1)), packed_wavelet),
+    "padded wavelet": (Wavelet((13,), "db2", 2, (0,)), lambda x: packed_wavelet(np.pad(x, (0, 3)))),
     "stacked": (
         stacked.Stacked([Affine({0: Matrix(A), 1: Broadcast((), (4,))}, 0.0, (4,))], {0: (6,), 1: ()}),
         lambda x: A @ x[:6] + x[6],
@@ -127,7 +151,7 @@ def test_claimed_structure_is_real(case, rng):
 
 
 def test_no_operator_is_left_out():
-    modules = algebra, convolution, cumulative, differences, matrix, selection, stacked, transforms
+    modules = algebra, convolution, cumulative, differences, matrix, radon, selection, stacked, transforms
     defined = {
         c for m in modules for _, c in inspect.getmembers(m, inspect.isclass) if issubclass(c, Operator)
     }
@@ -141,9 +165,9 @@ def test_norm_of_a_large_matrix_is_a_tight_upper_bound(rng):
 
 @pytest.mark.parametrize("kernel", [K, np.outer(K[0], K[1, :3]), K[:1]], ids=["general", "separable", "row"])
 @pytest.mark.parametrize("shape", [(101, 103), (70, 61, 3)])
-@pytest.mark.parametrize(("boundary", "mode"), convolution.BOUNDARIES.items())
+@pytest.mark.parametrize(("boundary", "mode"), BOUNDARIES.items())
 def test_direct_convolution_of_large_images(kernel, shape, boundary, mode, rng):
     kernel = kernel.reshape(kernel.shape + (1,) * (len(shape) - 2))
-    operator, (x, y) = Convolution(kernel, shape, boundary), rng.standard_normal((2, *shape))
+    operator, (x, y) = blur(kernel, shape, boundary), rng.standard_normal((2, *shape))
     np.testing.assert_allclose(operator.apply(x), padded_convolution(x, kernel, mode), atol=1e-11)
     assert np.vdot(operator.apply(x), y) == pytest.approx(np.vdot(x, operator.adjoint(y)))

@@ -249,8 +249,8 @@ def total(node: Node, axes: tuple[int, ...] | None = None) -> Node:
         axis = axes[0] if len(axes) == 1 else None
         return folding.fold(lambda matrix: matrix.sum(axis=axis), node, keep_sparse=True)
     root = squared_operand(node)
-    if isinstance(root, SingularValues):
-        return total(power(root.operands[0], Constant(2.0)))
+    if isinstance(root, SingularValues) and len(root.shape) - 1 in axes:
+        return total(power(root.operands[0], Constant(2.0)), (*axes, len(root.shape)))
     return linear(Total(node.shape, axes), node) if axes else node
 
 

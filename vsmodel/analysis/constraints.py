@@ -179,6 +179,8 @@ def _ball(node: Node, radius: Numbers) -> tuple[Proximable, Node] | None:
     if node.shape:
         if not (isinstance(inner, Penalty) and inner.atom is ATOMS["l0"]):
             return None
+        if isinstance(inner.operands[0], SingularValues) and len(inner.shape) - 1 not in node.operator.axes:
+            return None
         counts = Cardinality(radius + ROUNDED_COUNT, groups=Groups(inner.shape, node.operator.axes))
         return lifted(counts, inner.operands[0], True, node)
     weights = None

@@ -17,6 +17,7 @@ from vsmodel.errors import Diagnostic, ModelError, Span, fault, located
 from vsmodel.io.dataset import Axes, Dataset
 from vsmodel.limits import MAX_ARRAY_ENTRIES, MAX_EXPANDED_OPERATIONS, MAX_NESTING, check_array_size
 from vsmodel.operators.base import Operator
+from vsmodel.operators.filtering import Filtering
 from vsmodel.operators.matrix import Matrix
 
 # A product of unknowns up to this size is quick to form, whatever is read of it.
@@ -250,6 +251,14 @@ class Product(Node):
         self.holds_large_product = self.size > LARGEST_PRODUCT_ALWAYS_FORMED
 
 
+class Convolved(Node):
+    """The convolution of an unknown image with an unknown kernel."""
+
+    def __init__(self, filtering: Filtering, image: Node, kernel: Node) -> None:
+        super().__init__(filtering.out_shape, [image, kernel])
+        self.filtering = filtering
+
+
 class Penalty(Node):
     """A scalar atom of each entry, not yet summed. `bounds` are those of its domain."""
 
@@ -272,7 +281,7 @@ class Norms(Node):
 
 class SingularValues(Node):
     def __init__(self, operand: Node) -> None:
-        super().__init__((min(operand.shape),), [operand])
+        super().__init__((*operand.shape[:-2], min(operand.shape[-2:])), [operand])
 
 
 class Extreme(Node):

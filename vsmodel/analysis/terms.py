@@ -161,19 +161,17 @@ def atom_of(node: Node, weight: Numbers) -> tuple[Proximable, Node]:
         return lifted(Separable(atom, params, weight), inner, atom.even, node)
     weight, factor = collapse(weight * (factor != 0)), collapse(np.where(factor != 0, np.abs(factor), 1.0))
     function = Separable(atom, params, weight, factor)
-    if isinstance(lift, SingularValues) and any(map(varies, function.numbers)):
+    if isinstance(lift, SingularValues) and any(varies(n) and np.ptp(n, -1).any() for n in function.numbers):
         return _weighted_spectral(function, lift, node), require_affine(lift.operands[0], node)
     return lifted(function, lift, True, node)
 
 
 def _weighted_spectral(function: Separable, lift: SingularValues, node: Node) -> Proximable:
     """Shrinking each singular value alone is the prox only if it keeps them in order."""
-    probes = np.geomspace(1e-6, 1e6, 49)[:, None]
-    costs = spread(
-        function.weight * function.atom.value(function.scale * probes, *function.params), (49, lift.size)
-    )
+    probes = np.geomspace(1e-6, 1e6, 49).reshape(-1, *[1] * len(lift.shape))
+    costs = function.weight * function.atom.value(function.scale * probes, *function.params)
     increments = np.diff(costs, axis=0, prepend=0.0)
-    if np.any(np.diff(increments, axis=1) < -1e-12 * highest(costs)):
+    if np.any(np.diff(increments, axis=-1) < -1e-12 * highest(costs)):
         message = (
             "weights on singular values must not decrease from the largest singular value to the smallest"
         )

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, Sparse, flat, ratio
-from vsmodel.atoms import partial_svd
+from vsmodel.atoms import partial_svd, stacked_svd
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.group_penalty import GroupPenalty
@@ -17,6 +17,8 @@ from vsmodel.atoms.separable import Separable
 
 # The work of a full SVD, for each product of the sides and the shorter one.
 SVD_WORK = 20.0
+# A tiny matrix of a stack costs as much as if its shorter side were so much longer.
+STACKED_SVD_SIDE = 30
 
 
 class Groups:
@@ -143,13 +145,14 @@ class Grouped(Lift):
 
 
 class Spectral(Lift):
-    """`inner` of a matrix's singular values, largest first."""
+    """`inner` of the singular values, largest first, of a matrix or of each in a stack."""
 
     has_explicit_hessian = False
 
     def __init__(self, inner: Proximable, shape: Shape, weighted: bool = False) -> None:
-        super().__init__(inner, min(shape), math.prod(shape))
-        self.shape, self.prox_work = shape, SVD_WORK * min(shape) * math.prod(shape)
+        super().__init__(inner, min(shape[-2:]), math.prod(shape[-2:]))
+        side = min(shape[-2:]) + STACKED_SVD_SIDE * (len(shape) > 2)
+        self.shape, self.prox_work = shape, SVD_WORK * side * math.prod(shape)
         if weighted:
             # Rising weights make a concave kink wherever two singular values meet.
             self.rho = math.inf
@@ -163,6 +166,8 @@ class Spectral(Lift):
     def prox(self, v: Array, step: Numbers) -> Array:
         if not np.isfinite(v).all():
             return v
+        if v.ndim > 2:
+            return stacked_svd.with_values(v, lambda values: self.inner.prox(values, step))
         found = self._triplets(v, lambda values: self.inner.prox(values, step))
         shrunk = self.inner.prox(np.pad(found.values, (0, min(v.shape) - found.values.size)), step)
         return self._rebuilt(found, shrunk)
@@ -174,35 +179,42 @@ class Spectral(Lift):
         return found.rebuilt(values)
 
     def tracking(self, start: Array) -> Proximable | None:
+        if len(self.shape) > 2:
+            return None
         # One huge value beside tiny ones shows whether the prox lowers the rank at all.
         probe = np.append(1e100, np.full(min(self.shape) - 1, 1e-100))
         fits = partial_svd.is_worthwhile(self.shape) and self.inner.prox(probe, 1.0)[-1] == 0
         return _TrackingSpectral(self, start) if fits else None
 
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
-        tall = v.shape[0] >= v.shape[1]
-        left, values, right = np.linalg.svd(v if tall else v.T, full_matrices=False)
+        tall = v.shape[-2] >= v.shape[-1]
+        left, values, right = np.linalg.svd(v if tall else v.mT, full_matrices=False)
         radial = self.inner.envelope_hessian(values, step, convexify)
-        pulls = (values - self.inner.prox(values, step)) / step
-        gaps = values[:, None] - values
-        gaps[np.abs(gaps) <= 1e-10 * values[0]] = 0.0
-        limit = (radial.diagonal[:, None] + radial.diagonal) / 2
-        symmetric = ratio(pulls[:, None] - pulls, gaps, limit)
-        skew = ratio(pulls[:, None] + pulls, values[:, None] + values, limit)
-        outside = ratio(pulls, values, radial.diagonal)
+        bends, pulls = radial.diagonal.reshape(values.shape), (values - self.inner.prox(values, step)) / step
+
+        def pairs(each: Array, sign: int) -> Array:
+            return each[..., None] + sign * each[..., None, :]
+
+        gaps, limit = pairs(values, -1), pairs(bends, 1) / 2
+        gaps[np.abs(gaps) <= 1e-10 * values[..., :1, None]] = 0.0
+        symmetric, skew = (
+            ratio(pairs(pulls, -1), gaps, limit),
+            ratio(pairs(pulls, 1), pairs(values, 1), limit),
+        )
+        outside, own = ratio(pulls, values, bends)[..., None, :], np.arange(values.shape[-1])
         if convexify:
             symmetric = np.maximum(symmetric, 0.0)
 
         def product(direction: Array) -> Array:
             change = direction.reshape(v.shape)
-            rotated = (change if tall else change.T) @ right.T
-            core = left.T @ rotated
-            response = (symmetric * (core + core.T) + skew * (core - core.T)) / 2
-            np.fill_diagonal(response, radial.apply(np.diag(core)))
+            rotated = (change if tall else change.mT) @ right.mT
+            core = left.mT @ rotated
+            response = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
+            response[..., own, own] = radial.apply(np.ravel(core[..., own, own])).reshape(values.shape)
             out = (left @ response + (rotated - left @ core) * outside) @ right
-            return np.ravel(out if tall else out.T)
+            return np.ravel(out if tall else out.mT)
 
-        return Hessian(np.full(v.size, np.mean(outside)), product=product)
+        return Hessian(flat(np.mean(outside, axis=-1, keepdims=True), v.shape), product=product)
 
 
 class _TrackingSpectral(Spectral):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, norm
+from vsmodel.atoms.stacked_svd import stacked_values
 
 # Shrinks all singular values, largest first.
 Shrink = Callable[[Array], Array]
@@ -73,13 +74,13 @@ def _width_for(rank: int) -> int:
 
 
 def singular_values(matrix: Array) -> Array:
-    """With those at rounding level set to zero, so that counting them gives the rank."""
+    """Over the last two axes. Those at rounding level become zero, so that counting them gives the rank."""
     if not np.isfinite(matrix).all():
-        return np.full(min(matrix.shape), np.nan)
-    noise = 4 * EPSILON * max(matrix.shape)
-    values = _values_if_few(matrix, noise)
-    values = np.linalg.svd(matrix, compute_uv=False) if values is None else values
-    return np.where(values > noise * values[0], values, 0.0)
+        return np.full((*matrix.shape[:-2], min(matrix.shape[-2:])), np.nan)
+    noise = 4 * EPSILON * max(matrix.shape[-2:])
+    values = _values_if_few(matrix, noise) if matrix.ndim == 2 else None
+    values = stacked_values(matrix) if values is None else values
+    return np.where(values > noise * values[..., :1], values, 0.0)
 
 
 def _values_if_few(matrix: Array, noise: float) -> Array | None:

@@ -11,7 +11,7 @@ import numpy as np
 from vsmodel.analysis import folding
 from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.arrays import Numbers, Shape, Sparse, is_sparse
+from vsmodel.arrays import Array, Numbers, Shape, Sparse, is_sparse
 from vsmodel.errors import ModelError, Source, Span
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
@@ -49,6 +49,12 @@ class Labels:
         name = next((n for n, v in self.unnamed.items() if _same(v, value)), None) or next(self._names)
         self.unnamed[name] = value
         return ex.make("name", name, (), shape)
+
+    def reshaped(self, value: Array, label: str) -> Expr:
+        """In the shape that its label has, which may lack axes of length one."""
+        parsed = self._parse(label)
+        fits = parsed and parsed[1].size == value.size
+        return self.constant(value.reshape(parsed[1].shape) if parsed and fits else value, label)
 
     def as_written(self, span: Span | None) -> Expr:
         parsed = self._parse(_whole(span))

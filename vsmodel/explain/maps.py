@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from vsmodel.arrays import Shape
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
 from vsmodel.operators.algebra import Adjoint, Chain
 from vsmodel.operators.base import Operator
-from vsmodel.operators.convolution import Convolution
+from vsmodel.operators.convolution import PartialConvolution
 from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.differences import Difference, Gradient
+from vsmodel.operators.filtering import IMAGE, Filtering
 from vsmodel.operators.matrix import Matrix, MatrixProduct
+from vsmodel.operators.radon import Radon
 from vsmodel.operators.sampling import Mask
 from vsmodel.operators.selection import Broadcast, Index, Reshape, Total, Transpose
 from vsmodel.operators.transforms import Cosine, Wavelet
@@ -62,7 +65,13 @@ def _on_full_array(
         case Index():
             return ex.make("index", operator.label, [z], after)
         case Cosine():
-            return ex.call("idct" if adjoint else "dct", z)
+            return ex.call("idct" if adjoint else "dct", z, shape=after, **_some_axes(operator.axes, after))
+        case Wavelet(orthogonal=True) if adjoint:
+            _, arguments, keywords = _wavelet(operator)
+            return ex.call("iwavelet", z, *arguments, shape=after, **keywords)
+        case PartialConvolution(values=values):
+            known = labels.reshaped(values, operator.label)
+            return convolved(operator.filtering, operator.source, z, known, adjoint)
         case MatrixProduct(axis=0):
             return _multiplied(operator.factor, z, labels, adjoint)
         case MatrixProduct():
@@ -97,17 +106,42 @@ def _function(operator: Operator, labels: Labels) -> tuple[str, list[Expr], dict
     rank = len(operator.in_shape)
     match operator:
         case Gradient(axes=axes):
-            return "grad", [], {} if axes == tuple(range(rank)) else {"axes": ex.integers(axes)}
+            return "grad", [], _some_axes(axes, operator.in_shape)
         case Difference():
             settings = ("order", operator.order, 1), ("axis", operator.axis, rank - 1)
             return "diff", [], {name: ex.number(value) for name, value, usual in settings if value != usual}
         case Cumulative():
             return "cumsum", [], {"axis": ex.number(operator.axis)} if rank > 1 else {}
-        case Convolution(kernel=kernel, boundary=boundary):
-            edge = {} if boundary == "zero" else {"boundary": ex.make("text", f'"{boundary}"')}
-            while kernel.ndim > 1 and kernel.shape[-1] == 1:
-                kernel = kernel[..., 0]
-            return "conv", [labels.constant(kernel, operator.label)], edge
+        case Radon():
+            return "radon", [labels.reshaped(operator.angles, operator.label)], {}
         case Wavelet():
-            return "wavelet", [ex.make("text", f'"{operator.name}"'), ex.number(operator.levels)], {}
+            return _wavelet(operator)
     return None
+
+
+def _some_axes(axes: tuple[int, ...], shape: Shape) -> dict[str, Expr]:
+    return {} if axes == tuple(range(len(shape))) else {"axes": ex.integers(axes)}
+
+
+def _wavelet(operator: Wavelet) -> tuple[str, list[Expr], dict[str, Expr]]:
+    arguments = [ex.make("text", f'"{operator.name}"'), ex.number(operator.levels)]
+    return "wavelet", arguments, _some_axes(operator.axes, operator.in_shape)
+
+
+def convolved(filtering: Filtering, which: int, z: Expr, other: Expr, adjoint: bool = False) -> Expr:
+    """z is the image or the kernel, as `which` says, or else what the adjoint in that one is applied to."""
+    settings = ("boundary", filtering.boundary, "zero"), ("mode", filtering.mode, "same")
+    keywords = {name: ex.make("text", f'"{value}"') for name, value, usual in settings if value != usual}
+    kernel = other if which == IMAGE else z
+    is_leading = kernel.shape == filtering.kernel_shape[: len(kernel.shape)] or (adjoint and which != IMAGE)
+    if filtering.is_bank or not is_leading:
+        keywords["axes"] = ex.integers(filtering.axes)
+    if not adjoint:
+        return ex.call(
+            "conv", *(z, other)[:: 1 if which == IMAGE else -1], shape=filtering.out_shape, **keywords
+        )
+    # The adjoint's argument takes the place of the one that is not named.
+    operands, named = ([z, other], {}) if which == IMAGE else ([z], {"u": other})
+    return ex.call(
+        "adjoint", ex.make("name", "conv"), *operands, shape=filtering.shapes[which], **named | keywords
+    )

@@ -11,6 +11,7 @@ from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import (
     Add,
     Constant,
+    Convolved,
     Extreme,
     Linear,
     LogDet,
@@ -30,7 +31,8 @@ from vsmodel.atoms.scalar.zero import ZERO
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
-from vsmodel.explain.maps import mapped
+from vsmodel.explain.maps import convolved, mapped
+from vsmodel.operators.filtering import IMAGE
 
 # Functions that only the compiler has, in the words of the language.
 SPELT_OUT: dict[str, Callable[..., Expr]] = {
@@ -80,6 +82,10 @@ class Notation:
             return mapped(node.operator, inner, self.labels)
         if isinstance(node, Product):
             return ex.matmul(*map(self._in_full, node.operands))
+        if isinstance(node, Convolved):
+            return convolved(
+                node.filtering, IMAGE, self._in_full(node.operands[0]), self._in_full(node.operands[1])
+            )
         if isinstance(node, LogDet):
             return ex.call("log_det", inner, shape=())
         if isinstance(node, SortedSum):
@@ -148,6 +154,10 @@ class Notation:
                 (left, ex.matmul(seed, ex.transpose(self._in_full(right)))),
                 (right, ex.matmul(ex.transpose(self._in_full(left)), seed)),
             ]
+        if isinstance(node, Convolved):
+            seed, others = ex.product(seed, shape=node.shape), list(map(self._in_full, node.operands[::-1]))
+            pairs = enumerate(node.operands)
+            return [(own, convolved(node.filtering, k, seed, others[k], adjoint=True)) for k, own in pairs]
         if isinstance(node, LogDet):
             matrix = self._in_full(node.operands[0])
             symmetric = ex.product(ex.number(0.5), ex.add(matrix, ex.transpose(matrix)))

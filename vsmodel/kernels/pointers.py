@@ -1,4 +1,4 @@
-"""Two words for loops over many rows of one array. They also run interpreted. This module imports Numba."""
+"""Words for loops over many rows of one array. They also run interpreted. This module imports Numba."""
 
 from __future__ import annotations
 
@@ -19,6 +19,11 @@ def distinct() -> None:
 
     LLVM would otherwise test each pair of rows for overlap, and gives up on vectorising when they are many.
     """
+
+
+def add_four(target: Any, factor: float, source: Any) -> None:
+    """Between two addresses, as one vector operation. Numba's LLVM would leave so short a loop scalar."""
+    target[:4] += factor * source[:4]
 
 
 @type_callable(address)
@@ -46,4 +51,21 @@ def _lower_distinct(context: Any, builder: Any, signature: Any, arguments: Any) 
     for argument in builder.function.args:
         if isinstance(argument.type, ir.PointerType):
             argument.add_attribute("noalias")
+    return context.get_dummy_value()
+
+
+@type_callable(add_four)
+def _type_add_four(context: Any) -> Any:
+    return lambda target, factor, source: types.none
+
+
+@lower_builtin(add_four, types.CPointer, types.float64, types.CPointer)
+def _lower_add_four(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    four, (target, factor, source) = ir.VectorType(ir.DoubleType(), 4), arguments
+    target, source = (builder.bitcast(pointer, four.as_pointer()) for pointer in (target, source))
+    factors = ir.Constant(four, ir.Undefined)
+    for lane in range(4):
+        factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
+    product = builder.fmul(factors, builder.load(source, align=8))
+    builder.store(builder.fadd(builder.load(target, align=8), product), target, align=8)
     return context.get_dummy_value()

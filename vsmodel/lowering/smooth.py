@@ -9,7 +9,7 @@ import numpy as np
 
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise, log_sum_exp_parts
-from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, LogDet, Node, Product
+from vsmodel.analysis.graph import Add, Constant, Convolved, Entrywise, Linear, LogDet, Node, Product
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
@@ -18,6 +18,7 @@ from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.separable import Separable
 from vsmodel.lowering.products import Misfit, Sampled, sampled_form
+from vsmodel.problem.convolution_step import ConvolutionStep
 from vsmodel.problem.determinant import LogDetStep
 from vsmodel.problem.product_steps import MisfitStep, SampledStep
 from vsmodel.problem.tape import SmoothTerm
@@ -122,6 +123,8 @@ class _TapeBuilder:
                 return LogDetStep(*common, node.operands[0].shape[0])
             case Product():
                 return ProductStep(*common, node.operands[0].shape[1])
+            case Convolved():
+                return ConvolutionStep(*common, node.filtering)
             case Sampled():
                 return SampledStep(*common, node.operands[0].shape[1], entries=node.entries)
             case Misfit():

@@ -1,8 +1,9 @@
-"""Convolution of a large image by a kernel with few taps, which beats the FFT."""
+"""Convolution of a large image or a long signal by a kernel with few taps, which beats the FFT."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,14 +21,9 @@ Taps = tuple[Array, Array]
 
 def passes(kernel: Array, shape: Shape) -> list[Taps] | None:
     """The flipped kernel as one pass, or as two if it is an outer product. None if the FFT is faster."""
-    if (
-        len(shape) < 2
-        or math.prod(shape) < SMALLEST_IMAGE
-        or math.prod(kernel.shape[2:]) > 1
-        or not kernel.any()
-    ):
+    if math.prod(shape) < SMALLEST_IMAGE or math.prod(kernel.shape[2:]) > 1 or not kernel.any():
         return None
-    plane = np.flip(kernel.reshape(kernel.shape[:2]))
+    plane = np.flip(kernel.reshape((1, *kernel.shape[:2])[-2:]))
     row, column = np.unravel_index(np.argmax(np.abs(plane)), plane.shape)
     factors = [plane[:, [column]] / plane[row, column], plane[[row]]]
     separable = min(plane.shape) > 2 and np.allclose(factors[0] * factors[1], plane, rtol=1e-14, atol=0)
@@ -36,14 +32,16 @@ def passes(kernel: Array, shape: Shape) -> list[Taps] | None:
 
 
 def correlate(
-    image: Array, taps: list[Taps], origin: tuple[int, int], shape: Shape, adjoint: bool = False
+    image: Array, taps: list[Taps], origin: Sequence[int], shape: Shape, adjoint: bool = False
 ) -> Array:
     """An array of `shape` whose entry (0, 0) sees the image from -origin on, with zeros outside it."""
+    if len(shape) == 1:
+        return correlate(image[None], taps, (0, origin[0]), (1, *shape), adjoint)[0]
     channels = math.prod(shape[2:])
     for number, (positions, weights) in enumerate(taps):
         # Of two passes, the first works down the columns and the second along the rows.
         moves = (True, True) if len(taps) == 1 else (number == 0, number == 1)
-        offsets = (positions - origin) * moves * (1, channels) * (-1 if adjoint else 1)
+        offsets = (positions - origin[:2]) * moves * (1, channels) * (-1 if adjoint else 1)
         source = np.require(image, float, ["C", "W"]).reshape(len(image), -1)
         image = np.empty((shape[0], shape[1] * channels if moves[1] else source.shape[1]))
         compiled(filter_loops).run(

@@ -46,6 +46,8 @@ class Step:
 
     # Whether it multiplies unknowns by unknowns, so that it has no gradient at zero.
     is_product = False
+    # Whether that product is of two matrices.
+    multiplies_matrices = False
     # Whether it is a whole term: a sum of squares of residuals that it never forms. It then has no matrices,
     # and gives what an outer square would through `sizes`, `curvature_bounds` and `gauss_newton`.
     holds_squares = False
@@ -153,7 +155,7 @@ class ProductStep(Step):
 
     rank: int
 
-    is_product = True
+    is_product = multiplies_matrices = True
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         left, right = inputs

@@ -3,6 +3,7 @@
 from vsmodel.analysis.functions import (
     arrays,
     constants,
+    convolution,
     entrywise,
     information,
     linear,
@@ -17,6 +18,7 @@ __all__ = [
     "Function",
     "arrays",
     "constants",
+    "convolution",
     "entrywise",
     "information",
     "linear",

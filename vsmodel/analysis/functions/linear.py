@@ -6,22 +6,26 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices
+from vsmodel.analysis import arithmetic, folding, matrices, notes
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Node
 from vsmodel.arrays import show_shape
-from vsmodel.errors import fault, suggest
+from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators.algebra import Adjoint
-from vsmodel.operators.convolution import BOUNDARIES, Convolution
 from vsmodel.operators.differences import Difference, Gradient
+from vsmodel.operators.radon import Radon, detector_count
 from vsmodel.operators.transforms import Cosine, Wavelet
 
 GROUP = "Linear maps"
 HIGHEST_ORDER = 50
+# A first or last axis up to this length is taken for an image's channels.
+MOST_COLOURS = 4
+# So many angles within 2π are no likely scan in degrees.
+MANY_ANGLES = 8
 
 
-def _require_array(name: str, node: Node) -> None:
+def require_array(name: str, node: Node) -> None:
     if not node.shape:
         raise fault(f"`{name}` needs an array, not a scalar")
 
@@ -35,7 +39,7 @@ def _require_array(name: str, node: Node) -> None:
     mixes_neighbours=True,
 )
 def grad(u: Node, axes: Node | None) -> Node:
-    _require_array("grad", u)
+    require_array("grad", u)
     return arithmetic.linear(Gradient(u.shape, folding.axes(axes, u.shape)), u)
 
 
@@ -48,7 +52,7 @@ def grad(u: Node, axes: Node | None) -> Node:
     mixes_neighbours=True,
 )
 def diff(z: Node, order: Node | None, axis: Node | None) -> Node:
-    _require_array("diff", z)
+    require_array("diff", z)
     times = folding.integer(order, "`order`", 0) if order else 1
     if axis:
         folding.number(axis, "`axis`")
@@ -63,62 +67,89 @@ def diff(z: Node, order: Node | None, axis: Node | None) -> Node:
 
 @function(
     GROUP,
-    'conv(u, k, boundary = "zero")',
-    'as scipy.signal.convolve(u, k, "same"); also "periodic" and "reflect" (the edge entry repeats). '
-    "A kernel with fewer axes acts on the first ones",
-    "u k boundary?",
+    "radon(u, angles)",
+    "projections at angles in degrees, detectors by angles, as scikit-image's with `circle=False`. "
+    "Of a stack, over the last two axes",
+    "u angles",
     kind="linear",
-    texts=("boundary",),
     mixes_neighbours=True,
 )
-def conv(u: Node, k: Node, boundary: str | None) -> Node:
-    _require_array("conv", u)
-    if k.variables:
-        raise fault("the kernel of `conv` must be a constant", "the unknown goes first: conv(u, k)")
-    kernel = folding.constant_values(k, "the kernel")
-    if kernel.ndim > len(u.shape):
-        raise fault(f"a kernel of {show_shape(k.shape)} has more axes than {show_shape(u.shape)}")
-    boundary = "zero" if boundary is None else boundary
-    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
-        hint = suggest(str(boundary), BOUNDARIES) or 'use "zero", "periodic" or "reflect"'
-        raise fault(f'unknown boundary "{boundary}"', hint)
-    kernel = kernel.reshape(kernel.shape + (1,) * (len(u.shape) - kernel.ndim))
-    check_array_size(tuple(np.add(u.shape, kernel.shape).tolist()), "the padded array")
-    return arithmetic.linear(Convolution(kernel, u.shape, boundary, k.label), u)
+def radon(u: Node, angles: Node) -> Node:
+    if len(u.shape) < 2:
+        raise fault(f"`radon` needs an image, not {show_shape(u.shape)}", "use `reshape`")
+    degrees = np.atleast_1d(folding.constant_values(angles, "`angles`"))
+    if degrees.ndim > 1:
+        raise fault(f"`angles` must be a vector, but it has {show_shape(degrees.shape)}")
+    if degrees.size >= MANY_ANGLES and np.ptp(degrees) > 1 and np.abs(degrees).max() <= 2 * math.pi:
+        notes.warn(f"`radon` takes degrees, but `{angles.label}` looks like radians; multiply it by 180 / pi")
+    check_array_size((*u.shape[:-2], detector_count(u.shape), degrees.size), "the sinogram")
+    check_array_size((2 * max(u.shape[-2:]),) * 2, "the working array of `radon`")
+    return arithmetic.linear(Radon(u.shape, degrees, angles.label), u)
+
+
+def _transformed_axes(name: str, u: Node, axes: Node | None) -> tuple[int, ...]:
+    require_array(name, u)
+    return tuple(sorted(folding.axes(axes, u.shape)))
 
 
 @function(
     GROUP,
-    "dct(u)",
-    "the orthonormal cosine transform over all axes",
-    "u",
+    "dct(u), dct(u, axes = [0, 1])",
+    "the orthonormal cosine transform, over all axes or some",
+    "u axes?",
     kind="linear",
     mixes_neighbours=True,
 )
-def dct(u: Node) -> Node:
-    _require_array("dct", u)
-    return arithmetic.linear(Cosine(u.shape), u)
+def dct(u: Node, axes: Node | None) -> Node:
+    return arithmetic.linear(Cosine(u.shape, _transformed_axes("dct", u, axes)), u)
 
 
-@function(GROUP, "idct(u)", "its inverse", "u", kind="linear", mixes_neighbours=True)
-def idct(u: Node) -> Node:
-    _require_array("idct", u)
-    return arithmetic.linear(Adjoint(Cosine(u.shape)), u)
+@function(
+    GROUP, "idct(u), idct(u, axes = [0, 1])", "its inverse", "u axes?", kind="linear", mixes_neighbours=True
+)
+def idct(u: Node, axes: Node | None) -> Node:
+    return arithmetic.linear(Adjoint(Cosine(u.shape, _transformed_axes("idct", u, axes))), u)
+
+
+def _wavelet(caller: str, u: Node, name: str, levels: Node, axes: Node | None) -> Wavelet:
+    along = _transformed_axes(caller, u, axes)
+    if axes is None and len(u.shape) == 3:
+        pixels = [axis for axis, size in enumerate(u.shape) if size > MOST_COLOURS]
+        if pixels in ([0, 1], [1, 2]):
+            mixes = f"`{caller}` of {show_shape(u.shape)} mixes the colour channels"
+            notes.warn(f"{mixes}; to transform each by itself, add `axes = {pixels}`")
+    return Wavelet(u.shape, str(name), folding.integer(levels, "`levels`"), along)
 
 
 @function(
     GROUP,
-    "wavelet(u, name, levels)",
-    'the periodic orthogonal wavelet transform ("haar", "db4", ...) over all axes, coarsest band first; '
-    "lengths are padded with zeros to a multiple of 2^levels",
-    "u name levels",
+    "wavelet(u, name, levels), wavelet(u, name, levels, axes = [0, 1])",
+    'the periodic orthogonal wavelet transform ("haar", "db4", ...) over all axes or some, coarsest band '
+    "first; lengths are padded with zeros to a multiple of 2^levels",
+    "u name levels axes?",
     kind="linear",
     texts=("name",),
     mixes_neighbours=True,
 )
-def wavelet(u: Node, name: str, levels: Node) -> Node:
-    _require_array("wavelet", u)
-    return arithmetic.linear(Wavelet(u.shape, str(name), folding.integer(levels, "`levels`")), u)
+def wavelet(u: Node, name: str, levels: Node, axes: Node | None) -> Node:
+    return arithmetic.linear(_wavelet("wavelet", u, name, levels, axes), u)
+
+
+@function(
+    GROUP,
+    "iwavelet(c, name, levels), iwavelet(c, name, levels, axes = [0, 1])",
+    "its inverse, with any padding left on",
+    "c name levels axes?",
+    kind="linear",
+    texts=("name",),
+    mixes_neighbours=True,
+)
+def iwavelet(c: Node, name: str, levels: Node, axes: Node | None) -> Node:
+    transform = _wavelet("iwavelet", c, name, levels, axes)
+    if not transform.orthogonal:
+        message = f"with {transform.levels} levels, coefficients cannot have {show_shape(c.shape)}"
+        raise fault(message, f"give them {show_shape(transform.out_shape)}, and slice the result")
+    return arithmetic.linear(Adjoint(transform), c)
 
 
 @function(

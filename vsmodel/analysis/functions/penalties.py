@@ -132,9 +132,9 @@ def _group_numbers(labels: Node, z: Node) -> Array:
     return np.broadcast_to(numbers, z.shape)
 
 
-@function(LIFTS, "svals(X)", "the singular values, largest first", "X")
+@function(LIFTS, "svals(X)", "the singular values, largest first; of a stack, over the last two axes", "X")
 def svals(matrix: Node) -> Node:
-    if len(matrix.shape) != 2:
+    if len(matrix.shape) < 2:
         raise fault(f"singular values need a matrix, not {show_shape(matrix.shape)}", "use `reshape`")
     return folding.fold(singular_values, matrix) if isinstance(matrix, Constant) else SingularValues(matrix)
 
@@ -174,6 +174,10 @@ def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
     if order == "nuc":
         if axis:
             raise fault("the nuclear norm takes no `axis`")
+        if len(z.shape) > 2:
+            raise fault(
+                f"the nuclear norm of {show_shape(z.shape)} is ambiguous", "`nuclear(X)` sums over a stack"
+            )
         return nuclear(z)
     if order in _MATRIX_NORMS and len(axes) > 1:
         entrywise, induced = _MATRIX_NORMS[order]
@@ -191,6 +195,12 @@ def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
     return Opaque(shape, [z], "bound the entries with a new unknown, as in `-t <= Z <= t`")
 
 
-@function(LIFTS, "rank(X)", "l0(svals(X)); also in `rank(X) <= k`", "X", kind=ATOMS["l0"].kind)
+@function(
+    LIFTS,
+    "rank(X)",
+    "l0(svals(X)), which sums over a stack; also in `rank(X) <= k`",
+    "X",
+    kind=ATOMS["l0"].kind,
+)
 def rank(matrix: Node) -> Node:
     return _summed(ATOMS["l0"], svals(matrix))

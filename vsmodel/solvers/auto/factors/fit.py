@@ -44,7 +44,7 @@ def find_fit(problem: Problem) -> Fit | None:
 
 
 def _as_fit(term: SmoothTerm) -> Fit | None:
-    products = [k for k, step in enumerate(term.steps) if step.is_product]
+    products = [k for k, step in enumerate(term.steps) if step.multiplies_matrices]
     if len(products) != 1 or lowest(term.weight) < 0:
         return None
     product, number = term.steps[products[0]], 1.0
