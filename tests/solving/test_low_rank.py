@@ -65,9 +65,43 @@ def test_tracking_agrees_with_full_svds(objective, rng, monkeypatch):
         "K": rng.random(M.shape) < 0.6,
     }
     solver = vsmodel.compile(f"data M\ndata K\nvar X like M\nminimize {objective}", data)
-    assert "Engine: partial SVD" in str(solver.explain())
+    assert "partial SVD" in str(solver.explain())
     result = solver.solve()
     monkeypatch.setattr(partial_svd, "WIDEST", 0.0)
     plain = solver.solve(fast=False)
     assert result.status == plain.status == "converged"
     assert result.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+def soft_impute_by_full_svds(weights, M, lam, ridge):
+    X, step = np.zeros(M.shape), 1 / (weights.max() + ridge)
+    for _ in range(300):
+        left, values, right = np.linalg.svd(X - step * (weights * (X - M) + ridge * X), full_matrices=False)
+        X = left * np.maximum(values - step * lam, 0) @ right
+    return X
+
+
+@pytest.mark.parametrize(
+    "loss, ridge",
+    [("sum(W * (X - M)^2) / 2", 0), ("sum(w * (M[i, j] - X[i, j])^2) / 2 + 0.1 * sum_squares(X)", 0.2)],
+)
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_factored_steps_solve_weighted_completion(loss, ridge, is_warm, rng):
+    M = rng.standard_normal((70, 2)) @ rng.standard_normal((2, 64)) + 0.1 * rng.standard_normal((70, 64))
+    # Unsorted, and with repeats.
+    i, j, w = rng.integers(70, size=2500), rng.integers(64, size=2500), rng.uniform(0.5, 1, 2500)
+    W = np.zeros(M.shape)
+    np.add.at(W, (i, j), w)
+    data = {"M": M, "W": W, "i": i, "j": j, "w": w}
+    text = "".join(f"data {name}\n" for name in data) + f"var X like M\nminimize {loss} + 4 * nuclear(X)"
+    solver = vsmodel.compile(text, data)
+    assert "Engine: soft-impute" in str(solver.explain())
+    result = solver.solve(init={"X": M} if is_warm else None)
+    assert result.evidence == "optimal"
+    assert np.allclose(result["X"], soft_impute_by_full_svds(W, M, 4, ridge), atol=2e-3)
+
+
+def test_rough_singular_values_keep_the_largest(rng):
+    values = 1e-170 * np.geomspace(1, 1e-12, 80)
+    found = partial_svd.rough_singular_values(with_values(values, (80, 90), rng)(values))
+    assert np.allclose(found[:5], values[:5], rtol=1e-12, atol=0)

@@ -174,6 +174,16 @@ class Proximable:
         return self.is_constraint
 
     @property
+    def is_homogeneous(self) -> bool:
+        """Whether it is plain that f(t x) = t f(x) for t > 0. Its conjugate is then zero or inf."""
+        return False
+
+    @property
+    def of_singular_values(self) -> Proximable | None:
+        """The function that it is of one matrix's singular values, if it is one."""
+        return None
+
+    @property
     def is_free(self) -> Array | bool:
         """The entries that it does not depend on."""
         return False

@@ -11,7 +11,6 @@ from vsmodel.arrays import EPSILON, Array, Numbers, collapse, flat, is_number, s
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.lifts import Grouped
-from vsmodel.atoms.scalar.norm1 import Norm1
 from vsmodel.atoms.separable import Separable
 from vsmodel.atoms.sets.cardinality import Cardinality
 from vsmodel.atoms.sets.extremes import L1Ball
@@ -244,15 +243,16 @@ def _added_in_order(first: Proximable, second: Proximable) -> Proximable | None:
     if isinstance(second, Cardinality) and first.is_constraint and holds_zero:
         lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
         return Cardinality(second.count, lower, upper, second.groups)
-    homogeneous = _is_homogeneous(first)
-    if homogeneous and (isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)):
+    if first.is_homogeneous and (
+        isinstance(second, Grouped) or (isinstance(second, L1Ball) and first.is_constraint)
+    ):
         return Succession(first, second)
     return None
 
 
 def _on_sphere(function: Proximable, sphere: Sphere) -> Sphere | None:
     groups, entries = sphere.groups, sphere.entries
-    if isinstance(function, Separable) and _is_homogeneous(function):
+    if isinstance(function, Separable) and function.is_homogeneous:
         total = added(function, entries)
         if not isinstance(total, Separable):
             return None
@@ -264,11 +264,6 @@ def _on_sphere(function: Proximable, sphere: Sphere) -> Sphere | None:
     is_within = groups.axes is not None and set(counted or ()) <= set(groups.axes)
     is_unbounded = is_number(function.lower, -math.inf) and is_number(function.upper, math.inf)
     return Sphere(groups, sphere.radius, entries, function) if is_within and is_unbounded else None
-
-
-def _is_homogeneous(function: Separable) -> bool:
-    is_l1 = isinstance(function.atom, Norm1) and not np.any(function.shift)
-    return _is_cone(function.lower, function.upper) and (function.is_constraint or is_l1)
 
 
 def _is_cone(lower: Numbers, upper: Numbers) -> bool:

@@ -80,6 +80,10 @@ class Lift(Proximable):
     def is_nonnegative(self) -> bool:
         return self.inner.is_nonnegative
 
+    @property
+    def is_homogeneous(self) -> bool:
+        return self.inner.is_homogeneous
+
     def dilated(self, factor: float) -> Proximable:
         lift = copy.copy(self)
         lift.inner = self.inner.dilated(factor)
@@ -161,7 +165,11 @@ class Spectral(Lift):
         return self.inner.value(singular_values(z))
 
     def dual_scale(self, y: Array) -> float:
-        return self.inner.dual_scale(singular_values(y))
+        return self.inner.dual_scale(partial_svd.rough_singular_values(y))
+
+    @property
+    def of_singular_values(self) -> Proximable | None:
+        return self.inner if len(self.shape) == 2 else None
 
     def prox(self, v: Array, step: Numbers) -> Array:
         if not np.isfinite(v).all():

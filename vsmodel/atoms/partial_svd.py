@@ -27,6 +27,8 @@ BISECTIONS = 16
 # A tracked subspace that is full for so many proxes in a row is widened. Early iterates have a far higher
 # rank than the answer, and lose little by being cut.
 PATIENCE = 4
+# So many steps give the leading values to a few per cent.
+ESTIMATING_STEPS = 3
 
 
 class Triplets(NamedTuple):
@@ -45,7 +47,7 @@ def is_worthwhile(shape: tuple[int, ...], width: int = FIRST_WIDTH) -> bool:
 
 
 def full_svd(matrix: Array) -> Triplets:
-    return Triplets(*np.linalg.svd(matrix, full_matrices=False))
+    return Triplets(*np.linalg.svd(np.asarray(matrix), full_matrices=False))
 
 
 def _step(matrix: Array, image: Array) -> Triplets:
@@ -57,11 +59,18 @@ def _step(matrix: Array, image: Array) -> Triplets:
 
 def _widened(right: Array, width: int) -> Array:
     """The first `width` of these rows, and random ones if they are too few."""
-    missing = max(width - len(right), 0)
-    return np.vstack([right[:width], np.random.default_rng(width).standard_normal((missing, right.shape[1]))])
+    return (
+        right[:width]
+        if len(right) >= width
+        else np.vstack([right, _random_rows(width, right.shape[1])[len(right) :]])
+    )
 
 
-def _padded(values: Array, matrix: Array, rest: float = 0.0) -> Array:
+def _random_rows(count: int, length: int) -> Array:
+    return np.random.default_rng(count).standard_normal((count, length))
+
+
+def padded(values: Array, matrix: Array, rest: float = 0.0) -> Array:
     return np.append(values, np.full(min(matrix.shape) - values.size, rest))
 
 
@@ -83,17 +92,37 @@ def singular_values(matrix: Array) -> Array:
     return np.where(values > noise * values[..., :1], values, 0.0)
 
 
+def rough_singular_values(matrix: Array) -> Array:
+    """From the Gram matrix, which is three times quicker. Only the large ones keep all their digits."""
+    size = float(np.max(np.abs(matrix)))
+    if not (0 < size < math.inf and is_worthwhile(matrix.shape)):
+        return singular_values(matrix)
+    return size * np.sqrt(np.maximum(np.linalg.eigvalsh(_gram(matrix / size))[::-1], 0.0))
+
+
+def leading_values(matrix: Array) -> Array:
+    """Estimates of the largest few, from below, and zeros for the rest."""
+    right = _random_rows(FIRST_WIDTH, matrix.shape[1])
+    for _ in range(ESTIMATING_STEPS):
+        _, values, right = _step(matrix, matrix @ right.T)
+    return padded(values, matrix)
+
+
+def _gram(matrix: Array) -> Array:
+    return matrix.T @ matrix if matrix.shape[0] >= matrix.shape[1] else matrix @ matrix.T
+
+
 def _values_if_few(matrix: Array, noise: float) -> Array | None:
     width = FIRST_WIDTH
     while is_worthwhile(matrix.shape, width):
-        image = matrix @ _widened(matrix[:0], width).T
+        image = matrix @ _random_rows(width, matrix.shape[1]).T
         lengths = np.abs(np.diagonal(np.linalg.qr(image, "r")))
         if lengths[-1] <= math.sqrt(noise) * lengths[0]:
             found = _step(matrix, image)
             rest = found.rebuilt(found.values)
             rest -= matrix
             if norm(rest) <= noise * found.values[0]:
-                return _padded(found.values, matrix)
+                return padded(found.values, matrix)
         width *= 2
     return None
 
@@ -101,10 +130,10 @@ def _values_if_few(matrix: Array, noise: float) -> Array | None:
 def surviving_triplets(matrix: Array, shrink: Shrink) -> Triplets:
     """All that `shrink` does not turn to zero, to rounding. They are few only where that is proved."""
     width, work = FIRST_WIDTH, MOST_WORK * min(matrix.shape)
-    image = matrix @ _widened(matrix[:0], width).T if is_worthwhile(matrix.shape) else None
+    image = matrix @ _random_rows(width, matrix.shape[1]).T if is_worthwhile(matrix.shape) else None
     while image is not None and is_worthwhile(matrix.shape, width):
         found, work = _step(matrix, image), work - width
-        values, rank = found.values, _rank(shrink(_padded(found.values, matrix)))
+        values, rank = found.values, _rank(shrink(padded(found.values, matrix)))
         if rank >= width - 1:
             width *= 2
             image = matrix @ _widened(found.right, width).T
@@ -129,7 +158,7 @@ def _rest_vanishes(matrix: Array, found: Triplets, rank: int, shrink: Shrink) ->
     low, high, bound = max(values[rank], EPSILON * values[0]), values[rank - 1] if rank else norm(matrix), 0.0
     for _ in range(BISECTIONS):
         middle = math.sqrt(low) * math.sqrt(high)
-        if shrink(_padded(values[:rank], matrix, middle))[rank:].any():
+        if shrink(padded(values[:rank], matrix, middle))[rank:].any():
             high = middle
         else:
             low = bound = middle
@@ -137,7 +166,7 @@ def _rest_vanishes(matrix: Array, found: Triplets, rank: int, shrink: Shrink) ->
     if not bound or norm(rest) <= bound:
         return bound > 0
     rest /= bound
-    gram = rest.T @ rest if rest.shape[0] >= rest.shape[1] else rest @ rest.T
+    gram = _gram(rest)
     try:
         np.linalg.cholesky(np.eye(len(gram)) - gram)
     except np.linalg.LinAlgError:
@@ -157,7 +186,7 @@ class Subspace:
         width = len(self.right)
         is_narrow = is_worthwhile(matrix.shape, width)
         found = _step(matrix, matrix @ self.right.T) if is_narrow else full_svd(matrix)
-        rank = _rank(shrink(_padded(found.values, matrix))[: found.values.size])
+        rank = _rank(shrink(padded(found.values, matrix))[: found.values.size])
         # Unless the next value is seen to vanish, the subspace may be too narrow.
         self.times_full = self.times_full + 1 if is_narrow and rank == width else 0
         may_grow = self.times_full % PATIENCE == 0

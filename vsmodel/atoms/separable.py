@@ -95,6 +95,12 @@ class Separable(Proximable):
         return self.atom.is_nonnegative
 
     @property
+    def is_homogeneous(self) -> bool:
+        is_cone = all(np.all((bound == 0) | np.isinf(bound)) for bound in (self.lower, self.upper))
+        is_linear = self.atom.is_piecewise_linear and self.atom.kink == 0 and is_number(self.shift, 0)
+        return is_cone and (self.is_constraint or is_linear)
+
+    @property
     def is_even(self) -> bool:
         return self.atom.even and not self.bounded and is_number(self.shift, 0)
 

@@ -11,6 +11,9 @@ from vsmodel.arrays import Array, Numbers, Shape, Sparse, add_up
 from vsmodel.operators.base import Operator, Pick, along_axis
 from vsmodel.operators.stencil import Band, Stencil, stack_stencils
 
+# Along an axis longer than this, the two ends hardly count in any scale.
+LONG_AXIS = 1000
+
 
 def _ends(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Keys for all but the last, and all but the first, entry along an axis."""
@@ -155,6 +158,12 @@ class Difference(Operator):
         if self.order == 1:
             return self.adjoint(y, np.add)
         return (self._matrix.power(2).T @ np.ravel(y)).reshape(self.in_shape)
+
+    @cached_property
+    def column_squares(self) -> Numbers:
+        # On a long axis the interior value stands for the ends too, as in `Gradient`.
+        is_long = self.in_shape[self.axis] > LONG_AXIS
+        return float(math.comb(2 * self.order, self.order)) if is_long else super().column_squares
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return _laplacian_spectrum(self.in_shape, self.axis) if (basis, self.order) == ("dct", 1) else None

@@ -19,6 +19,8 @@ from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
+# A dense matrix of up to 8 MB keeps a squared copy once that has been needed.
+KEPT_SQUARES = 1 << 20
 # On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
 ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
 # Numbers within this factor of one, and their squares, are far from the limits of single precision.
@@ -110,7 +112,9 @@ class Matrix(Operator):
 
     @cached_property
     def _squares(self) -> Sparse:
-        """A sparse matrix's squared entries, on its own index arrays."""
+        """The squared entries. A sparse matrix's share its index arrays."""
+        if not self.sparse:
+            return self.values**2
         values: Sparse = self.values
         return type(values)((values.data**2, values.indices, values.indptr), values.shape)
 
@@ -124,14 +128,14 @@ class Matrix(Operator):
         return self._squares.T
 
     def squared_apply(self, x: Array) -> Array:
-        if self.sparse:
+        if self.sparse or self.entries <= KEPT_SQUARES:
             return self._squares @ x
         return np.concatenate([squares @ x for _, squares in self._squared_chunks()])
 
     def squared_adjoint(self, y: Array) -> Array:
         if y.ndim == 1 and np.ptp(y) == 0:
             return y[0] * self.column_squares
-        if self.sparse:
+        if self.sparse or self.entries <= KEPT_SQUARES:
             return self._transposed_squares @ y
         return add_up(squares.T @ y[rows] for rows, squares in self._squared_chunks())
 

@@ -43,7 +43,7 @@ class Entries:
         return Entries(self.along[1], self.along[0], self.shape[::-1])
 
     def _pieces(self, rank: int) -> Iterator[slice]:
-        count = math.ceil(PRODUCTS_PER_CALL / rank)
+        count = math.ceil(PRODUCTS_PER_CALL / max(rank, 1))
         return (slice(first, first + count) for first in range(0, self.size, count))
 
     def sample(self, left: Array, right: Array) -> Array:

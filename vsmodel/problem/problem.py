@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from vsmodel.problem.tape import SmoothTerm, matrix_sum
 SMALL_MATRIX = 20_000
 # The shares that are tried for a ridge. The first serves a rounded covariance matrix, and 1 always suffices.
 CONVEXIFYING = 1e-5, 1e-3, 0.03, 0.25
+
+Found = TypeVar("Found")
 
 
 @dataclass(eq=False)
@@ -80,6 +83,10 @@ class Problem:
     # Shared with the variants that `replace` makes, which have the same maps.
     _matrices: dict[Affine, DenseOrSparse] = field(default_factory=dict, repr=False)
     _hessians: dict[SmoothTerm, DenseOrSparse] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def _found(self) -> dict[object, Any]:
+        return {}
 
     @property
     def size(self) -> int:
@@ -187,6 +194,12 @@ class Problem:
     @property
     def is_weakly_convex(self) -> bool:
         return all(function.rho < math.inf for function in self.functions)
+
+    def remembered(self, find: Callable[[Problem], Found]) -> Found:
+        """For an engine's analysis of the structure, which both its cost and its iterates need."""
+        if find not in self._found:
+            self._found[find] = find(self)
+        return self._found[find]  # type: ignore[no-any-return]
 
     def affords(self, work: float) -> bool:
         """Whether its Hessian can be factored with that much work."""

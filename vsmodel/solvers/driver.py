@@ -29,6 +29,8 @@ MOST_RESTARTS = 30
 MOST_ATTEMPTS = 4
 # After a costly test has failed, the next waits for this share of the iterations so far.
 RETRY_AFTER = 0.1
+# A block of so many times x is freed before a run. glibc takes no note of one above 32 MiB.
+KEPT_ARRAYS, LARGEST_COUNTED_BLOCK = 10, 4_000_000
 
 
 @dataclass
@@ -72,6 +74,7 @@ class Outcome:
 
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
+    _keep_freed_memory(plan.problem.size)
     with np.errstate(all="ignore"):
         try:
             return _Driver(plan, start, settings, run).finish()
@@ -79,6 +82,14 @@ def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
             raise fault(
                 "there is not enough memory to solve this model", "make the unknowns smaller"
             ) from None
+
+
+def _keep_freed_memory(size: int) -> None:
+    """glibc returns freed memory to the system once it exceeds twice the largest block ever freed.
+
+    Each temporary array would then fault its pages in anew, which takes longer than its arithmetic.
+    """
+    np.empty(min(KEPT_ARRAYS * size, LARGEST_COUNTED_BLOCK))
 
 
 class _Driver:

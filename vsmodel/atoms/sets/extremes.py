@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, Sparse, nonzeros
+from vsmodel.arrays import Array, Numbers, Shape, nonzeros
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
 
@@ -17,11 +17,9 @@ def water_level(values: Array, volume: Numbers) -> float:
     return float(np.max((np.cumsum(ordered) - volume) / np.arange(1, ordered.size + 1)))
 
 
-def _mean_of(signs: Array) -> Sparse:
-    """A unit column along the nonzero entries of `signs`."""
-    import scipy.sparse as sp
-
-    return sp.csr_array(np.reshape(signs, (-1, 1)) / math.sqrt(max(nonzeros(signs), 1)))
+def _mean_of(signs: Array) -> Array:
+    """A unit column along the nonzero entries of `signs`. Being dense, it stays a low-rank correction."""
+    return np.reshape(signs, (-1, 1)) / math.sqrt(max(nonzeros(signs), 1))
 
 
 class Largest(Proximable):

@@ -10,7 +10,6 @@ import copy
 import math
 from contextlib import closing
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,17 +27,9 @@ WEIGHTINGS, ENTRYWISE_STEPS, COUPLED_STEPS = 20, 30, 150
 # A weighting is not worth a certificate while it moves x by more than this share of the first one's move.
 MOVING = 1e-3
 
-_found: WeakKeyDictionary[Problem, dict[int, Chained]] = WeakKeyDictionary()
-
 
 def _chains(problem: Problem) -> dict[int, Chained]:
     """By block. There are none unless they take in every composite term."""
-    if problem not in _found:
-        _found[problem] = _find_chains(problem)
-    return _found[problem]
-
-
-def _find_chains(problem: Problem) -> dict[int, Chained]:
     by_block: dict[int, list[Links]] = {}
     for term in problem.composite:
         only, function = term.affine.only_part(), term.function.entrywise
@@ -62,7 +53,7 @@ def _as_direct(problem: Problem, chains: dict[int, Chained]) -> Problem:
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
-    if not (problem.composite and (chains := _chains(problem))):
+    if not (problem.composite and (chains := problem.remembered(_chains))):
         return None
     direct = _as_direct(problem, chains)
     if cost := SINGLE_PROX.cost(direct, measured):
@@ -72,7 +63,7 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    chains = {i: copy.copy(chain) for i, chain in _chains(problem).items()}
+    chains = {i: copy.copy(chain) for i, chain in problem.remembered(_chains).items()}
     direct, x = _as_direct(problem, chains), start.x
     bending = {i: chain for i, chain in chains.items() if chain.is_reweighted}
 

@@ -9,6 +9,7 @@ from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
+from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
 from vsmodel.solvers.auto.working_set.rounds import WORKING_SETS
 
 ENGINES = (
@@ -17,6 +18,7 @@ ENGINES = (
     WORKING_SETS,
     DUAL_ASCENT,
     FACTOR_SWEEPS,
+    SOFT_IMPUTE,
     LOW_RANK,
     FUSED,
     INTERIOR_POINT,

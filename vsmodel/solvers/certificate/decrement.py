@@ -19,7 +19,7 @@ from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.hessian import JITTER
 from vsmodel.solvers.steps.lagrangian import Lagrangian
-from vsmodel.solvers.steps.newton import DEEPEST, NewtonSteps
+from vsmodel.solvers.steps.newton import BLOCKED, DEEPEST, NewtonSteps
 
 CERTIFIED, FEASIBLE, INFEASIBLE = range(3)
 
@@ -127,7 +127,8 @@ class _Descent(NewtonSteps):
             is_negligible = promised - noise <= enough
             if is_negligible and was_negligible:
                 if damped <= tolerances.NEGLIGIBLE * promised:
-                    self.take(direction, longest=1.0)
+                    # It only adds digits, so it is not pursued if a kink blocks it.
+                    self.take(direction, longest=1.0, shortest=BLOCKED)
                 return max(promised - noise, 0.0)
             if not is_negligible:
                 self.jitter = jitter

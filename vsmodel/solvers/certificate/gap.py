@@ -150,15 +150,24 @@ def unabsorbed_cost(x: Array, force: Array, curvature: Numbers) -> float:
 
 
 def _merely_convex(function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float) -> Gap:
-    own, _, excess = fenchel_young(function, x, -gradient, rms(x))
-    nearby = own + unabsorbed_cost(x, excess, curvature if function.separable else 0.0)
     # The penalty, made steeper by 1 / scale, absorbs the whole gradient. At the minimiser it is at most the
     # sum of the terms' magnitudes, which bounds what that steepening has added.
-    scale = function.dual_scale(-gradient)
-    if scale < TINY:
-        return Gap(math.inf, nearby)
+    scale, value = function.dual_scale(-gradient), function.value(x)
+
+    def everywhere(steeper: float) -> float:
+        return (steeper + (1 - scale) * (energy - value)) / scale
+
+    quick = (
+        everywhere(value + scale * inner(gradient, x)) if scale >= TINY and function.is_homogeneous else None
+    )
+    if quick is not None and function.prox_work:
+        return Gap(quick, quick)
+    own, _, excess = fenchel_young(function, x, -gradient, rms(x))
+    nearby = own + unabsorbed_cost(x, excess, curvature if function.separable else 0.0)
+    if quick is not None or scale < TINY:
+        return Gap(math.inf if quick is None else quick, nearby)
     steeper = own if scale == 1 and not excess.any() else _scaled_gap(function, x, -scale * gradient)
-    return Gap((steeper + (1 - scale) * (energy - function.value(x))) / scale, nearby)
+    return Gap(everywhere(steeper), nearby)
 
 
 def _scaled_gap(function: Proximable, x: Array, y: Array) -> float:

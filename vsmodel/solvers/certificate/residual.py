@@ -261,16 +261,20 @@ def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = 
 
 def prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
     """The prox-gradient map, less the rounding that so short a step magnifies."""
-    reach: Numbers = np.abs(x) + function.offset
-    push: Numbers = forces + np.abs(gradient)
-    if not function.separable:
-        reach, push = rms(reach), rms(push)
+    reach: Numbers
+    push: Numbers
+    if function.separable:
+        reach, push = np.abs(x) + function.offset, forces + np.abs(gradient)
+    else:
+        reach, push = rms(x) + rms(function.offset), rms(forces) + rms(gradient)
     step = tolerances.SHORT_STEP * np.maximum(reach, TINY) / np.maximum(push, TINY)
     if function.rho and highest(step) * function.rho > 0.5:
         step = _within_basin(function, x, step)
-    move = x - function.prox(x - step * gradient, step)
+    move = np.asarray(x - function.prox(x - step * gradient, step))
     noise = (4 if function.separable else 64) * EPSILON * reach
-    return np.sign(move) * np.maximum(np.abs(move) - noise, 0.0) / step
+    move -= np.minimum(np.maximum(move, -noise), noise)
+    move /= step
+    return move
 
 
 def _within_basin(function: Proximable, x: Array, step: Array, tries: int = 12) -> Array:

@@ -96,7 +96,7 @@ class NewtonSystem:
         if self.is_factored:
             diagonal, matrix, wide, weights = self._sparse_parts
             own = np.abs(diagonal if matrix is None else diagonal + matrix.diagonal())
-            return own + np.einsum("i,ij,ij->j", np.abs(weights), wide, wide)
+            return own + np.abs(weights) @ np.square(wide)
         diagonal = curvature_diagonal(self.problem, [trace for trace, _ in self.nonlinear])
         totals = self.problem.split(diagonal)
         for affine, hessian in self.pieces:

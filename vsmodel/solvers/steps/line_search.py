@@ -48,9 +48,14 @@ def backtrack(
                 excess = 0.0
         if excess <= allowed * (1 + 1e-9) and math.isfinite(allowed) and new_value < math.inf:
             return moved, new_value, constant
-        known = allowed > 0 and math.isfinite(excess / allowed)
-        constant *= min(max(1.1 * excess / allowed, LEAST_RAISE), MOST_RAISE) if known else MOST_RAISE
+        constant = raised(constant, excess, allowed)
     return x, value, constant
+
+
+def raised(constant: float, excess: float, allowed: float) -> float:
+    """The next constant to try, after a step rose above its tangent by `excess`, which was not `allowed`."""
+    known = allowed > 0 and math.isfinite(excess / allowed)
+    return constant * (min(max(1.1 * excess / allowed, LEAST_RAISE), MOST_RAISE) if known else MOST_RAISE)
 
 
 def line_search(
@@ -59,6 +64,7 @@ def line_search(
     slope: float,
     noise: float,
     longest: float = 1.0,
+    shortest: float = 0.0,
 ) -> float:
     """A length that lowers the value, to within `noise`; zero if there is none.
 
@@ -80,7 +86,7 @@ def line_search(
         else:
             high, high_slope, low_slope = length, trial_slope, low_slope / (2 if last_side > 0 else 1)
         last_side = side
-        if low >= longest or high - low <= NARROW * low:
+        if low >= longest or high <= shortest or high - low <= NARROW * low:
             break
         if high == math.inf:
             length = min(length * (2 if length == 1 else 4), longest)

@@ -53,7 +53,9 @@ class NewtonSteps:
                     return found, shift
         return -lagrangian.gradient / metric, metric
 
-    def take(self, direction: Array, longest: float = LONGEST, tolerance: float = 0.0) -> float:
+    def take(
+        self, direction: Array, longest: float = LONGEST, shortest: float = 0.0, tolerance: float = 0.0
+    ) -> float:
         """Moves along the direction, and returns the length. That is zero if x stays as it is.
 
         A step that a kink blocks at once goes on while the value has not risen by more than `tolerance`. The
@@ -64,7 +66,9 @@ class NewtonSteps:
         if not slope < 0:
             return 0.0
         lagrangian.aim(direction)
-        length = line_search(lagrangian.along, lagrangian.value, slope, NOISE * lagrangian.magnitude, longest)
+        length = line_search(
+            lagrangian.along, lagrangian.value, slope, NOISE * lagrangian.magnitude, longest, shortest
+        )
         while tolerance and 0 < length < BLOCKED:
             if not lagrangian.along(OVERRUN * length)[0] <= lagrangian.value + tolerance:
                 break
