@@ -314,3 +314,11 @@ def test_drawing_progress_does_not_change_the_answer(model, rng):
 )
 def test_verdict(finding, can_go_on, status):
     assert verdict(finding, can_go_on) == status
+
+
+@pytest.mark.parametrize("size", [2000, 50_000])
+def test_one_falling_direction_is_found_without_a_factorisation(size, monkeypatch):
+    monkeypatch.setattr("vsmodel.problem.problem.Problem.affords", lambda problem, work: False)
+    text = f"var x[{size}]\nminimize sum_squares(x[1:] - 1) + (x[0]^2 - 1)^2 + sum(x[1:]^4)"
+    result = vsmodel.solve(text, init={"x": np.zeros(size)}, tol=1e-9)
+    assert abs(result["x"][0]) == pytest.approx(1, abs=1e-4)

@@ -21,6 +21,11 @@ LARGEST_WITHOUT_PANELS = 3000
 SEMIDEFINITE_ROUNDING = 1e-11
 
 
+def dividing_by(diagonal: Array) -> Solve:
+    """Not an array's bound `__mul__`: NumPy takes its only reference for a temporary, and overwrites it."""
+    return lambda right: (right.T / diagonal).T
+
+
 def cholesky_factor(matrix: Array, least_pivot: Numbers = 0.0) -> Array | None:
     """None unless the matrix is positive definite, with pivots above that fraction of its diagonal."""
     # NumPy factorises, because SciPy's BLAS has a second pool of threads that would fight NumPy's.

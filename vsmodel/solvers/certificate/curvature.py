@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import Array, inner, lowest, ratio
+from vsmodel.operators.systems import dividing_by
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.residual import Certificate
@@ -120,7 +121,7 @@ class _Walker:
         shift = shift + (
             0.0 if self.problem.has_convex_loss else tolerances.CLEAR_DESCENT * lagrangian.metric
         )
-        precondition = convex.factor(shift) or shift.__rtruediv__
+        precondition = convex.factor(shift) or dividing_by(shift)
         return _lowest_direction(system.product, precondition, shift.size), is_definite
 
     def follow(self, x: Array, direction: Array) -> tuple[Iterate | None, int]:

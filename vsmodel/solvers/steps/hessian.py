@@ -14,7 +14,7 @@ import numpy as np
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Sparse, dense, flat, magnitude
 from vsmodel.atoms.base import Hessian
 from vsmodel.operators.base import diagonal_matrix, scale_rows
-from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, sparse_cholesky
+from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, dividing_by, sparse_cholesky
 from vsmodel.problem import costs
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.problem.tape import matrix_sum
@@ -183,9 +183,7 @@ class NewtonSystem:
             if self.is_dense:
                 solve = cholesky(self.matrix + np.diag(shift))
             else:
-                solve = (
-                    self._sparse_solver(shift) if self.is_factored else (1 / (self.diagonal + shift)).__mul__
-                )
+                solve = self._sparse_solver(shift) if self.is_factored else dividing_by(self.diagonal + shift)
             self._factored = shift, solve
         return self._factored[1]
 
@@ -196,7 +194,7 @@ class NewtonSystem:
         if matrix is not None:
             solve = sparse_cholesky(matrix + diagonal_matrix(diagonal))
         else:
-            solve = (lambda right: (right.T / diagonal).T) if diagonal.min() > 0 else None
+            solve = dividing_by(diagonal) if diagonal.min() > 0 else None
         if solve is None or not weights.size:
             return solve
         solved = solve(wide.T)
