@@ -97,7 +97,7 @@ def _bends(node: Node, sign: int) -> bool:
     root = node.function == "power" and isinstance(exponent, Constant) and exponent.equals(0.5)
     if sign < 0:
         return (root or traits_of(node).increasing_curvature < 0) and _bends(inner, -1)
-    if root or node.function == "log":
+    if root or node.function in ("log", "log1p"):
         return _is_sum_of("power" if root else "exp", inner)
     return traits_of(node).increasing_curvature > 0 and _bends(inner, 1)
 

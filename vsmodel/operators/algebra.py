@@ -115,6 +115,9 @@ class Adjoint(Operator):
     def matrix(self) -> DenseOrSparse:
         return self.operator.matrix().T
 
+    def times(self, columns: DenseOrSparse, transposed: bool = False) -> DenseOrSparse:
+        return self.operator.times(columns, not transposed)
+
     def squared_apply(self, x: Array) -> Array:
         return self.operator.squared_adjoint(x)
 
@@ -137,7 +140,8 @@ class Chain(Operator):
         self.has_entries = all(f.has_entries for f in factors)
         self.holds_data = any(f.holds_data for f in factors)
         self.mixing = [f for f in factors if f.diagonal is None]
-        self.has_columns = all(f.has_columns for f in factors) and (self.sparse or len(self.mixing) == 1)
+        # Picking or reordering the rows of a product leaves its columns at hand.
+        self.has_columns = all(f.has_columns for f in factors) and all(f.sparse for f in self.mixing[1:])
         self.has_row_blocks = len(self.mixing) == 1 and self.mixing[0].has_row_blocks
 
     def apply(self, x: Array) -> Array:
@@ -168,14 +172,18 @@ class Chain(Operator):
         return reduce(lambda product, f: f.matrix() @ product, self.factors[1:], self.factors[0].matrix())
 
     def columns(self, index: Array) -> DenseOrSparse:
-        if len(self.mixing) != 1:
+        if len(self.mixing) != 1 and (self.sparse or not self.has_columns):
             return super().columns(index)
-        block, last = self.mixing[0].columns(index), self.factors[-1]
-        if last.diagonal is not None:
-            block = scale_rows(flat(last.diagonal, self.out_shape), block)
+        block = self.mixing[0].columns(index)
+        for factor in self.factors[self.factors.index(self.mixing[0]) + 1 :]:
+            block = factor.times(block)
         if (first := self.factors[0].diagonal) is not None:
             block = scale_rows(flat(first, self.in_shape)[index], block.T).T
         return block
+
+    def times(self, columns: DenseOrSparse, transposed: bool = False) -> DenseOrSparse:
+        factors = reversed(self.factors) if transposed else self.factors
+        return reduce(lambda product, f: f.times(product, transposed), factors, columns)
 
     def row_block(self, span: slice) -> Array:
         block = self.mixing[0].row_block(span)
@@ -254,8 +262,10 @@ class Sum(Operator):
         return min(sum(part.entries for part in self.parts), super().entries)
 
     def matrix(self) -> DenseOrSparse:
-        matrices = [part.matrix() for part in self.parts]
-        return add_up(matrices if all(map(is_sparse, matrices)) else map(dense, matrices))
+        return matrix_sum([part.matrix() for part in self.parts])
+
+    def times(self, columns: DenseOrSparse, transposed: bool = False) -> DenseOrSparse:
+        return matrix_sum([part.times(columns, transposed) for part in self.parts])
 
     def squared_apply(self, x: Array) -> Array:
         return add_up(part.squared_apply(x) for part in self.parts)
@@ -268,6 +278,10 @@ class Sum(Operator):
 
     def picks(self, source: Pick) -> list[Pick] | None:
         return _joined([part.picks(source) for part in self.parts])
+
+
+def matrix_sum(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
+    return add_up(matrices if all(map(is_sparse, matrices)) else map(dense, matrices))
 
 
 def _after(operator: Operator, first: Operator) -> Operator | None:

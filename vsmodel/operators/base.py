@@ -17,6 +17,7 @@ from vsmodel.arrays import (
     Sparse,
     add_up,
     dense,
+    flat,
     spread,
     varies,
 )
@@ -146,6 +147,12 @@ class Operator:
         if self.sparse:
             return self._by_column[:, index]
         return np.array([np.ravel(self.apply(_unit(i, self.in_shape))) for i in index]).T
+
+    def times(self, columns: DenseOrSparse, transposed: bool = False) -> DenseOrSparse:
+        """`matrix`, or its transpose, times those columns."""
+        if (factor := self.diagonal) is not None:
+            return scale_rows(flat(factor, self.in_shape) if varies(factor) else factor, columns)
+        return (self.matrix().T if transposed else self.matrix()) @ columns
 
     def row_block(self, span: slice) -> Array:
         """Some rows of `matrix`, dense and perhaps as a view."""

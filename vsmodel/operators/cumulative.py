@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, spread
+from vsmodel.arrays import Array, DenseOrSparse, Shape, dense, spread
 from vsmodel.operators.base import Operator
 
 
@@ -22,6 +22,10 @@ class Cumulative(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return np.flip(np.cumsum(np.flip(y, self.axis), self.axis), self.axis)
+
+    def times(self, columns: DenseOrSparse, transposed: bool = False) -> Array:
+        stacked = dense(columns).reshape(*self.in_shape, -1)
+        return (self.adjoint if transposed else self.apply)(stacked).reshape(columns.shape)
 
     def squared_apply(self, x: Array) -> Array:
         return self.apply(spread(x, self.in_shape))

@@ -104,6 +104,8 @@ class Design:
     # By their place among the smooth terms. The others are entrywise.
     terms: dict[int, Columns]
     lines: int
+    # Whether a loss couples the entries of its image, so that `grams` is not its Hessian.
+    is_coupled: bool
     tasks: int = 1
     # Each task's entry in each line, as a position in x. None for one task.
     positions: Array | None = None
@@ -132,12 +134,13 @@ class Design:
 
 def design_of(smooth: Sequence[SmoothTerm], places: Sequence[slice]) -> Design | None:
     """`places` are those of the blocks in x."""
-    if not all(term.affine for term in smooth):
+    if not all(term.image_map for term in smooth):
         return None
-    maps = {k: term.affine for k, term in enumerate(smooth) if term.affine and not term.is_entrywise}
+    maps = {k: term.maps[0] for k, term in enumerate(smooth) if not term.is_entrywise}
+    is_coupled = not all(term.affine for term in smooth)
     edges = [0, *(place.stop for place in places)]
     if all(operator.has_columns for affine in maps.values() for operator in affine.parts.values()):
-        return Design({k: Columns(m.parts, m.shape, edges) for k, m in maps.items()}, edges[-1])
+        return Design({k: Columns(m.parts, m.shape, edges) for k, m in maps.items()}, edges[-1], is_coupled)
     terms: dict[int, Columns] = {}
     axes: dict[int, int] = {}
     for k, affine in maps.items():
@@ -151,7 +154,7 @@ def design_of(smooth: Sequence[SmoothTerm], places: Sequence[slice]) -> Design |
         return None
     ranges = [np.arange(place.start, place.stop) for place in places]
     layouts = [r.reshape(tasks, -1) if axes.get(i) else r.reshape(-1, tasks).T for i, r in enumerate(ranges)]
-    return Design(terms, edges[-1] // tasks, tasks, np.hstack(layouts) if tasks > 1 else None)
+    return Design(terms, edges[-1] // tasks, is_coupled, tasks, np.hstack(layouts) if tasks > 1 else None)
 
 
 def _by_slices(

@@ -16,13 +16,13 @@ from vsmodel.atoms.group_penalty import GroupPenalty, join_groups
 from vsmodel.atoms.separable import Separable, concatenate
 from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
-from vsmodel.operators.algebra import Scale
-from vsmodel.operators.base import diagonal_matrix, scale_rows
+from vsmodel.operators.algebra import Scale, matrix_sum
+from vsmodel.operators.base import diagonal_matrix
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
 from vsmodel.problem.design import Design, design_of
-from vsmodel.problem.tape import SmoothTerm, matrix_sum
+from vsmodel.problem.tape import SmoothTerm
 
 # Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
 SMALL_MATRIX = 20_000
@@ -233,14 +233,7 @@ class Problem:
     def hessian_of(self, term: SmoothTerm) -> DenseOrSparse:
         """Of a quadratic term."""
         if term not in self._hessians:
-            trace = term.at(self.split(np.zeros(self.size)))
-            jacobians = trace.jacobians(self.matrix_of)
-            inside = trace.inner_hessian(jacobians)
-            if inside is None or term.outer:
-                last = jacobians(-1)
-                outer = last.T @ scale_rows(flat(trace.curvature, trace.argument.shape), last)
-                inside = outer if inside is None else matrix_sum([inside, outer])
-            self._hessians[term] = inside
+            self._hessians[term] = term.at(self.split(np.zeros(self.size))).hessian(self.matrix_of)
         return self._hessians[term]
 
     def split(self, x: Array) -> list[Array]:

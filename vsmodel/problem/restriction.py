@@ -38,14 +38,12 @@ def restricted(problem: Problem, x: Array, entries: Array) -> Problem:
     held[entries] = 0.0
     smooth = []
     for k, term in enumerate(problem.smooth):
-        assert term.affine is not None
-        shape, operator = term.affine.shape, Matrix(_columns_of(problem, k, entries))
+        shape, operator = term.maps[0].shape, Matrix(_columns_of(problem, k, entries))
         operators = [operator] + [Reshape(operator.out_shape, shape)] * (operator.out_shape != shape)
-        affine = Affine({0: chain(*operators)}, spread(term.affine(problem.split(held)), shape), shape)
+        affine = Affine({0: chain(*operators)}, spread(term.maps[0](problem.split(held)), shape), shape)
         only = frozenset([0])
-        smooth.append(
-            replace(term, steps=[AffineStep((), shape, only, affine), replace(term.steps[1], blocks=only)])
-        )
+        later = [replace(step, blocks=only) for step in term.steps[1:]]
+        smooth.append(replace(term, steps=[AffineStep((), shape, only, affine), *later]))
     direct = _as_direct(penalty.take(entries, x.shape))
     block = Block("", entries.shape, slice(0, entries.size), direct)
     part = Problem([block], smooth, [], None if problem.linear is None else problem.linear[entries])
@@ -64,8 +62,8 @@ def _as_direct(penalty: Separable | GroupPenalty) -> Proximable:
 
 def _columns_of(problem: Problem, k: int, entries: Array) -> DenseOrSparse:
     """Of a smooth term's map, on flattened arrays."""
-    design, affine = problem.design, problem.smooth[k].affine
-    assert design is not None and affine is not None
+    design, affine = problem.design, problem.smooth[k].maps[0]
+    assert design is not None
     if k not in design.terms:
         edges = [0, *(block.place.stop for block in problem.blocks)]
         return Columns(affine.parts, affine.shape, edges).at(entries)

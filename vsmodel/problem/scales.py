@@ -28,10 +28,13 @@ def curvature_diagonal(problem: Problem, traces: Sequence[Trace]) -> Array:
     diagonal = np.zeros(problem.size)
     totals = problem.split(diagonal)
     for trace in traces:
-        affine, curvature = trace.term.affine, magnitude(trace.curvature)
+        affine = trace.term.image_map
         if affine is None:
-            trace.add_adjoint(curvature, totals, squared=True, earlier=trace.last_curvatures())
+            trace.add_adjoint(
+                magnitude(trace.curvature), totals, squared=True, earlier=trace.last_curvatures()
+            )
             continue
+        curvature = magnitude(trace.image_curvature)
         for i, operator in affine.parts.items():
             totals[i] += operator.column_squares * (
                 average(curvature) if operator.diagonal is None else curvature

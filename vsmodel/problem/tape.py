@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,11 +14,9 @@ from vsmodel.arrays import (
     DenseOrSparse,
     Numbers,
     add_up,
-    dense,
     flat,
     inner,
     is_number,
-    is_sparse,
     lowest,
     made_finite,
     magnitude,
@@ -28,7 +26,7 @@ from vsmodel.arrays import (
 )
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine, Blocks
-from vsmodel.operators.algebra import Scale
+from vsmodel.operators.algebra import Scale, matrix_sum
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.problem.tape_steps import SQUARE_PROGRAMS, AffineStep, FormulaStep, SecondDerivative, Step
 
@@ -67,6 +65,14 @@ class SmoothTerm:
     def is_least_squares(self) -> bool:
         """Whether it is a weighted sum of squares of an affine map. The weights may be negative."""
         return self.is_square and self.affine is not None
+
+    @cached_property
+    def image_map(self) -> Affine | None:
+        """`affine`; or the one map of data inside a convex loss that couples its entries, as `logsumexp` does."""
+        if self.affine or not (self.is_convex and len(self.maps) == 1):
+            return self.affine
+        holds_data = any(operator.holds_data for operator in self.maps[0].parts.values())
+        return self.maps[0] if holds_data and all(step.has_diagonals for step in self.steps) else None
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -186,7 +192,8 @@ class Trace:
                 value, derivatives = term.maps[position](blocks) if known is None else known, []
             self.values.append(spread(value, step.shape))
             self.derivatives.append(derivatives)
-        self.argument = self.values[-1]
+        # The values of the first affine map and of the last step. They are one if the term has an `affine`.
+        self.image, self.argument = self.values[0], self.values[-1]
 
     @cached_property
     def value(self) -> float:
@@ -204,6 +211,27 @@ class Trace:
     def curvature(self) -> Numbers:
         return self.term.loss_curvature(self.argument) if self.term.outer else 0.0
 
+    @cached_property
+    def image_slope(self) -> Array:
+        """The gradient in `image`, for a term with an `image_map`."""
+        return self.slope if self.term.affine else self._sensitivities[0]
+
+    @cached_property
+    def image_curvature(self) -> Numbers:
+        """The Hessian's diagonal there."""
+        if self.term.affine:
+            return self.curvature
+        earlier: dict[int, Array] = {}
+        for position, step in enumerate(self.steps):
+            inputs = [self.values[k] for k in step.operands]
+            for k, own in step.second_diagonals(inputs, self._sensitivities[position]):
+                earlier[k] = earlier.get(k, 0.0) + own
+        return made_finite(self._pulled_back(self.curvature, None, True, earlier)[0], 0.0)
+
+    def image_hessian_product(self, change: Array) -> Array:
+        seed, earlier = self._hessian_seeds(self.changes((), change), False)
+        return self._pulled_back(seed, None, False, earlier)[0]
+
     def last_curvatures(self) -> dict[int, Array]:
         """By operand, a diagonal that bounds the Hessian of a last step which is no entrywise function."""
         last = self.steps[-1]
@@ -218,36 +246,43 @@ class Trace:
         wanted: Collection[int] | None = None,
         squared: bool = False,
         earlier: dict[int, Array] | None = None,
-    ) -> dict[int, Array]:
+    ) -> None:
         """Adds Jᵀ seed to `totals`, J being the Jacobian of `argument`; with `squared`, its entries squared.
 
-        `earlier` holds seeds for earlier steps. Returns what reached each step.
+        `earlier` holds seeds for earlier steps.
         """
+        reached = self._pulled_back(seed, wanted, squared, earlier)
+        for position, affine in reversed(self.term.maps.items()):
+            for i, operator in affine.parts.items() if position in reached else ():
+                if wanted is None or i in wanted:
+                    back = (operator.squared_adjoint if squared else operator.adjoint)(reached[position])
+                    np.add(totals[i], back, out=totals[i])
+
+    def _pulled_back(
+        self, seed: Numbers, wanted: Collection[int] | None, squared: bool, earlier: dict[int, Array] | None
+    ) -> dict[int, Array]:
+        """What reaches each step."""
         reached = {**(earlier or {}), len(self.steps) - 1: spread(seed, self.argument.shape)}
         for position in range(len(self.steps) - 1, -1, -1):
             step = self.steps[position]
             if position not in reached:
                 continue
             arrived = reached[position] = spread(reached[position], step.shape)
-            for i, operator in () if step.operands else self.term.maps[position].parts.items():
-                if wanted is None or i in wanted:
-                    back = operator.squared_adjoint(arrived) if squared else operator.adjoint(arrived)
-                    np.add(totals[i], back, out=totals[i])
             for k, operator in zip(step.operands, self.derivatives[position], strict=True):
                 if wanted is None or not self.steps[k].blocks.isdisjoint(wanted):
                     back = operator.squared_adjoint(arrived) if squared else operator.adjoint(arrived)
                     reached[k] = reached[k] + back if k in reached else back
         return reached
 
-    def changes(self, direction: Blocks) -> list[Array]:
-        """How each step's value changes along a direction."""
+    def changes(self, direction: Blocks, known: Array | None = None) -> list[Array]:
+        """How each step's value changes along a direction. `known` is the affine map's change."""
         found: list[Array] = []
         for position, step in enumerate(self.steps):
             if step.operands:
                 pairs = zip(self.derivatives[position], step.operands, strict=True)
                 change = add_up(operator.apply(found[k]) for operator, k in pairs)
             else:
-                change = self.term.maps[position].linear(direction)
+                change = self.term.maps[position].linear(direction) if known is None else known
             found.append(spread(change, step.shape))
         return found
 
@@ -261,12 +296,15 @@ class Trace:
 
     def add_hessian_product(self, direction: Blocks, totals: Blocks, convexify: bool = False) -> None:
         """With `convexify`, the Gauss-Newton product, which is never negative."""
-        changes = self.changes(direction)
+        seed, earlier = self._hessian_seeds(self.changes(direction), convexify)
+        self.add_adjoint(seed, totals, earlier=earlier)
+
+    def _hessian_seeds(self, changes: list[Array], convexify: bool) -> tuple[Array, dict[int, Array]]:
         earlier: dict[int, Array] = {}
         for row, column, operator in self._gauss_newton if convexify else self._second_derivatives:
             earlier[row] = earlier.get(row, 0.0) + operator.apply(changes[column])
         curvature = magnitude(self.curvature) if convexify else self.curvature
-        self.add_adjoint(curvature * changes[-1], totals, earlier=earlier)
+        return curvature * changes[-1], earlier
 
     @property
     def inputs(self) -> list[Array]:
@@ -289,7 +327,7 @@ class Trace:
                 step = self.steps[position]
                 if step.operands:
                     pairs = zip(self.derivatives[position], step.operands, strict=True)
-                    found.append(matrix_sum([_applied(operator, found[k]) for operator, k in pairs]))
+                    found.append(matrix_sum([operator.times(found[k]) for operator, k in pairs]))
                 else:
                     found.append(matrix_of(self.term.maps[position]))
             return found[wanted]
@@ -301,7 +339,7 @@ class Trace:
         halves = []
         for row, column, operator in self._second_derivatives:
             if row <= column:
-                right = scale_rows(0.5 if row == column else 1.0, _applied(operator, jacobians(column)))
+                right = scale_rows(0.5 if row == column else 1.0, operator.times(jacobians(column)))
                 only = self.term.maps[row].only_part() if row in self.term.maps else None
                 is_whole = only and only[1].in_size == right.shape[1] and is_number(only[1].diagonal, 1)
                 halves.append(right if is_whole else jacobians(row).T @ right)
@@ -310,28 +348,28 @@ class Trace:
         half = matrix_sum(halves)
         return half + half.T
 
+    def hessian(self, matrix_of: Callable[[Affine], DenseOrSparse]) -> DenseOrSparse:
+        jacobians = self.jacobians(matrix_of)
+        inside = self.inner_hessian(jacobians)
+        if inside is not None and not self.term.outer:
+            return inside
+        outer = jacobians(-1).T @ scale_rows(flat(self.curvature, self.argument.shape), jacobians(-1))
+        return outer if inside is None else matrix_sum([inside, outer])
+
+    @cached_property
+    def _sensitivities(self) -> dict[int, Array]:
+        """The term's gradient in each step's value."""
+        return self._pulled_back(self.slope, None, False, None)
+
     @cached_property
     def _second_derivatives(self) -> list[SecondDerivative]:
         """Of all steps, with operands by their position on the tape."""
         if self.term.affine:
             return []
-        scratch = {i: np.zeros(op.in_shape) for m in self.term.maps.values() for i, op in m.parts.items()}
-        sensitivities = self.add_adjoint(self.slope, scratch)
         return [
             SecondDerivative(step.operands[row], step.operands[column], operator)
             for position, step in enumerate(self.steps)
             for row, column, operator in step.second(
-                [self.values[k] for k in step.operands], sensitivities[position]
+                [self.values[k] for k in step.operands], self._sensitivities[position]
             )
         ]
-
-
-def _applied(operator: Operator, matrix: DenseOrSparse) -> DenseOrSparse:
-    factor = operator.diagonal
-    if factor is None:
-        return operator.matrix() @ matrix
-    return scale_rows(flat(factor, operator.in_shape) if varies(factor) else factor, matrix)
-
-
-def matrix_sum(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
-    return add_up(matrices if all(map(is_sparse, matrices)) else map(dense, matrices))

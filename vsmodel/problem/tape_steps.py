@@ -56,6 +56,8 @@ class Step:
     target: SparseRows | None = field(default=None, kw_only=True)
     # Whether it is defined only for a positive definite matrix.
     needs_definite = False
+    # Whether `second_diagonals` holds for it.
+    has_diagonals = False
 
     @property
     def coupled(self) -> int:
@@ -79,6 +81,14 @@ class Step:
     def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:
         """The second derivatives of <sensitivity, value>. A linear step has none."""
         return []
+
+    def second_diagonals(self, inputs: Sequence[Array], sensitivity: Array) -> list[tuple[int, Numbers]]:
+        """The diagonal of `second`, by the operand's position."""
+        return [
+            (self.operands[row], operator.diagonal)
+            for row, column, operator in self.second(inputs, sensitivity)
+            if row == column and operator.diagonal is not None
+        ]
 
     def curvature_bounds(self, inputs: Sequence[Array], weight: Array) -> dict[int, Array]:
         """For a convex step, a diagonal above the Hessian of <weight, value>, by the operand's position."""
@@ -115,6 +125,8 @@ class Step:
 class AffineStep(Step):
     affine: Affine
 
+    has_diagonals = True
+
     def degree(self, degrees: Sequence[float]) -> float:
         return 1
 
@@ -125,6 +137,8 @@ class AffineStep(Step):
 @dataclass
 class LinearStep(Step):
     operator: Operator
+
+    has_diagonals = True
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         return self.operator.apply(inputs[0]), [self.operator]
@@ -140,6 +154,8 @@ class LinearStep(Step):
 @dataclass
 class SumStep(Step):
     offset: Numbers
+
+    has_diagonals = True
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         return add_up(inputs) + self.offset, [Scale(1.0, self.shape)] * len(inputs)
@@ -181,6 +197,8 @@ class LogSumExpStep(Step):
 
     total: Total | Cumulative
 
+    has_diagonals = True
+
     def _parts(self, z: Array) -> tuple[Array, Array, Array]:
         """The largest exponents, the exponentials without them, and the sums of those."""
         largest = np.max(z, axis=self.total.axes, keepdims=True)
@@ -204,6 +222,11 @@ class LogSumExpStep(Step):
             SecondDerivative(0, 0, Sum([own, chain(outer, self.total, middle, Adjoint(self.total), outer)]))
         ]
 
+    def second_diagonals(self, inputs: Sequence[Array], sensitivity: Array) -> list[tuple[int, Numbers]]:
+        _, powers, sums = self._parts(inputs[0])
+        shares, back = sensitivity / sums, self.total.adjoint
+        return [(self.operands[0], powers * (back(shares) - powers * back(shares / sums)))]
+
     def curvature_bounds(self, inputs: Sequence[Array], weight: Array) -> dict[int, Array]:
         _, powers, sums = self._parts(inputs[0])
         return {self.operands[0]: powers * self.total.adjoint(weight / sums)}
@@ -224,6 +247,8 @@ class FormulaStep(Step):
     hessian: Program
     # The formula's degree, given its operands'.
     polynomial: Callable[[Sequence[float]], float] = lambda degrees: math.inf
+
+    has_diagonals = True
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         value, *partials = self.value_and_gradient(*inputs)

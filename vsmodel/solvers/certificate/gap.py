@@ -27,6 +27,7 @@ from vsmodel.arrays import (
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.systems import cholesky
+from vsmodel.problem.coupling import redundant_entries
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import Trace
 from vsmodel.solvers.certificate.residual import Certificate
@@ -87,7 +88,7 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate, enou
     gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
     if gaps[0].everywhere == math.inf and not problem.composite:
         traces = known.traces if known else [term.at(parts) for term in problem.smooth]
-        if repaired := _without_free_entries(problem, traces, gradient):
+        if repaired := _without_free_entries(problem, traces, gradient, certificate.forces):
             gap = _with_direct_terms(problem, x, repaired[0], certificate.energy)
             gaps.append(Gap(gap.everywhere + repaired[1], math.inf))
     # Zero is a bound too where no term is ever negative, which settles an exact fit.
@@ -178,7 +179,7 @@ def _scaled_gap(function: Proximable, x: Array, y: Array) -> float:
 
 
 def _without_free_entries(
-    problem: Problem, traces: list[Trace], gradient: Array
+    problem: Problem, traces: list[Trace], gradient: Array, forces: Array
 ) -> tuple[Array, float] | None:
     """The gradient after a Newton step in the few unpenalised entries, and what that step gains."""
     pairs = zip(problem.blocks, problem.least_curvatures, strict=True)
@@ -188,16 +189,17 @@ def _without_free_entries(
     )
     if not 0 < free.size <= min(MOST_FREE_ENTRIES, problem.size - 1):
         return None
-    columns = np.zeros((free.size, problem.size))
-    for column, position in zip(columns, free, strict=True):
+    moving = np.setdiff1d(free, redundant_entries(problem, traces, gradient, forces))
+    columns = np.zeros((moving.size, problem.size))
+    for column, position in zip(columns, moving, strict=True):
         unit = np.zeros(problem.size)
         unit[position] = 1.0
         for trace in traces:
             trace.add_hessian_product(problem.split(unit), problem.split(column))
-    solve = cholesky(columns[:, free], WELL_CONDITIONED)
+    solve = cholesky(columns[:, moving], WELL_CONDITIONED)
     if solve is None:
         return None
-    step = solve(gradient[free])
+    step = solve(gradient[moving])
     repaired = gradient - step @ columns
     repaired[free] = 0.0
-    return repaired, inner(step, gradient[free])
+    return repaired, inner(step, gradient[moving])

@@ -133,26 +133,26 @@ class _Tally:
 
     def add_smooth(self, trace: Trace) -> None:
         self.add_value(trace.value)
-        affine = trace.term.affine
+        affine = trace.term.image_map
         if affine is None:
             self._add_nonlinear_forces(trace)
             return
-        curvature = magnitude(trace.curvature)
+        slope, curvature = trace.image_slope, magnitude(trace.image_curvature)
         size, mean = affine.typical_size(self.parts), average(curvature)
         self.gross_energy += mean * size**2 * affine.size
         # Errors of either sign in the argument cancel, but for their root mean square.
-        self.rounding += ROUNDING * size * norm(trace.slope)
+        self.rounding += ROUNDING * size * norm(slope)
         # Beside a composite penalty the forces do not vanish, so only rounding needs a floor.
         has_penalty = any(term.function.slope for term in self.problem.composite)
         vanishing = VANISHING * (tolerances.ROW_SHARE if has_penalty else 1.0)
         for i, operator in affine.parts.items():
             if operator.diagonal is None:
-                self.forces_of[i] += _force_sizes(operator, trace.slope, VANISHING * size * rms(curvature))
+                self.forces_of[i] += _force_sizes(operator, slope, VANISHING * size * rms(curvature))
             else:
                 own = np.abs(operator.apply(self.parts[i]))
                 own += NEIGHBOURS * size
                 own *= vanishing * curvature
-                own += np.abs(trace.slope)
+                own += np.abs(slope)
                 self.forces_of[i] += np.abs(operator.apply(own)) if not operator.orthogonal else own
             if self.problem.composite:
                 weight = mean if operator.diagonal is None else curvature

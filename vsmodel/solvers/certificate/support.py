@@ -9,15 +9,18 @@ import numpy as np
 from vsmodel.arrays import Array, Numbers, flat, inner, nonzeros, ratio
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
+from vsmodel.problem import costs, coupling
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
+from vsmodel.solvers.certificate.tolerances import CHEAP, WELL_CONDITIONED
 from vsmodel.solvers.protocol import Iterate
 from vsmodel.solvers.steps.support_system import support_solver
 
 # A norm is nearly quadratic while a step turns its group by less than this angle.
 SMALL_TURN = 0.1
+# A nonconvex model has no other evidence, so the Hessian of a coupled loss may cost so many gradients.
+PASSES_FOR_A_MINIMUM = 30
 
 
 def support_of(problem: Problem, point: Iterate, certificate: Certificate) -> Support:
@@ -35,7 +38,7 @@ class Support:
     def __init__(self, problem: Problem, point: Iterate, certificate: Certificate) -> None:
         assert problem.design is not None
         self.problem, self.design, self.x, self.known = problem, problem.design, point.x, point.known
-        self.gradient = certificate.gradient
+        self.gradient, self.forces = certificate.gradient, certificate.forces
         self.traces = (
             point.known.traces if point.known else [t.at(problem.split(self.x)) for t in problem.smooth]
         )
@@ -75,6 +78,8 @@ class Support:
         design, lines = self.design, np.flatnonzero(self.design.any_in_line(bends < math.inf))
         if not lines.size:
             return 0.0
+        if design.is_coupled:
+            return self._solved_whole(bends, net, most_work, groups)
         if self.known and design.tasks == 1 and groups is None:
             found = self.known.decrement(lines, bends[lines], net[lines])
             if found is not None:
@@ -92,6 +97,32 @@ class Support:
             grams[:, places, places] += ridge[: len(grams)]
         ties = (groups.softening(self.x)[entries], groups.member[entries]) if groups else ()
         solve = support_solver(grams, bends[entries], WELL_CONDITIONED, *ties)
+        return solve and inner(net[entries], solve(net[entries]))
+
+    def _solved_whole(
+        self, bends: Array, net: Array, most_work: float, groups: GroupPenalty | None
+    ) -> float | None:
+        """The same where a loss couples its entries, so that all tasks make one system."""
+        problem, design, is_free = self.problem, self.design, bends < math.inf
+        is_free[coupling.redundant_entries(problem, self.traces, self.gradient, self.forces)] = False
+        if not problem.is_convex:
+            most_work = min(
+                max(most_work, PASSES_FOR_A_MINIMUM * costs.gradient_work(problem)), costs.AFFORDABLE
+            )
+        elif not problem.affords(CHEAP):
+            # The duality gap costs about a pass.
+            most_work = min(most_work, costs.gradient_work(problem))
+        if coupling.hessian_work(design, nonzeros(is_free)) > most_work:
+            return None
+        lines = np.flatnonzero(design.any_in_line(is_free))
+        entries = design.entries_of(lines).reshape(design.tasks, -1)
+        hessian = coupling.hessian_on(design, self.traces, lines, is_free[entries])
+        if hessian is None:
+            return None
+        entries = entries[is_free[entries]][None]
+        hessian.flat[:: len(hessian) + 1] += self._ridge()[entries[0]]
+        ties = (groups.softening(self.x)[entries], groups.member[entries]) if groups else ()
+        solve = support_solver(hessian[None], bends[entries], WELL_CONDITIONED, *ties)
         return solve and inner(net[entries], solve(net[entries]))
 
 

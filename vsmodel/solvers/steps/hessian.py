@@ -13,11 +13,11 @@ import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Sparse, dense, flat, magnitude
 from vsmodel.atoms.base import Hessian
+from vsmodel.operators.algebra import matrix_sum
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, dividing_by, sparse_cholesky
 from vsmodel.problem import costs
 from vsmodel.problem.scales import curvature_diagonal
-from vsmodel.problem.tape import matrix_sum
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
 # The share of the diagonal that is added before factoring, to outweigh the factorisation's rounding.

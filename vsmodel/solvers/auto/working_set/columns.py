@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Collection
+
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Sparse, add_up, highest, magnitude, nonzeros, varies
@@ -18,6 +21,8 @@ from vsmodel.solvers.auto.working_set.stores import DenseStore, SparseStore, Sto
 SINGLE_FROM = 1e6
 # Up to this many lines, the whole Gram matrix costs about as much as the passes that would select from it.
 MOST_STREAMED = 128
+# Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
+CENTRED_SHARE = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
 
 
 class WorkingSet:
@@ -66,6 +71,7 @@ class WorkingSet:
         )
         self.gram_count = 1 if is_shared else design.tasks
         self._weights: dict[int, Numbers] = {}
+        self._centred: Collection[int] = ()
         self._grams, self._formed = np.zeros((1, 0, 0)), 0
 
     def serves(self, problem: Problem) -> bool:
@@ -126,12 +132,11 @@ class WorkingSet:
         """Each smooth term's affine map at x, which is zero outside the set."""
         found = []
         for k, term in enumerate(problem.smooth):
-            assert term.affine is not None
             if k in self.stores and not self.is_whole:
                 images = x[self.index].reshape(self.design.tasks, -1) @ self.stores[k].matrix.T
-                found.append(self.design.terms[k].shaped(images) + term.affine.offset)
+                found.append(self.design.terms[k].shaped(images) + term.maps[0].offset)
             else:
-                found.append(term.affine(problem.split(x)))
+                found.append(term.maps[0](problem.split(x)))
         return found
 
     def gradient(self, slopes: list[Array], first: int) -> Array:
@@ -143,9 +148,15 @@ class WorkingSet:
             for k, store in self.stores.items()
         ).ravel()
 
-    def weigh(self, curvatures: list[Numbers], may_sample: bool = False) -> None:
-        """From now on, the Gram matrices are formed with these curvatures of the smooth terms."""
+    def weigh(
+        self, curvatures: list[Numbers], may_sample: bool = False, centred: Collection[int] = ()
+    ) -> None:
+        """From now on, the Gram matrices are formed with these curvatures of the smooth terms.
+
+        The columns of the `centred` terms lose their weighted means.
+        """
         self._forget()
+        self._centred = centred
         self.is_sampled = sum(store.sample(may_sample) for store in self.stores.values()) > 0
         self.curvatures = {k: curvatures[k] for k in self.stores}
         self._weights = {k: term.row_weights(curvatures[k]) for k, term in self.design.terms.items()}
@@ -158,7 +169,7 @@ class WorkingSet:
         size, done, old = self.lines.size, self._formed, self._grams
         if size == done:
             return old
-        self._formed = 0
+        means, self._formed = [self._means(k) for k in self._centred], 0
         if size > old.shape[1] or len(old) != self.gram_count or old.dtype != self.precision:
             room = min(size + size // 2, self.design.lines)
             self._grams = np.empty((self.gram_count, room, room), self.precision)
@@ -169,9 +180,18 @@ class WorkingSet:
                 self.stores[k].products(w[task % len(w)] if varies(w) else w, done, self.precision)
                 for k, w in self._weights.items()
             )
+            for mean in means:
+                fresh -= np.outer(mean[done:], mean)
+                gram[done:size, :size] = fresh
             gram[:done, done:size] = fresh[:, :done].T
         self._formed = size
         return self._grams
+
+    def _means(self, k: int) -> Array:
+        """Of a term's columns, scaled so that their outer product is what centring takes off its Gram matrix."""
+        weights = self._weights[k]
+        assert varies(weights)
+        return self.stores[k].sums(weights[0]) * math.sqrt(CENTRED_SHARE[self.precision] / weights.sum())
 
     def stacked(self) -> Sparse:
         """All terms' columns as one sparse matrix."""
@@ -185,8 +205,8 @@ def _signature(problem: Problem) -> list[object]:
     """What the columns depend on. Data counts by identity, numbers by value."""
     parts: list[object] = [tuple(block.shape for block in problem.blocks)]
     for term in problem.smooth:
-        parts.append((term.is_entrywise, term.is_least_squares))
-        for i, operator in term.affine.parts.items() if term.affine and not term.is_entrywise else ():
+        parts.append((term.is_entrywise, term.is_least_squares, bool(term.affine)))
+        for i, operator in term.maps[0].parts.items() if not term.is_entrywise else ():
             parts += [(i,), *map(_identity, operator.factors if isinstance(operator, Chain) else [operator])]
     return parts
 

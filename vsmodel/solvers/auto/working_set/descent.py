@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, dense, flat, inner, lowest, ratio
 from vsmodel.operators.base import scale_rows
+from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.working_set.cells import Cells
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem, moved_on
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
+from vsmodel.solvers.steps.anderson import mixed, mixing_weights
 
 # The most lines whose Gram matrix is kept: dense ones, sparse ones, and sparse ones for the certificate.
 LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
 # The most steps between two passes over the matrix.
-MOST_STEPS = 12
+MOST_STEPS, MOST_COUPLED_STEPS = 12, 40
+# The Gram matrices of a coupled loss leave out its cross terms. Extrapolation over so many steps makes up for it.
+ANDERSON_MEMORY = 8
 # A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
 # costs, which is a step's cost at this many multiply-adds, up to the second share.
 STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
@@ -59,6 +64,9 @@ class Descent:
         self.is_slow = self.is_fresh = False
         # How many subproblems the sweeps have left unfinished.
         self.struggles = 0
+        # The latest steps, each from its origin to its target, while the set and the penalty stay the same.
+        self.steps: deque[tuple[Array, Array]] = deque(maxlen=ANDERSON_MEMORY)
+        self.is_coupled, self._setting = self.chosen.design.is_coupled, (self.chosen.index, 0.0)
 
     @property
     def uses_gram(self) -> bool:
@@ -70,9 +78,13 @@ class Descent:
     ) -> None:
         """One step, or with `finish` as many as reach `enough`. Then one pass over the matrix."""
         model, chosen, last = self.model, self.chosen, math.inf
+        most = MOST_COUPLED_STEPS if self.is_coupled else MOST_STEPS
         repeats = finish and self.uses_gram and not chosen.is_whole
         penalty = self.cells.on_set(factor)
-        for count in range((MOST_STEPS if repeats else 1) if chosen.lines.size else 0):
+        if self._setting[0] is not chosen.index or self._setting[1] != factor:
+            self._setting = chosen.index, factor
+            self.steps.clear()
+        for count in range((most if repeats else 1) if chosen.lines.size else 0):
             index = chosen.index
             quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
             part = self.cells.subproblem(penalty, quadratic, self.run)
@@ -97,10 +109,16 @@ class Descent:
         model, chosen = self.model, self.chosen
         model.measure()
         part.ridge, drift = model.ridge[chosen.index], model.drift() if self.uses_gram else 0.0
-        is_due = self.is_quadratic or self.is_slow or chosen.is_sampled or drift > self._borne_drift()
+        # A coupled loss is slow even with new curvatures.
+        is_slow = self.is_slow and not (self.is_coupled and drift < FAR)
+        is_due = self.is_quadratic or is_slow or chosen.is_sampled or drift > self._borne_drift()
         if (drift and is_due) or chosen.is_sampled:
-            is_far = drift > FAR and not (self.is_quadratic or self.is_slow or self.careful)
-            chosen.weigh(model.curvatures, may_sample=is_far)
+            is_far = drift > FAR and not (
+                self.is_quadratic or self.is_slow or self.careful or self.is_coupled
+            )
+            centred = [k for k in model.mixing if chosen.design.tasks == 1 and ignores_level(model.traces[k])]
+            chosen.weigh(model.curvatures, is_far, centred)
+            self.steps.clear()
         self.is_fresh, self.is_slow = (is_due or not drift) and not chosen.is_sampled, False
 
     def _step(self, part: Subproblem, stages: list[float], enough: float, finish: bool) -> bool:
@@ -119,11 +137,31 @@ class Descent:
         if model.is_exact and chosen.precision is np.float64:
             model.move_to(x)
             return False
-        length = model.descend(x, lambda point: part.penalty.value(point[index]))
+
+        def penalty_at(point: Array) -> float:
+            return part.penalty.value(point[index])
+
+        guess = self._guess(part, x)
+        length = (guess is not None and model.descend(guess, penalty_at, True)) or model.descend(
+            x, penalty_at
+        )
         if part.struggled or (self.is_fresh and length < (1 if model.is_exact else MISLED)):
             chosen.use_double_precision()
         self.is_slow, self.is_fresh = length < 1, self.is_quadratic
         return length > 0
+
+    def _guess(self, part: Subproblem, target: Array) -> Array | None:
+        """Where the latest steps, and this one to `target`, are heading."""
+        if not self.is_coupled:
+            return None
+        index, guess = self.chosen.index, target.copy()
+        self.steps.append((part.origin, target[index]))
+        if len(self.steps) == 1:
+            return None
+        origins, targets = (np.array(points) for points in zip(*self.steps, strict=True))
+        further = mixed(mixing_weights(targets - origins, self.model.metric[index]), targets) - targets[-1]
+        guess[index] = moved_on(part.penalty, targets[-1], further)
+        return guess
 
     def _borne_drift(self) -> float:
         if self.careful:
@@ -134,7 +172,7 @@ class Descent:
 
     def _stacked(self, curvatures: list[Numbers]) -> Array:
         return np.concatenate(
-            [flat(curvatures[k], self.model.traces[k].argument.shape) for k in self.model.mixing]
+            [flat(curvatures[k], self.model.traces[k].image.shape) for k in self.model.mixing]
         )
 
     def _exact_grams(self) -> Array:

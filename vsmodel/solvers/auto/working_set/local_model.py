@@ -50,7 +50,7 @@ class LocalModel:
         self.problem, self.adoptions = problem, self.adoptions + 1
         if problem.linear is not old.linear or problem.smooth != old.smooth:
             self.curvatures, on_set = [], self._on_set
-            self.move_to(self.x, self._traced([trace.argument for trace in self.traces]))
+            self.move_to(self.x, self._traced([trace.image for trace in self.traces]))
             self._on_set = on_set
             self._add_up()
         return True
@@ -70,7 +70,7 @@ class LocalModel:
             self._direct = np.zeros(problem.size) if problem.linear is None else problem.linear.copy()
             for k, trace in enumerate(self.traces):
                 if k not in self.mixing:
-                    trace.add_adjoint(trace.slope, problem.split(self._direct))
+                    trace.add_adjoint(trace.image_slope, problem.split(self._direct))
 
     def gradient_on_set(self) -> Array:
         """Exact, and without a pass over the matrix."""
@@ -85,7 +85,7 @@ class LocalModel:
         if earlier is not index:
             has_grown = earlier is not self.x and np.array_equal(earlier, index[: earlier.size])
             done = earlier.size if has_grown and self.chosen.design.tasks == 1 else 0
-            fresh = self.chosen.gradient([trace.slope for trace in self.traces], done)
+            fresh = self.chosen.gradient([trace.image_slope for trace in self.traces], done)
             self._on_set = index, np.concatenate([known, fresh]) if done else fresh
         return self._on_set[1]
 
@@ -95,8 +95,7 @@ class LocalModel:
         self._mixed, self.uncertainty = np.zeros(problem.size), np.zeros(problem.size) if is_rough else None
         totals = problem.split(self._mixed)
         for k in self.mixing:
-            affine, slope = problem.smooth[k].affine, self.traces[k].slope
-            assert affine is not None
+            affine, slope = problem.smooth[k].maps[0], self.traces[k].image_slope
             if self.uncertainty is None:
                 affine.add_adjoint(slope, totals)
                 continue
@@ -126,7 +125,9 @@ class LocalModel:
         self.is_complete = True
         self.measure()
         # The squared step that a force of the usual size would cause in one entry.
-        forces = sum(inner(trace.slope, trace.slope) / trace.slope.size for trace in self.traces)
+        forces = sum(
+            inner(trace.image_slope, trace.image_slope) / trace.image_slope.size for trace in self.traces
+        )
         self.unit = forces / self._mean_curvature
 
     def measure(self) -> None:
@@ -138,27 +139,29 @@ class LocalModel:
         self._mean_curvature, metric = sum(means, FLAT**2), self.ridge.copy()
         parts = self.problem.split(metric)
         for k in self.mixing:
-            for i, operator in self.problem.smooth[k].affine.parts.items():  # type: ignore[union-attr]
+            for i, operator in self.problem.smooth[k].maps[0].parts.items():
                 parts[i] += operator.column_squares * means[k]
         self.metric = np.maximum(metric, FLAT, out=metric)
 
     def _damped(self, trace: Trace) -> Numbers:
-        term, second = trace.term, magnitude(trace.curvature)
+        term, second = trace.term, magnitude(trace.image_curvature)
         if term.is_least_squares:
             return second
-        floor = term.steepest if highest(term.steepest) < math.inf else average(second)
-        return np.maximum(second, self.damping * floor, out=np.empty(trace.argument.shape))
+        floor = term.steepest if term.affine and highest(term.steepest) < math.inf else average(second)
+        return np.maximum(second, self.damping * floor, out=np.empty(trace.image.shape))
 
     def exact_curvatures(self) -> list[Numbers]:
-        return self.curvatures if self.is_exact else [magnitude(trace.curvature) for trace in self.traces]
+        return (
+            self.curvatures if self.is_exact else [magnitude(trace.image_curvature) for trace in self.traces]
+        )
 
     def exact_ridge(self) -> Array:
-        return self.ridge if self.is_exact else self._ridge([trace.curvature for trace in self.traces])
+        return self.ridge if self.is_exact else self._ridge([trace.image_curvature for trace in self.traces])
 
     def _ridge(self, curvatures: list[Numbers]) -> Array:
         ridge = np.zeros(self.problem.size)
         for k, term in enumerate(self.problem.smooth):
-            for i, operator in term.affine.parts.items() if term.affine and k not in self.mixing else ():
+            for i, operator in term.maps[0].parts.items() if k not in self.mixing else ():
                 self.problem.split(ridge)[i] += operator.column_squares * curvatures[k]
         return ridge
 
@@ -173,8 +176,11 @@ class LocalModel:
                 worst = max(worst, 2 * math.sqrt(average(change * change / total) / average(total)))
         return worst
 
-    def descend(self, target: Array, penalty_at: Callable[[Array], float]) -> float:
-        """Moves towards `target` as far as the objective falls, and returns the share of the way."""
+    def descend(self, target: Array, penalty_at: Callable[[Array], float], is_guess: bool = False) -> float:
+        """Moves towards `target` as far as the objective falls, and returns the share of the way.
+
+        A guess is taken whole or not at all.
+        """
         x, linear = self.x, self.problem.linear
         ahead = self._traced(self.chosen.arguments(self.problem, target))
 
@@ -184,13 +190,17 @@ class LocalModel:
         def value_at(length: float) -> tuple[float, None]:
             if length == 1:
                 # The slope comes with the value, and the next step needs it.
-                return sum(terms_at(target, [(trace.slope, trace.value)[1] for trace in ahead])), None
+                return sum(terms_at(target, [(trace.image_slope, trace.value)[1] for trace in ahead])), None
             pairs = zip(self.traces, ahead, strict=True)
-            values = [a.term.loss(np.asarray(between(a.argument, b.argument, length))) for a, b in pairs]
+            traces = self._traced([np.asarray(between(a.image, b.image, length)) for a, b in pairs])
+            values = [trace.value for trace in traces]
             return sum(terms_at(x + length * (target - x), values)), None
 
         before = terms_at(x, [trace.value for trace in self.traces])
-        length = line_search(value_at, sum(before), 0.0, NOISE * sum(map(abs, before)))
+        noise = NOISE * sum(map(abs, before))
+        if is_guess and not value_at(1.0)[0] <= sum(before) + noise:
+            return 0.0
+        length = 1.0 if is_guess else line_search(value_at, sum(before), 0.0, noise)
         if length == 1:
             self.damping = max(self.damping / EASING, LEAST_DAMPING)
             self.move_to(target, ahead)

@@ -154,7 +154,7 @@ class _Rounds:
             if is_cold and violated:
                 factor, is_cold = cells.first_factor(), False
             remaining, unit = float(promise.sum()), cells.final_unit
-            if nonzeros(model.x) > LARGEST_SPARSE_TEST and not descent.uses_gram:
+            if descent.is_coupled or (nonzeros(model.x) > LARGEST_SPARSE_TEST and not descent.uses_gram):
                 unit *= GAP_AIM**2
             small = not remaining > unit * cells.count(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.

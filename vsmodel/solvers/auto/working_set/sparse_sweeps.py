@@ -6,7 +6,8 @@ import numpy as np
 
 from vsmodel.arrays import Array, Sparse, inner
 from vsmodel.solvers.auto.working_set.local_model import FLAT
-from vsmodel.solvers.auto.working_set.subproblem import ROUNDING, EntrySubproblem
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem
+from vsmodel.solvers.steps.anderson import mixed, mixing_weights
 
 # Sweeps before the round ends unfinished, and between extrapolations.
 MOST_SWEEPS, ANDERSON_MEMORY = 2000, 5
@@ -36,23 +37,11 @@ def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough:
             break
         trail.append((x.copy(), image.copy()))
         if len(trail) > ANDERSON_MEMORY:
-            guess, guess_image = _extrapolate(trail, diagonal)
+            points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
+            shares = mixing_weights(np.diff(points, axis=0), diagonal)
+            guess, guess_image = mixed(shares, points[1:]), mixed(shares, images[1:])
             inside = np.all((guess >= penalty.lower) & (guess <= penalty.upper))
             if inside and value(guess, guess_image) < value(x, image):
                 x, image = guess, guess_image
             trail = [(x.copy(), image.copy())]
     return x
-
-
-def _extrapolate(trail: list[tuple[Array, Array]], metric: Array) -> tuple[Array, Array]:
-    points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
-    moves = np.diff(points, axis=0)
-    products = np.einsum("ik,jk->ij", moves * metric, moves)
-    weights = np.linalg.solve(
-        products + (ROUNDING * products.trace() + FLAT**2) * np.eye(len(moves)), np.ones(len(moves))
-    )
-    weights /= weights.sum()
-    # Written as a correction, so that an entry that has not moved stays exactly where it is.
-    return points[-1] + np.einsum("i,ik->k", weights, points[1:] - points[-1]), np.einsum(
-        "i,ik->k", weights, images[1:]
-    )

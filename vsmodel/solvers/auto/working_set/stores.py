@@ -27,6 +27,10 @@ class Store:
         """The rows of BᵀWB from `first` on."""
         raise NotImplementedError
 
+    def sums(self, weights: Array) -> Array:
+        """Bᵀw."""
+        return weights @ self.matrix
+
     def sample(self, is_wanted: bool) -> bool:
         """Whether `products` from now on are estimates from some of the rows."""
         return False
@@ -112,6 +116,12 @@ class StreamedStore(Store):
             ):
                 return self.columns.streamed_gram(weights, precision)
         return gram
+
+    def sums(self, weights: Array) -> Array:
+        edges, sums = self.columns.edges, np.zeros(self.columns.edges[-1])
+        for i, operator in self.columns.parts.items():
+            sums[edges[i] : edges[i + 1]] = np.ravel(operator.adjoint(weights.reshape(operator.out_shape)))
+        return sums
 
     def sample(self, is_wanted: bool) -> bool:
         self.stride = max(1, self.columns.rows // (SAMPLED_ROWS * self.columns.edges[-1])) if is_wanted else 1

@@ -55,8 +55,13 @@ class Quadratic:
 
 
 def extrapolated(penalty: Penalty, before: Array, x: Array, share: float) -> Array:
-    """Further along a path by that share of its last step, if that is at most one. Entries stop at kinks."""
-    move = (x - before) * (x != 0) * min(share, 1.0)
+    """Further along a path by that share of its last step, if that is at most one."""
+    return moved_on(penalty, x, (x - before) * min(share, 1.0))
+
+
+def moved_on(penalty: Penalty, x: Array, move: Array) -> Array:
+    """Entries at zero stay there, and the others stop at kinks."""
+    move = move * (x != 0)
     wall = penalty.next_kink(x, move)
     return np.where(np.abs(wall - x) < np.abs(move), wall, x + move)
 
