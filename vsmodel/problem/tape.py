@@ -68,7 +68,7 @@ class SmoothTerm:
 
     @cached_property
     def image_map(self) -> Affine | None:
-        """`affine`; or the one map of data inside a convex loss that couples its entries, as `logsumexp` does."""
+        """`affine`; or the one map of data in a convex loss that couples its entries, as logsumexp does."""
         if self.affine or not (self.is_convex and len(self.maps) == 1):
             return self.affine
         holds_data = any(operator.holds_data for operator in self.maps[0].parts.values())
@@ -225,7 +225,7 @@ class Trace:
         for position, step in enumerate(self.steps):
             inputs = [self.values[k] for k in step.operands]
             for k, own in step.second_diagonals(inputs, self._sensitivities[position]):
-                earlier[k] = earlier.get(k, 0.0) + own
+                earlier[k] = np.add(earlier.get(k, 0.0), own)
         return made_finite(self._pulled_back(self.curvature, None, True, earlier)[0], 0.0)
 
     def image_hessian_product(self, change: Array) -> Array:

@@ -17,6 +17,9 @@ from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.sampling import Entries, SparseRows
 from vsmodel.operators.selection import Total, Transpose
 
+# A sum of exponentials keeps all its digits down to this.
+SMALLEST_SUM = 1e-290
+
 Program = Callable[..., list[Any]]
 Programs = tuple[Program, Program, Program]
 # Most models have no other formulas, and should not wait for SymPy's import.
@@ -207,11 +210,11 @@ class LogSumExpStep(Step):
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         largest, powers, sums = self._parts(inputs[0])
-        if isinstance(self.total, Cumulative):
+        if isinstance(self.total, Cumulative) and sums.min() < SMALLEST_SUM:
             # Its first sums may underflow beside the largest entry.
             value = np.logaddexp.accumulate(inputs[0], self.total.axis)
         else:
-            value = largest.reshape(self.shape) + np.log(sums)
+            value = (largest if sums.shape == powers.shape else largest.reshape(self.shape)) + np.log(sums)
         return value, [chain(Scale(powers, powers.shape), self.total, Scale(1 / sums, self.shape))]
 
     def second(self, inputs: Sequence[Array], sensitivity: Array) -> list[SecondDerivative]:

@@ -22,7 +22,7 @@ SINGLE_FROM = 1e6
 # Up to this many lines, the whole Gram matrix costs about as much as the passes that would select from it.
 MOST_STREAMED = 128
 # Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
-CENTRED_SHARE = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
+CENTRED_SHARE: dict[type, float] = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
 
 
 class WorkingSet:
@@ -188,7 +188,7 @@ class WorkingSet:
         return self._grams
 
     def _means(self, k: int) -> Array:
-        """Of a term's columns, scaled so that their outer product is what centring takes off its Gram matrix."""
+        """Of a term's columns, scaled so that centring takes their outer product off its Gram matrix."""
         weights = self._weights[k]
         assert varies(weights)
         return self.stores[k].sums(weights[0]) * math.sqrt(CENTRED_SHARE[self.precision] / weights.sum())

@@ -23,7 +23,8 @@ from vsmodel.solvers.steps.anderson import mixed, mixing_weights
 LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
 # The most steps between two passes over the matrix.
 MOST_STEPS, MOST_COUPLED_STEPS = 12, 40
-# The Gram matrices of a coupled loss leave out its cross terms. Extrapolation over so many steps makes up for it.
+# The Gram matrices of a coupled loss leave out its cross terms. Extrapolation over so many steps makes up for
+# it.
 ANDERSON_MEMORY = 8
 # A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
 # costs, which is a step's cost at this many multiply-adds, up to the second share.
