@@ -108,7 +108,7 @@ class Solver:
         return explain(self._compiled)
 
     def __repr__(self) -> str:
-        unknowns = ", ".join(sized(b.name, b.shape) for b in self._compiled.problem.blocks)
+        unknowns = ", ".join(sized(name, node.shape) for name, node in self._compiled.model.declared.items())
         return f"<vsmodel.Solver for {unknowns}, method {self._compiled.method}>"
 
 

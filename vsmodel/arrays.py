@@ -148,6 +148,33 @@ def collapse(value: Numbers) -> Numbers:
     return float(first) if not any(value.strides) or (value == first).all() else value
 
 
+def compact(values: Array) -> Array:
+    """With length one along each axis on which it is constant."""
+    for axis in range(values.ndim):
+        first = values[(*[slice(None)] * axis, slice(1))]
+        if not values.strides[axis] or (values == first).all():
+            values = first
+    return values
+
+
+def as_pair(z: Array | complex) -> Array:
+    """The real and imaginary parts, on a new first axis. Solvers know complex arrays only in this form."""
+    z = np.asarray(z)
+    pair = np.empty((2, *z.shape))
+    pair[0], pair[1] = z.real, z.imag
+    return pair
+
+
+def as_complex(pair: Array) -> Array:
+    z = np.empty(pair.shape[1:], complex)
+    z.real, z.imag = pair
+    return z
+
+
+def squared_modulus(z: Array) -> Array:
+    return np.square(z.real) + np.square(z.imag) if np.iscomplexobj(z) else z**2
+
+
 def aligned_zeros(size: int) -> Array:
     """They start on a cache line, so that no vector load of a kernel straddles two."""
     buffer = np.zeros(size + CACHE_LINE // 8)

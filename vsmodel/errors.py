@@ -18,6 +18,7 @@ DISTRIBUTIONS = {
     "wavelets": "PyWavelets",
     "xlsx": "openpyxl",
     "hdf5": "h5py",
+    "nufft": "finufft",
     "tiff": '"tifffile[codecs]"',
     "sklearn": "scikit-learn",
     "dask": '"dask[array,distributed]"',

@@ -18,7 +18,7 @@ from vsmodel.compiler import Compiler
 from vsmodel.errors import Diagnostic, ModelError, fault, import_extra, suggest
 from vsmodel.instance import Instance
 from vsmodel.io.frames import index_of, is_frame
-from vsmodel.io.objects import real_array
+from vsmodel.io.objects import number_array
 from vsmodel.prediction.finding import Wanted
 from vsmodel.prediction.learning import Learner
 from vsmodel.prediction.outline import Outline
@@ -175,7 +175,7 @@ class _ModelEstimator(BaseEstimator):
         """scikit-learn's checks, for its usual errors. A frame keeps its names and index."""
         if self.encode or (is_frame(X) and not reset):
             return validate_data(self, X, skip_check_array=True) if reset else X
-        X = real_array(X, "`X`")[0] if isinstance(X, np.ma.MaskedArray) else X
+        X = number_array(X, "`X`")[0] if isinstance(X, np.ma.MaskedArray) else X
         if is_frame(X):
             table = io.as_dataset(self._data_names()[0], X)
             validate_data(self, X, skip_check_array=True)
@@ -238,7 +238,12 @@ class _ModelEstimator(BaseEstimator):
     def _prediction(self, X: Any) -> Array:
         check_is_fitted(self)
         (features,) = usable(self.result_.predictor).inputs
-        return self.result_.predict({features: self._checked_features(X, reset=False)})
+        prediction = self.result_.predict({features: self._checked_features(X, reset=False)})
+        if np.iscomplexobj(prediction):
+            raise fault(
+                "the prediction is complex, and scikit-learn's are real", "predict its `real` or `abs`"
+            )
+        return prediction
 
 
 class ModelRegressor(RegressorMixin, _ModelEstimator):

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis.model import Snapshot
-from vsmodel.arrays import Array, varies
+from vsmodel.arrays import Array, as_complex, as_pair, varies
 from vsmodel.compiler import Compiled
 from vsmodel.lowering.simplices import simplex_multipliers
+from vsmodel.problem.problem import Term
 from vsmodel.result import Result
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.driver import Outcome, Settings, drive
@@ -60,7 +61,7 @@ def execute(
             if compiled.start_was_given and not plan.literal
             else compiled.start
         )
-    first = [_multiplier(multipliers.get(term.key), term.affine.shape) for term in problem.composite]
+    first = [multiplier_for(term, multipliers) for term in problem.composite]
     settings = _settings(compiled, watchers, x)
     outcome = drive(
         plan, Iterate(plan.to_method(x), first), settings, Run(settings.tol, warm=warm, cache=cache)
@@ -83,11 +84,11 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         iterations=outcome.iterations,
         method=compiled.method,
         seconds=seconds,
-        variables=_by_name(compiled, parts),
+        variables=model.values_of(parts),
         reports=model.at(parts).reports() if model.reports else {},
         history=history,
         multipliers={
-            t.key: np.require(p, float, "W")
+            t.key: as_complex(p) if t.is_pair else np.require(p, float, "W")
             for t, p in zip(problem.composite, outcome.point.multipliers, strict=True)
         }
         | simplex_multipliers(problem, outcome.point.x, outcome.certificate.gradient),
@@ -101,20 +102,17 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
     )
 
 
-def _multiplier(saved: Array | None, shape: tuple[int, ...]) -> Array:
+def multiplier_for(term: Term, multipliers: Mapping[str, Array]) -> Array:
+    """A result's multiplier as solvers have it, or zero if there is none that fits."""
+    saved, shape = multipliers.get(term.key), term.affine.shape
+    if saved is not None and np.iscomplexobj(saved):
+        saved = as_pair(saved) if term.is_pair else None
     fits = saved is not None and np.size(saved) == math.prod(shape) and np.isfinite(saved).all()
     return np.array(saved, float).reshape(shape) if fits else np.broadcast_to(0.0, shape)
 
 
 def _plain(value: Array) -> Any:
-    return np.array(value) if varies(value) else float(value)
-
-
-def _by_name(compiled: Compiled, parts: list[Array]) -> dict[str, Any]:
-    return {
-        b.name: part if b.shape else float(part)
-        for b, part in zip(compiled.problem.blocks, parts, strict=True)
-    }
+    return np.array(value) if varies(value) else value.item()
 
 
 def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
@@ -134,7 +132,7 @@ def _settings(compiled: Compiled, watchers: Watchers, start: Array) -> Settings:
                 iteration,
                 model.as_written(certificate.objective),
                 certificate.residual,
-                _by_name(compiled, parts),
+                model.values_of(parts),
                 lambda: model.at(parts),
             )
             answer = callback(state)

@@ -132,7 +132,7 @@ def _starts(model: CheckedModel, init: Any, from_file: bool) -> dict[str, Array]
     if isinstance(init, str):
         hint = f"pass a saved result as pathlib.Path({init[:200]!r}), or pass a Result or a dict of values"
         raise fault("`init` cannot be a string", hint)
-    variables = {variable.name: variable for variable in model.variables}
+    variables = model.declared
     if from_file and not isinstance(init, Result | Mapping):
         if len(variables) > 1:
             raise fault(

@@ -30,7 +30,7 @@ EXIT_CODES = {
 class Result:
     """The returned point and how it was reached. `result[name]` is a variable or a report.
 
-    Scalars are floats and everything else is a float64 array.
+    A scalar is a float or a complex, and everything else is an array of those.
     """
 
     status: str

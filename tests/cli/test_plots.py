@@ -27,6 +27,22 @@ def test_forms():
     assert panels(random((40, 3)))[0].images[0].colorbar
 
 
+def test_complex_values_show_modulus_and_phase():
+    z = np.random.default_rng(0).standard_normal((20, 30, 2)) @ [1, 1j]
+    data, modulus, phase = (axes.images[0].get_array() for axes in panels(z, y=2 * z) if axes.images)
+    assert np.allclose([data / 2, modulus, phase], [abs(z), abs(z), np.angle(z)])
+    line, dots = panels(z[0])
+    assert np.allclose([line.lines[0].get_ydata(), dots.lines[1].get_ydata()], [abs(z[0]), np.angle(z[0])])
+    assert [label.get_text() for label in panels(1 + 2j)[0].get_yticklabels()] == ["real(u)", "imag(u)"]
+
+
+def test_a_volume_shows_three_slices():
+    volume = np.random.default_rng(0).random((6, 8, 10))
+    shown = [axes.images[0].get_array() for axes in panels(volume) if axes.images]
+    assert len(shown) == 3 and all(map(np.array_equal, shown, [volume[3], volume[:, 4], volume[:, :, 5]]))
+    assert sum(bool(axes.images) for axes in panels(1j * volume)) == 6
+
+
 def test_names_are_not_mathematics(cli):
     Path("t.csv").write_text("$\\oops{$,b\n1,0\n0,1\n1,1\n")
     Path("fit.vsm").write_text('data X[m, n] = load("t.csv")\nvar w[n]\nminimize sum_squares(X @ w - 1)')

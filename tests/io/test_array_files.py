@@ -38,10 +38,8 @@ def test_numpy_files(tmp_path):
     assert_array_equal(read_start(path), A)
 
 
-@pytest.mark.parametrize(
-    ("array", "message"), [(np.array([{}]), "pickled"), (1j * A, "complex"), (["a"], "text"), ([], "empty")]
-)
-def test_numpy_files_without_real_numbers(tmp_path, array, message):
+@pytest.mark.parametrize(("array", "message"), [(np.array([{}]), "pickled"), (["a"], "text"), ([], "empty")])
+def test_numpy_files_without_numbers(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)
     np.savez(tmp_path / "a.npz", array)
     for name in ("a.npy", "a.npz"):
@@ -67,6 +65,7 @@ def test_matlab(tmp_path, options):
         "c": 2.0,
         "S": sparse.csc_array(A),
         "z": 1j * A,
+        "Z": sparse.csc_array(1j * A),
         "t": "hi",
     }
     scipy.io.savemat(path := tmp_path / "a.mat", content, **options)
@@ -74,9 +73,10 @@ def test_matlab(tmp_path, options):
     assert_array_equal(read_data(path, "b").values, [1.0, 200], strict=True)
     assert read_data(path, "c").values.shape == ()
     assert_array_equal(read_data(path, "S").values.toarray(), A)
-    for name, message in [("z", "complex"), ("t", "not a numeric|text")]:
-        with pytest.raises(ModelError, match=message):
-            read_data(path, name)
+    assert_array_equal(read_data(path, "z").values, 1j * A)
+    assert_array_equal(read_data(path, "Z").values.toarray(), 1j * A)
+    with pytest.raises(ModelError, match="not a numeric|text"):
+        read_data(path, "t")
 
 
 @pytest.mark.parametrize(("side", "message"), [(10**5, "too large"), (2, "does not match")])

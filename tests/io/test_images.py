@@ -83,10 +83,10 @@ def test_bomb(tmp_path, side):
         read_data(tmp_path / "a.png")
 
 
-def test_stack_is_not_cut_to_its_first_frame(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", np.stack([GREY, GREY]))
+def test_an_animation_is_not_cut_to_its_first_frame(tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png", save_all=True, append_images=[Image.fromarray(~GREY)])
     with pytest.raises(ModelError, match="several frames"):
-        read_data(tmp_path / "a.tif")
+        read_data(tmp_path / "a.png")
 
 
 def test_writing_clips_and_says_so(tmp_path):

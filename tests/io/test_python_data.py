@@ -72,11 +72,7 @@ def test_missing_values_become_nan():
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        (1j, "complex"),
-        ([1j, None], "complex"),
-        (sparse.csr_array(1j * A), "complex"),
-        (aslinearoperator(1j * A), "complex"),
-        (pd.DataFrame(1j * A), "complex"),
+        ([1j, None], "None"),
         (pd.DataFrame({"a": [1], "city": ["7"]}), 'column "city" of `A` holds the text'),
         (pd.DataFrame({"day": pd.to_datetime(["2024-01-01"])}), '"day".*dates'),
         ([[1], [1, 2]], "ragged"),

@@ -88,7 +88,6 @@ def test_second_line_is_refused(text, column, words):
     [
         ({"data": {"A": [[1, np.nan], [1, 1]]}}, "`A` is NaN at index [0, 1]"),
         ({"data": {"A": [[1, 1], [np.inf, 1]]}}, "`A` is infinite at index [1, 0]"),
-        ({"data": {"A": np.eye(2) * 1j}}, "complex"),
         ({"data": {"A": np.eye(3)}}, "declared as 2"),
         ({"data": {"A": LinearOperator((2, 2), lambda v: 2 * v, lambda v: v)}}, "dot test"),
         ({"data": {"A": LinearOperator((2, 2), lambda v: v)}}, "rmatvec"),

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vsmodel.analysis import folding
-from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms, Penalty, SingularValues
+from vsmodel.analysis import folding, pairs
+from vsmodel.analysis.graph import (
+    Add,
+    Complex,
+    Constant,
+    Entrywise,
+    Linear,
+    Node,
+    Norms,
+    Opaque,
+    Penalty,
+    SingularValues,
+)
 from vsmodel.arrays import (
     Numbers,
     Shape,
@@ -24,8 +35,14 @@ from vsmodel.errors import ModelError, fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
+from vsmodel.operators.complex_data import ComplexScale, composed, for_complex
 from vsmodel.operators.sampling import Mask
 from vsmodel.operators.selection import Broadcast, Index, Total
+
+# A complex power is a product, of so many factors at most.
+HIGHEST_COMPLEX_POWER = 64
+# Added to a squared modulus, it keeps the slope of a power below 2 finite at zero, and changes nothing else.
+LEAST_SQUARE = 1e-300
 
 
 def common_shape(first: Shape, second: Shape) -> Shape:
@@ -48,14 +65,23 @@ def linear(operator: Operator, operand: Node) -> Node:
     if not (operand.holds_large_product and operator.out_size == operator.in_size):
         check_array_size(operator.out_shape)
     if isinstance(operand, Constant):
-        return folding.fold(operator.apply, operand)
+        return folding.fold((for_complex(operator) if operand.is_complex else operator).apply, operand)
+    if operand.is_complex or operator.is_complex:
+        return pairs.mapped(operator, operand)
     return Linear(operator, operand)
+
+
+def by_parts(build: Callable[[Node], Node], z: Node) -> Node:
+    """For a `build` that is linear, and takes only real values."""
+    return add([build(pairs.part(z, 0)), multiply(Constant(1j), build(pairs.part(z, 1)))])
 
 
 def fitted(node: Node, shape: Shape) -> Node:
     """An operand beside an unknown: a finite dense constant, or a node of the full shape."""
     if not isinstance(node, Constant):
-        return node if node.shape == shape else Linear(Broadcast(node.shape, shape), node)
+        if node.shape == shape:
+            return node
+        return (pairs.mapped if node.is_complex else Linear)(Broadcast(node.shape, shape), node)
     folding.require_finite(node)
     if isinstance(node.value, np.ndarray):
         return node
@@ -69,6 +95,8 @@ def scale(factor: Numbers, node: Node, label: str = "") -> Node:
         return multiply(Constant(factor), node)
     if is_number(factor, 1):
         return node
+    if node.is_complex:
+        return pairs.scaled(factor, node, label)
     return Linear(algebra.Scale(factor, node.shape, label), node)
 
 
@@ -80,6 +108,8 @@ def add(operands: Sequence[Node]) -> Node:
     if len(constants) == len(operands):
         sparse = all(is_sparse(c.value) and c.shape == shape for c in constants)
         return folding.fold(lambda first, *rest: sum(rest, first), *constants, keep_sparse=sparse)
+    if any(operand.is_complex for operand in operands):
+        return pairs.added([fitted(operand, shape) for operand in operands], shape)
     return Add(shape, [o if _stays_sparse(o, operands) else fitted(o, shape) for o in operands])
 
 
@@ -117,17 +147,22 @@ def multiply(left: Node, right: Node) -> Node:
                 len(shape) == 2
                 and column.shape == (shape[0], 1) != shape
                 and isinstance(column.value, np.ndarray)
+                and not product.is_complex
             ):
                 product.row_factor = column.value[:, 0], column.label
         return folding.masked_like(product, left, right)
     if isinstance(right, Constant):
         left, right = right, left
     if isinstance(left, Constant):
-        if _stays_sparse(left, [right]):
+        if not left.is_complex and _stays_sparse(left, [right]):
             return Linear(Mask(left.value, left.label), right)
         factor = fitted(left, shape)
         assert isinstance(factor, Constant)
+        if factor.is_complex:
+            return pairs.scaled(factor.array, fitted(right, shape), left.label)
         return scale(collapse(factor.array), fitted(right, shape), left.label)
+    if left.is_complex or right.is_complex:
+        return pairs.product(fitted(left, shape), fitted(right, shape))
     if left is right:
         return power(left, Constant(2.0))
     return entrywise("multiply", left, right)
@@ -137,8 +172,9 @@ def _multiply_constants(left: Constant, right: Constant) -> Constant:
     if not isinstance(right.value, np.ndarray):
         left, right = right, left
     if isinstance(left.value, Operator) and not right.shape:
-        factor = algebra.Scale(folding.number(right, "the factor"), left.value.out_shape)
-        return Constant(algebra.chain(left.value, factor))
+        number = folding.constant_values(right, "the factor", may_be_complex=True).item()
+        factor = (ComplexScale if right.is_complex else algebra.Scale)(number, left.value.out_shape)
+        return Constant(composed(left.value, factor))
     if is_sparse(left.value) and common_shape(left.shape, right.shape) == left.shape:
         return folding.fold(lambda a, b: a.multiply(b).asformat(a.format), left, right, keep_sparse=True)
     return folding.fold(np.multiply, left, right)
@@ -176,6 +212,8 @@ def _division_by_zero(left: Node, right: Constant) -> ModelError | None:
 
 def power(base: Node, exponent: Node) -> Node:
     common_shape(base.shape, exponent.shape)
+    if (base.is_complex or exponent.is_complex) and (base.variables or exponent.variables):
+        return _complex_power(base, exponent)
     if not isinstance(exponent, Constant):
         if isinstance(base, Constant):
             # Zero to an unknown power is taken as zero, as a power law through the origin needs.
@@ -184,7 +222,7 @@ def power(base: Node, exponent: Node) -> Node:
             nonzero = collapse(1.0 * (folding.values(base) != 0))
             return scale(nonzero, entrywise("exp", multiply(logarithm, exponent)), f"({base.label} != 0)")
         return entrywise("power", base, exponent)
-    degree = None if exponent.shape else float(exponent.array)
+    degree = None if exponent.shape or exponent.is_complex else float(exponent.array)
     if isinstance(base, Constant):
         if is_sparse(base.value) and degree is not None and degree > 0:
             return folding.fold(lambda matrix: matrix.power(degree), base, keep_sparse=True)
@@ -192,6 +230,26 @@ def power(base: Node, exponent: Node) -> Node:
     if degree == 1:
         return base
     return (degree is not None and _other_spelling(base, degree)) or entrywise("power", base, exponent)
+
+
+def _complex_power(base: Node, exponent: Node) -> Node:
+    shape = common_shape(base.shape, exponent.shape)
+    if isinstance(base, Constant):
+        product = multiply(folding.fold(lambda value: np.log(value + 0j), base), exponent)
+        assert isinstance(product, Complex)
+        return pairs.exponential(product)
+    counts = range(-HIGHEST_COMPLEX_POWER, HIGHEST_COMPLEX_POWER + 1)
+    degree = next((n for n in counts if n and isinstance(exponent, Constant) and exponent.equals(n)), None)
+    if degree is None or exponent.is_complex:
+        hint = "a complex unknown has whole powers only; for its modulus, write `abs(z)^p`"
+        return Complex(Opaque((2, *shape), [base, exponent], hint))
+    if degree < 0:
+        inverse = divide(pairs.conjugate(base), power(pairs.modulus(base), Constant(2.0)))
+        return _complex_power(inverse, Constant(-degree))
+    if degree == 1:
+        return base
+    half = _complex_power(base, Constant(degree // 2))
+    return pairs.product(pairs.product(half, half), base) if degree % 2 else pairs.product(half, half)
 
 
 def _other_spelling(base: Node, degree: float) -> Node | None:
@@ -215,6 +273,12 @@ def _other_spelling(base: Node, degree: float) -> Node | None:
         return entrywise("positive_power", inner, Constant(degree))
     if isinstance(base, Norms) and degree == 2:
         return group_totals(power(inner, Constant(2.0)), base.groups)
+    if isinstance(base, Norms) and degree > 1 and pairs.holds_pair(inner):
+        return entrywise(
+            "power", add([power(base, Constant(2.0)), Constant(LEAST_SQUARE)]), Constant(degree / 2)
+        )
+    if isinstance(base, Norms) and degree == 0.5 and pairs.holds_pair(inner):
+        return Penalty(ATOMS["lhalf"], base)
     if isinstance(base, Linear) and base.operator.diagonal is not None and not base.affine and not base.role:
         factor = base.operator.diagonal
         if (degree == 2 or (degree > 0 and lowest(factor) >= 0)) and (

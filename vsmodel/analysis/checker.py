@@ -12,7 +12,7 @@ import numpy as np
 from vsmodel.analysis import arithmetic, declarations, folding, notes
 from vsmodel.analysis.constraints import constraint_parts
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Constant, Linear, Node, Variable
+from vsmodel.analysis.graph import Complex, Constant, Linear, Node, Variable, not_real
 from vsmodel.analysis.inputs import Files, constant_from
 from vsmodel.analysis.model import CheckedModel, MethodChoice
 from vsmodel.analysis.naming import Naming, Settled
@@ -225,6 +225,8 @@ class _Checker:
         if self.names.get(node.name) is not node:
             node.name = name
             node.span = node.span or span
+            if isinstance(node, Complex):
+                node.pair.name = node.pair.name or name
         self.names[name] = node
 
     def _data(self, statement: tree.Statement, name: str) -> None:
@@ -248,22 +250,24 @@ class _Checker:
         self.model.params[name] = value
 
     def _var(self, statement: tree.Statement, name: str) -> None:
-        shape, axes = declarations.variable_shape(statement, self.evaluate, self.naming)
-        variable = Variable(name, len(self.model.variables), shape)
+        shape, axes, is_complex = declarations.variable_shape(statement, self.evaluate, self.naming)
+        variable = Variable(name, len(self.model.variables), (2, *shape) if is_complex else shape)
+        unknown = Complex(variable) if is_complex else variable
+        unknown.name, unknown.span, variable.is_pair = name, statement.span, is_complex
         variable.span, variable.is_symmetric = statement.span, "symmetric" in statement.traits
-        if statement.traits:
-            raise fault(f"`{min(statement.traits)}` unknowns are not supported")
+        if variable.is_symmetric:
+            raise fault("`symmetric` unknowns are not supported")
         self.model.unknowns += variable.size
         if self.model.unknowns > MAX_UNKNOWNS:
             raise fault(
                 f"the model is too large: {self.model.unknowns:,} unknowns; the limit is {MAX_UNKNOWNS:,}"
             )
         self.model.variables.append(variable)
-        self.names[name] = variable
-        self.naming.declare(variable, axes)
+        self.names[name] = unknown
+        self.naming.declare(unknown, axes)
         if statement.value is not None:
             with located(statement.value.span):
-                self.model.starts[name] = declarations.start_value(variable, self.evaluate(statement.value))
+                self.model.starts[name] = declarations.start_value(unknown, self.evaluate(statement.value))
 
     def _let(self, statement: tree.Statement, name: str) -> None:
         assert statement.value is not None
@@ -287,6 +291,8 @@ class _Checker:
         if node.size != 1:
             message = f"{what} must be a scalar, but `{expr.span.text}` has {show_shape(node.shape)}"
             raise fault(message, "sum it: `sum(z)`, `sum_squares(z)` or `norm1(z)`", expr.span)
+        if node.is_complex:
+            raise place(not_real(node, f"{what} must be real"), expr.span)
         if isinstance(node, Constant):
             node.require_finite()
         return node
@@ -377,8 +383,8 @@ class _Checker:
         for name, statement in self.declared.items():
             node = self.names.get(name)
             idle = (
-                node.index not in used
-                if isinstance(node, Variable)
+                used.isdisjoint(node.variables)
+                if node and statement.kind == "var"
                 else statement.kind in ROLES and name not in roles
             )
             if idle and node is not None and node.variables:

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, pairing
+from vsmodel.analysis import arithmetic, folding, pairing, pairs
 from vsmodel.analysis.convex_bounds import nonpositive_set
-from vsmodel.analysis.evaluate import Evaluator
+from vsmodel.analysis.evaluate import Evaluator, require_order
 from vsmodel.analysis.graph import (
     Add,
     Constant,
@@ -55,6 +55,7 @@ def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
             if relation not in ("<=", ">=", "=="):
                 hint = f"write `{relation}=`, with a small margin if need be" if relation != "!=" else ALLOWED
                 raise fault(f"`{relation}` makes an open set, in which a minimum may not exist", hint)
+            require_order(relation, (left, right))
             low, high = (right, left) if relation == ">=" else (left, right)
             if part := _relate(low, high, relation == "==", expr.span):
                 _append(parts, part)
@@ -91,6 +92,11 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
         if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).array):
             raise fault("this constraint has no unknown in it, and is false")
         return None
+    if low.is_complex or high.is_complex:
+        low, high = (pairs.pair_of(arithmetic.fitted(side, shape), shape) for side in (low, high))
+        shape = (2, *shape)
+        for side in (low, high):
+            side.place(span)
     curved = high if low.affine else low
     if not isinstance(low, Constant) and not isinstance(high, Constant):
         low, high = arithmetic.subtract(low, high), Constant(0.0)

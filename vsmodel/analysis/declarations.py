@@ -8,10 +8,10 @@ import numpy as np
 
 from vsmodel.analysis import folding, matrices, pairing
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Constant, Node, Variable
+from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.inputs import constant_of
 from vsmodel.analysis.naming import Naming
-from vsmodel.arrays import Array, Shape, show_shape
+from vsmodel.arrays import Array, Shape, as_pair, show_shape
 from vsmodel.errors import fault, located
 from vsmodel.io.dataset import Axis
 from vsmodel.limits import check_array_size
@@ -44,6 +44,9 @@ def fit_dimensions(
             data = constant_of(name, data.dataset.as_column())
         else:
             data = _reshaped(data, (1, data.size) if rows == 1 or (columns or 1) > 1 else (data.size, 1))
+    elif 1 < len(dimensions) == len(long := tuple(size for size in data.shape if size > 1)):
+        # BART keeps an axis for every use that one could have.
+        data = data if long == data.shape else _reshaped(data, long)
     if len(data.shape) != len(dimensions):
         declaration = f"`{name}` is declared with {len(dimensions)} dimension(s)"
         hint = "correct the brackets, or leave them out"
@@ -92,29 +95,39 @@ def _reshaped(data: Constant, shape: Shape) -> Constant:
 
 def variable_shape(
     statement: tree.Statement, evaluate: Evaluator, naming: Naming
-) -> tuple[Shape, list[Axis | None]]:
-    """The shape of a `var`, and the names that its sizes bring along."""
+) -> tuple[Shape, list[Axis | None], bool]:
+    """The shape of a `var`, the names that its sizes bring along, and whether it is complex."""
+    is_complex = "complex" in statement.traits
     if statement.like is not None:
         if statement.items:
             raise fault("give a shape in brackets or with `like`, not both")
         with folding.lenient():
             model = evaluate(statement.like)
-        return model.shape, list(model.axes or (None,) * len(model.shape))
+        return model.shape, list(model.axes or (None,) * len(model.shape)), is_complex or model.is_complex
     sizes = evaluate.each(statement.items)
     shape = []
     for size, expr in zip(sizes, statement.items, strict=True):
         with located(expr.span):
             shape.append(folding.integer(size, "a size", 1))
     check_array_size(tuple(shape))
-    return tuple(shape), [naming.dimensions.get(size.name) for size in sizes]
+    return tuple(shape), [naming.dimensions.get(size.name) for size in sizes], is_complex
 
 
-def start_value(variable: Variable, node: Node) -> Array:
+def start_value(unknown: Node, node: Node) -> Array:
+    """That of a complex unknown is a pair."""
+    if node.is_complex and not unknown.is_complex:
+        hint = f"declare `{unknown.name}` with the word `complex`, or start from the `real` part or the `abs`"
+        raise fault(f"the start of `{unknown.name}` is complex, but `{unknown.name}` is real", hint)
+    value = _fitted_start(unknown, node)
+    return as_pair(value) if unknown.is_complex else value
+
+
+def _fitted_start(variable: Node, node: Node) -> Array:
     name, shape = variable.name, variable.shape
     if isinstance(node, Constant) and node.axes and node.shape == shape:
         for position in range(len(shape)):
             node = pairing.following(node, position, variable, position)
-    value = folding.constant_values(node, f"the start of `{name}`")
+    value = folding.constant_values(node, f"the start of `{name}`", may_be_complex=True)
     if value.size == np.prod(shape) and np.squeeze(value).ndim <= 1 and sum(size > 1 for size in shape) <= 1:
         return value.reshape(shape)
     if len(value.shape) > len(shape) or any(

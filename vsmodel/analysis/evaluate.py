@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from vsmodel.analysis import arithmetic, folding, matrices, pairing, suspicions
 from vsmodel.analysis.functions import FUNCTIONS, Function
-from vsmodel.analysis.graph import Constant, Node, Opaque
+from vsmodel.analysis.graph import Constant, Node, Opaque, not_real
 from vsmodel.errors import ModelError, fault, place, suggest
 from vsmodel.syntax import tree
 
@@ -48,6 +48,9 @@ _OTHER_TOOLS_NAMES = {
     "vec": "write `reshape(X.T, -1)`",
     "einsum": "use `@`, or multiply with `None` in the subscripts and `sum` along an axis",
     "arctan": "it is spelt `atan`",
+    "rfft": "write `fft(z)`, which takes real data through a real transform",
+    "vdot": "write `dot(conj(a), b)`",
+    "conjugate": "it is spelt `conj`",
     "ln": "the natural logarithm is `log`",
 }
 
@@ -89,7 +92,7 @@ class Evaluator:
 
     def _build(self, expr: tree.Expr) -> Node:
         match expr:
-            case tree.Number():
+            case tree.Number() | tree.Imaginary():
                 return Constant(expr.value, finite=True)
             case tree.Name():
                 return self._look_up(expr.name)
@@ -242,9 +245,16 @@ def _operate(symbol: str, nodes: list[Node]) -> Node:
         return _entrywise(lambda pair: _BINARY[symbol](*pair), nodes)
     if symbol in _TESTS:
         return _entrywise(lambda paired: _test(symbol, paired), nodes)
-    if symbol == ".T":
-        return pairing.give(matrices.transpose(nodes[0]), nodes[0].axes[::-1])
+    if symbol in (".T", ".H"):
+        flip = matrices.transpose if symbol == ".T" else matrices.conjugate_transpose
+        return pairing.give(flip(nodes[0]), nodes[0].axes[::-1])
     return arithmetic.negate(nodes[0]) if symbol == "-" else nodes[0]
+
+
+def require_order(relation: str, nodes: Sequence[Node]) -> None:
+    for node in nodes if relation[0] in "<>" else ():
+        if node.is_complex:
+            raise not_real(node, f"`{relation}` compares real values")
 
 
 def _test(symbol: str, nodes: list[Node]) -> Node:
@@ -252,6 +262,7 @@ def _test(symbol: str, nodes: list[Node]) -> Node:
     while len(nodes) > 2:
         nodes = [*nodes[:-2], _test(symbol, nodes[-2:])]
     shape = arithmetic.common_shape(nodes[0].shape, nodes[-1].shape)
+    require_order(symbol, nodes)
     constants = [node for node in nodes if isinstance(node, Constant)]
     if len(constants) < len(nodes):
         return Opaque(shape, nodes, "a condition on unknowns belongs in `subject to` or `stop when`")

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from vsmodel.analysis.graph import Constant, Node
+from vsmodel.analysis.graph import Constant, Node, not_real
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, is_sparse, show_shape
 from vsmodel.errors import fault
 from vsmodel.limits import LARGEST_SPARSE_MADE_DENSE, check_array_size
@@ -108,9 +108,11 @@ def masked_like(result: Node, *operands: Node | None) -> Node:
     return result
 
 
-def constant_values(node: Node, what: str) -> Array:
+def constant_values(node: Node, what: str, may_be_complex: bool = False) -> Array:
     if not isinstance(node, Constant):
         raise fault(f"{what} must be a constant, but it depends on an unknown")
+    if node.is_complex and not may_be_complex:
+        raise not_real(node, f"{what} must be real")
     require_finite(node)
     return values(node)
 

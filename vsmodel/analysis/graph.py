@@ -17,6 +17,7 @@ from vsmodel.errors import Diagnostic, ModelError, Span, fault, located
 from vsmodel.io.dataset import Axes, Dataset
 from vsmodel.limits import MAX_ARRAY_ENTRIES, MAX_EXPANDED_OPERATIONS, MAX_NESTING, check_array_size
 from vsmodel.operators.base import Operator
+from vsmodel.operators.complex_data import ComplexMatrix
 from vsmodel.operators.filtering import Filtering
 from vsmodel.operators.matrix import Matrix
 
@@ -29,6 +30,8 @@ class Node:
     # The declared name, for a `let`, a role or a constant.
     name = ""
     affine = False
+    # Only a `Complex` or a `Constant` can be.
+    is_complex = False
     # The names of the entries along each axis.
     axes: Axes = ()
     variables: frozenset[int] = frozenset()
@@ -51,6 +54,8 @@ class Node:
         self.operands = tuple(operands)
         depth = operations = 0
         for operand in operands:
+            if operand.is_complex and not isinstance(self, Opaque):
+                raise not_real(operand, "this operation is defined for real values only")
             # A sum takes over the operands of the sums in it.
             merged = isinstance(operand, Add) and isinstance(self, Add)
             depth, operations = max(depth, operand.depth - merged), operations + operand.operations - merged
@@ -114,10 +119,17 @@ class Node:
                     pending.append((operand, False))
 
 
+def not_real(node: Node, reason: str) -> ModelError:
+    subject = f"`{node.label}`" if node.label else "a value here"
+    return fault(f"{reason}, but {subject} is complex", "take its `real`, `imag` or `abs`")
+
+
 class Constant(Node):
-    """`value` is a float64 array, a sparse matrix, or an Operator that can only multiply."""
+    """`value` is a float64 or complex128 array, a sparse matrix, or an Operator that can only multiply."""
 
     affine = True
+    # Whether it holds the two parts of a complex constant.
+    is_pair = False
     # Whether it is true and false, so that as an index it is a mask; or else which of its columns are.
     is_mask = False
     mask_columns: frozenset[str] = frozenset()
@@ -132,10 +144,12 @@ class Constant(Node):
         self.value: DenseOrSparse | Operator
         if isinstance(value, Operator):
             self.value, self.shape, finite = value, (value.out_size, value.in_size), True
+            self.is_complex = value.is_complex
         else:
             stored: Sparse = value
-            self.value = stored = stored if is_sparse(stored) else np.asarray(stored, float)
-            self.shape = stored.shape
+            if not is_sparse(stored) and (stored := np.asarray(stored)).dtype != float:
+                stored = np.asarray(stored, complex if stored.dtype.kind == "c" else float)
+            self.value, self.shape, self.is_complex = stored, stored.shape, stored.dtype.kind == "c"
         if finite:
             self.finite = True
 
@@ -157,9 +171,9 @@ class Constant(Node):
 
     @cached_property
     def finite(self) -> bool:
-        if not self.shape:
+        if not (self.shape or self.is_complex):
             return math.isfinite(self.array)
-        if is_sparse(self.value):
+        if self.is_complex or is_sparse(self.value):
             return bool(np.isfinite(self.stored).all())
         # One pass over a big matrix serves this check and the solver's scaling.
         if len(self.shape) == 2 and self.size > 10_000 and np.isfinite(self.matrix.column_squares).all():
@@ -173,7 +187,9 @@ class Constant(Node):
 
     @cached_property
     def matrix(self) -> Operator:
-        return self.value if isinstance(self.value, Operator) else Matrix(self.value, self.label)
+        if isinstance(self.value, Operator):
+            return self.value
+        return (ComplexMatrix if self.is_complex else Matrix)(self.value, self.label)
 
     def require_finite(self, allow_infinity: bool = False) -> None:
         if self.finite:
@@ -199,10 +215,23 @@ class Constant(Node):
 class Variable(Node):
     affine = True
     is_symmetric = False
+    # Whether it holds the two parts of a complex unknown.
+    is_pair = False
 
     def __init__(self, name: str, index: int, shape: Shape) -> None:
         super().__init__(shape)
         self.name, self.index, self.variables = name, index, frozenset([index])
+
+
+class Complex(Node):
+    """A complex expression of unknowns. Other nodes are built on `pair`: its two parts, on a first axis."""
+
+    is_complex = True
+
+    def __init__(self, pair: Node, parts: tuple[Node, Node] | None = None) -> None:
+        """`parts` are the real and the imaginary part, where they are simpler than the pair."""
+        super().__init__(pair.shape[1:], [pair])
+        self.pair, self.parts, self.affine = pair, parts, pair.affine
 
 
 class Linear(Node):
@@ -280,8 +309,12 @@ class Norms(Node):
 
 
 class SingularValues(Node):
-    def __init__(self, operand: Node) -> None:
-        super().__init__((*operand.shape[:-2], min(operand.shape[-2:])), [operand])
+    def __init__(self, matrix: Node) -> None:
+        self.of_pair = isinstance(matrix, Complex)
+        super().__init__(
+            (*matrix.shape[:-2], min(matrix.shape[-2:])),
+            [matrix.pair if isinstance(matrix, Complex) else matrix],
+        )
 
 
 class Extreme(Node):

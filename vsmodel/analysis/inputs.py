@@ -12,7 +12,7 @@ from vsmodel.analysis import notes
 from vsmodel.analysis.graph import Constant
 from vsmodel.arrays import is_sparse
 from vsmodel.operators.base import Operator
-from vsmodel.operators.matrix import External
+from vsmodel.operators.complex_data import external
 
 
 def constant_from(name: str, value: object) -> Constant:
@@ -26,7 +26,7 @@ def constant_of(name: str, dataset: io.Dataset) -> Constant:
 
         values = from_dask(values, name)
     elif not (isinstance(values, np.ndarray | Operator) or is_sparse(values)):
-        values = External(values, name)
+        values = external(values, name)
     constant = Constant(values)
     constant.dataset, constant.gap_note = dataset, dataset.gap_note
     constant.is_mask, constant.mask_columns = dataset.is_mask, dataset.mask_columns

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.graph import Constant, Linear, Node, Product
 from vsmodel.arrays import Shape, dense, is_sparse, show_shape
 from vsmodel.errors import fault
@@ -17,6 +18,7 @@ from vsmodel.limits import MAX_ARRAY_ENTRIES, check_array_size
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 from vsmodel.operators.centred import Centred
+from vsmodel.operators.complex_data import composed, conjugated
 from vsmodel.operators.matrix import MatrixProduct
 from vsmodel.operators.sampling import Factored
 from vsmodel.operators.selection import Index, Reshape, Transpose
@@ -28,9 +30,16 @@ def transpose(node: Node) -> Node:
     if not isinstance(node, Constant):
         return arithmetic.linear(Transpose(node.shape), node)
     if isinstance(node.value, Operator):
-        return Constant(algebra.Adjoint(node.value))
+        return Constant(conjugated(algebra.Adjoint(node.value)))
     flipped = folding.rearranged(node, node.value.T)
     flipped.name = f"{node.label}.T" if node.label.isidentifier() else ""
+    return flipped
+
+
+def conjugate_transpose(node: Node) -> Node:
+    flipped = pairs.conjugate(transpose(node))
+    if isinstance(flipped, Constant) and node.is_complex:
+        flipped.name = f"{node.label}.H" if node.label.isidentifier() else f"({node.label}).H"
     return flipped
 
 
@@ -50,22 +59,41 @@ def reshape(node: Node, shape: Shape) -> Node:
 
 
 def matmul(left: Node, right: Node) -> Node:
+    shapes = (
+        left.value.array_shapes if isinstance(left, Constant) and isinstance(left.value, Operator) else None
+    )
+    if shapes and len(right.shape) > 1 and right.shape == shapes[0]:
+        return reshape(matmul(left, reshape(right, (right.size,))), shapes[1])
     _check_product(left.shape, right.shape)
     if len(left.shape) == 1 and len(right.shape) == 2:
         return matmul(transpose(right), left)
     if len(left.shape) == 1 or (isinstance(right, Constant) and len(right.shape) == 1 and left.variables):
         return arithmetic.total(arithmetic.multiply(left, right), (len(left.shape) - 1,))
     shape = left.shape[:1] + right.shape[1:]
-    if isinstance(left, Constant) and isinstance(right, Constant):
+    # In a report, an array before an operator stands where unknowns stood, and the product is an array.
+    is_applied = _is_operator(right) and _is_dense(left) and folding.is_lenient()
+    if isinstance(left, Constant) and isinstance(right, Constant) and not is_applied:
         return _multiply_constants(left, right, shape)
-    if isinstance(left, Constant):
+    if isinstance(left, Constant) and not is_applied:
         return _apply_matrix(left, right, 0)
     if isinstance(right, Constant):
         flipped = transpose(right)
         assert isinstance(flipped, Constant)
         flipped.name = flipped.name or f"({right.label}).T"
         return _apply_matrix(flipped, left, 1)
+    if right.is_complex:
+        return arithmetic.by_parts(partial(matmul, left), right)
+    if left.is_complex:
+        return arithmetic.by_parts(lambda part: matmul(part, right), left)
     return reshape(Product(left, reshape(right, (right.shape[0], right.size // right.shape[0]))), shape)
+
+
+def _is_operator(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, Operator)
+
+
+def _is_dense(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, np.ndarray)
 
 
 def _check_product(left: Shape, right: Shape) -> None:
@@ -94,11 +122,12 @@ def _multiply_constants(left: Constant, right: Constant, shape: Shape) -> Node:
     if isinstance(right.value, Operator) or (isinstance(left.value, Operator) and is_sparse(right.value)):
         folding.require_finite(left)
         folding.require_finite(right)
-        return Constant(algebra.chain(right.matrix, left.matrix))
+        return Constant(composed(right.matrix, left.matrix))
     if isinstance(left.value, Operator):
         return _apply_matrix(left, right, 0)
     is_dense = not (is_sparse(left.value) or is_sparse(right.value))
-    if is_dense and math.prod(shape) > MAX_ARRAY_ENTRIES and folding.is_lenient():
+    is_real = not (left.is_complex or right.is_complex)
+    if is_dense and is_real and math.prod(shape) > MAX_ARRAY_ENTRIES and folding.is_lenient():
         # A report may read some entries of a factorisation that was never formed.
         return Constant(Factored(left.array, right.array))
     if not (is_sparse(left.value) and is_sparse(right.value)):
@@ -122,7 +151,7 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
         raise fault(f"this selects no entries of {show_shape(node.shape)}", hint)
     if not isinstance(node, Constant):
         # Gathered rows may be part of a sampled product, and are checked once they are known to be formed.
-        gathers_rows = len(node.shape) == len(shape) == 2 and len(arrays) == 1
+        gathers_rows = len(node.shape) == len(shape) == 2 and len(arrays) == 1 and not node.is_complex
         return (Linear if gathers_rows else arithmetic.linear)(Index(key, node.shape, shape, label), node)
     if not isinstance(node.value, np.ndarray | Operator) and _suits_sparse(key):
         part = node.value[key]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ from vsmodel.analysis import folding, zeros
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.terms import Terms
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, as_complex, as_pair
 from vsmodel.errors import ModelError, Span
 from vsmodel.syntax import tree
 
@@ -61,6 +61,19 @@ class CheckedModel:
         # Subtracting from zero gives no -0.
         return 0.0 - objective if self.maximizes else objective
 
+    @cached_property
+    def declared(self) -> dict[str, Node]:
+        """The unknowns as the model speaks of them. Among `variables`, a complex one is its pair."""
+        return {v.name: self.evaluator.names[v.name] or v for v in self.variables}
+
+    def values_of(self, blocks: Sequence[Array]) -> dict[str, Any]:
+        """Each unknown as a result holds it, from the blocks that solvers have."""
+        arrays = (as_complex(b) if v.is_pair else b for v, b in zip(self.variables, blocks, strict=True))
+        return {v.name: a if a.shape else a.item() for v, a in zip(self.variables, arrays, strict=True)}
+
+    def blocks_of(self, values: Mapping[str, Any]) -> list[Array]:
+        return [(as_pair if v.is_pair else np.asarray)(values[v.name]) for v in self.variables]
+
     def at(self, blocks: Sequence[Array]) -> Snapshot:
         return Snapshot(self, blocks)
 
@@ -85,8 +98,10 @@ class Snapshot:
             name: node for name, node in model.evaluator.names.items() if node and not node.variables
         }
         for variable, block in zip(model.variables, blocks, strict=True):
-            value = self.names[variable.name] = Constant(block)
-            value.axes = tuple(axis if axis and axis.is_informative else None for axis in variable.axes)
+            value = self.names[variable.name] = Constant(as_complex(block) if variable.is_pair else block)
+            value.axes = tuple(
+                a if a and a.is_informative else None for a in model.declared[variable.name].axes
+            )
         self.evaluator = _SolutionEvaluator(self.names, model, blocks)
         self.evaluator.penalties = model.evaluator.penalties
 
@@ -111,7 +126,7 @@ class Snapshot:
         node = self.node(expr)
         assert isinstance(node, Constant)
         value = folding.values(node)
-        return np.array(value) if value.shape else float(value)
+        return np.array(value) if value.shape else value.item()
 
     def reports(self) -> dict[str, Any]:
         """A report that fails at this point is NaN: the solution must not be lost to it."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from vsmodel.analysis import pairing
-from vsmodel.analysis.graph import Constant, Variable
+from vsmodel.analysis.graph import Constant, Node
 from vsmodel.analysis.pairing import OpenAxis
 from vsmodel.io.dataset import Axis
 
@@ -21,9 +21,9 @@ class Naming:
         self.settled, self.has_names = settled, has_names
         self.dimensions: dict[str, Axis] = {}
         self._has_settled = False
-        self._open: list[tuple[Variable, int, OpenAxis]] = []
+        self._open: list[tuple[Node, int, OpenAxis]] = []
         # The unknown and its axis, the statement, the names that it met there, and whether in a product.
-        self._meetings: list[tuple[Variable, int, str, Axis, bool]] = []
+        self._meetings: list[tuple[Node, int, str, Axis, bool]] = []
 
     def _recall(self, key: str | tuple[str, int], length: int) -> Axis | None:
         known, axis = self.settled.get(key, (0, None))
@@ -46,7 +46,7 @@ class Naming:
             self.dimensions[dimension] = _whole(own)
         return fitted
 
-    def declare(self, variable: Variable, given: Sequence[Axis | None]) -> None:
+    def declare(self, variable: Node, given: Sequence[Axis | None]) -> None:
         if not self.has_names:
             return
         axes = []

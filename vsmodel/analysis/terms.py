@@ -21,12 +21,14 @@ from vsmodel.analysis.graph import (
 )
 from vsmodel.arrays import Numbers, collapse, highest, is_present, lowest, spread, varies, weighted_sum
 from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.complex_matrices import Doubled, of_real_form
 from vsmodel.atoms.lifts import Grouped, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.atoms.sets.extremes import Largest
 from vsmodel.atoms.sets.ordered import Ordered
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
+from vsmodel.operators.pairs import RealForm
 from vsmodel.operators.selection import Total
 
 
@@ -178,7 +180,7 @@ def _weighted_spectral(function: Separable, lift: SingularValues, node: Node) ->
         raise fault(
             message, "use one weight, or `mcp(svals(X), lam, gamma)` to spare the large ones", node.span
         )
-    return Spectral(function, lift.operands[0].shape, weighted=True)
+    return _spectral(function, lift, weighted=True)
 
 
 def _peel_weights(node: Node) -> tuple[Numbers, Node]:
@@ -193,14 +195,23 @@ def lifted(function: Proximable, inner: Node, even: bool, owner: Node) -> tuple[
     if not isinstance(inner, Norms | SingularValues):
         return function, require_affine(inner, owner)
     if not even:
-        message = f"`{owner.label}` is not an even penalty, so it cannot take `norms` or `svals`"
+        message = (
+            f"`{owner.label}` is not an even penalty, so it cannot take `norms`, `svals` or a complex value"
+        )
         raise fault(
             message, "the lifts work with `norm1`, `mcp`, `scad`, `logsum`, `huber` and the like", owner.span
         )
     argument = require_affine(inner.operands[0], owner)
     if isinstance(inner, Norms):
         return Grouped(function, inner.groups), argument
-    return Spectral(function, argument.shape), argument
+    return _spectral(function, inner), argument
+
+
+def _spectral(function: Proximable, values: SingularValues, weighted: bool = False) -> Proximable:
+    shape = values.operands[0].shape
+    if not values.of_pair:
+        return Spectral(function, shape, weighted)
+    return of_real_form(Spectral(Doubled(function), RealForm(shape[1:]).out_shape, weighted), shape[1:])
 
 
 def require_affine(argument: Node, owner: Node) -> Node:

@@ -40,12 +40,14 @@ def sparse_arguments(atoms: Sequence[AtomPart]) -> dict[str, Node]:
 
 
 def without_noise(value: Node, argument: Node, blocks: Sequence[Array]) -> Node:
-    if not isinstance(value, Constant) or value.shape != argument.shape or not value.finite:
+    shape = (2, *value.shape) if value.is_complex else value.shape
+    if not isinstance(value, Constant) or shape != argument.shape or not value.finite:
         return value
     affine, sizes = affine_of(argument), np.abs(value.array)
     size = affine.typical_size(blocks)
     noise: Numbers = ROUND_TRIP * max(float(sizes.max()), size)
     noise = noise + POLISHED * np.minimum(sizes.max(), affine.row_sizes(blocks) + NEIGHBOURS * size)
-    cleaned = Constant(np.where(sizes <= noise, 0.0, value.array))
+    is_noise = sizes <= noise
+    cleaned = Constant(np.where(is_noise.all(0) if value.is_complex else is_noise, 0.0, value.array))
     cleaned.axes = value.axes
     return cleaned

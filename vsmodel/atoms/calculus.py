@@ -21,7 +21,10 @@ from vsmodel.operators.selection import Selection
 
 
 class Rotated(Proximable):
-    """inner(scale * Q x + shift), for an orthogonal Q or a selection of distinct entries."""
+    """inner(scale * Q x + shift), for an orthogonal Q or a selection of distinct entries.
+
+    Q may also keep lengths and map into a subspace that the prox of `inner` does not leave.
+    """
 
     has_explicit_hessian = False
 
@@ -57,7 +60,8 @@ class Rotated(Proximable):
         return inner and Rotated(inner, self.rotation, self.scale, self.shift)
 
     def dual_scale(self, y: Array) -> float:
-        return self.inner.dual_scale(self.rotation.apply(y) / self.scale) if self.rotation.orthogonal else 0.0
+        is_whole = self.rotation.out_size >= self.rotation.in_size
+        return self.inner.dual_scale(self.rotation.apply(y) / self.scale) if is_whole else 0.0
 
     def tracking(self, start: Array) -> Proximable | None:
         inner = self.inner.tracking(self._inside(start))
@@ -88,7 +92,7 @@ class Rotated(Proximable):
         rotated = self.rotation.apply(v)
         nearest = self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2)
         back = self.rotation.adjoint((nearest - self.shift) / self.scale)
-        return back if self.rotation.orthogonal else (v - self.rotation.adjoint(rotated)) + back
+        return back if rotated.size >= v.size else (v - self.rotation.adjoint(rotated)) + back
 
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
         inner = self.inner.envelope_hessian(self._inside(v), step * self.scale**2, convexify)

@@ -23,6 +23,7 @@ from vsmodel.solvers.methods import COMMON, METHODS, Option
 
 WORDS = {"true": "true", "false": "false", "inf": "Infinity", "+inf": "Infinity", "-inf": "-Infinity"}
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?")
+COMPLEX = re.compile(rf"({NUMBER.pattern}(?=[+-]))?{NUMBER.pattern}j")
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, method: bool = True) -> None:
@@ -118,12 +119,14 @@ def literal(text: str, what: str) -> Any:
             raise ValueError(word[0])
         return WORDS.get(word[0]) or json.dumps(float(word[0]))
 
+    if COMPLEX.fullmatch(number := text.lower().replace("−", "-").replace(" ", "")):
+        return complex(number)
     try:
         return json.loads(re.sub(r"[^\[\],\s]+", as_json, text.lower().replace("−", "-")))
     except (ValueError, RecursionError):
         raise fault(
             f"{what} must be a number or an array of numbers, not `{printable(text)}`",
-            "for example 0.5, 1e-3, true or [[1, 2], [3, 4]]; formulas belong in the model",
+            "for example 0.5, 1e-3, 1+2j, true or [[1, 2], [3, 4]]; formulas belong in the model",
         ) from None
 
 

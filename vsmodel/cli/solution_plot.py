@@ -20,6 +20,11 @@ MOST_PANELS = 9
 MOST_NAMES = 30
 MOST_STEMS = 2000
 DATA_COLOURS = ("0.7", "C1")
+# An axis up to this length numbers colours or components, and is no depth.
+MOST_CHANNELS = 4
+# Below this share of the largest modulus a phase is mostly noise, and fades out.
+FAINT = 0.1
+PHASE_TICKS = {-np.pi: "−π", 0.0: "0", np.pi: "π"}
 
 
 def draw_run(figure: Any, result: Result, data: Arrays, title: str) -> None:
@@ -48,24 +53,65 @@ def _panels(result: Result, data: Arrays) -> list[Panel]:
         labels = result.labels.get(name, ()) if len(array) == len(value) else ()
         alike = {} if labels else _alike(np.shape(value), data)
         if array.ndim == 1:
-            form = _stems if labels or _is_sparse(array) or (array.size <= 20 and not alike) else _line
-            panels.append(partial(form, name, array, labels, alike))
+            panels += _of_vector(name, array, labels, alike)
             continue
-        form_2d = _image if _is_picture(array, alike) else _heat_map
-        panels += [partial(form_2d, f"{n} (data)", a, ()) for n, a in alike.items() if n not in shown]
-        panels.append(partial(form_2d, name, array, labels))
-        shown.update(alike)
-    scalars = {name: np.ravel(value)[0] for name, value in result.variables.items() if np.size(value) == 1}
+        is_picture = _is_picture(_modulus(name, array)[1], alike)
+        # A volume takes a row of panels, and a complex array two panels, so fewer arrays of data go beside
+        # it.
+        beside = list(alike.items())[: 1 if _is_volume(array) or np.iscomplexobj(array) else 2]
+        for other, values in beside:
+            panels += [] if other in shown else _of_array(f"{other} (data)", values, (), is_picture)
+        panels += _of_array(name, array, labels, is_picture)
+        shown.update(dict(beside))
+    scalars: dict[str, float] = {}
+    for name, entry in ((n, np.ravel(v)[0]) for n, v in result.variables.items() if np.size(v) == 1):
+        parts = {f"real({name})": entry.real, f"imag({name})": entry.imag}
+        scalars |= parts if np.iscomplexobj(entry) else {name: entry}
     if len(scalars) > 1 or not panels:
         panels.append(partial(_stems, "", drawable(np.array(list(scalars.values()))), list(scalars), {}))
     return panels
 
 
+def _of_vector(name: str, array: np.ndarray, labels: Sequence[str], alike: Arrays) -> list[Panel]:
+    if np.iscomplexobj(array):
+        moduli = {other: np.abs(values) for other, values in alike.items()}
+        return [*_of_vector(*_modulus(name, array), labels, moduli), partial(_phases, name, array)]
+    form = _stems if labels or _is_sparse(array) or (array.size <= 20 and not alike) else _line
+    return [partial(form, name, array, labels, alike)]
+
+
+def _of_array(name: str, array: np.ndarray, labels: Sequence[str], is_picture: bool) -> list[Panel]:
+    title, values = _modulus(name, array)
+    if not _is_volume(array) and not np.iscomplexobj(array):
+        return [partial(_image if is_picture else _heat_map, title, values, labels)]
+    limits = np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)
+    keys: dict[str, Any] = {"": ...}
+    if _is_volume(array):
+        middles = [(*[slice(None)] * axis, size // 2) for axis, size in enumerate(array.shape)]
+        keys = {
+            f"[{', '.join([*':' * axis, str(key[-1]), *':' * (2 - axis)])}]": key
+            for axis, key in enumerate(middles)
+        }
+    panels: list[Panel] = [partial(_greys, f"{title} {at}", values[key], limits) for at, key in keys.items()]
+    if np.iscomplexobj(array):
+        panels += [partial(_phase_map, f"{name} {at}", array[key], limits[1]) for at, key in keys.items()]
+    return panels
+
+
+def _modulus(name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+    """A real array stays as it is."""
+    return (f"|{name}|", np.abs(array)) if np.iscomplexobj(array) else (name, array)
+
+
+def _is_volume(array: np.ndarray) -> bool:
+    return array.ndim == 3 and min(array.shape) > MOST_CHANNELS
+
+
 def _alike(shape: tuple[int, ...], data: Arrays) -> Arrays:
-    """Up to two data arrays of this shape, masks only if there is nothing else."""
+    """Up to two data arrays of this shape, masks only if there is nothing else. Complex ones give moduli."""
     fitting = {name: drawable(np.squeeze(array)) for name, array in data.items() if array.shape == shape}
     unmasked = {name: array for name, array in fitting.items() if not np.isin(array, (0, 1)).all()}
-    return dict(list((unmasked or fitting).items())[:2])
+    return dict(_modulus(*named) for named in list((unmasked or fitting).items())[:2])
 
 
 def _visible(array: np.ndarray) -> np.ndarray:
@@ -144,3 +190,35 @@ def _heat_map(name: str, array: np.ndarray, labels: Sequence[str], axes: Any) ->
     if 0 < len(labels) <= MOST_NAMES:
         axes.set_yticks(range(len(labels)), map(plot_label, labels))
     axes.set_title(f"{plot_label(name, 40)}, {' × '.join(map(str, array.shape))}")
+
+
+def _greys(name: str, array: np.ndarray, limits: tuple[float, float], axes: Any) -> None:
+    picture = _mapped(name, array, axes, cmap="gray", vmin=limits[0], vmax=limits[1])
+    axes.figure.colorbar(picture, ax=axes, shrink=0.7)
+
+
+def _phase_map(name: str, array: np.ndarray, largest: float, axes: Any) -> None:
+    strength = np.nan_to_num(np.minimum(np.abs(array) / (FAINT * largest), 1.0)).reshape(len(array), -1)
+    colours = {"cmap": "hsv", "vmin": -np.pi, "vmax": np.pi, "alpha": strength}
+    picture = _mapped(f"phase of {name}", np.angle(array), axes, **colours)
+    bar = axes.figure.colorbar(picture, ax=axes, shrink=0.7)
+    bar.set_ticks(list(PHASE_TICKS), labels=PHASE_TICKS.values())
+
+
+def _mapped(name: str, array: np.ndarray, axes: Any, **colours: Any) -> Any:
+    rows = array.reshape(len(array), -1)
+    aspect = "equal" if max(rows.shape) <= 4 * min(rows.shape) else "auto"
+    axes.set_title(plot_label(name.strip(), 40))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    # Averaging would take the phases on both sides of π to zero.
+    return axes.imshow(rows, aspect=aspect, interpolation="nearest", **colours)
+
+
+def _phases(name: str, array: np.ndarray, axes: Any) -> None:
+    at = _visible(array)
+    axes.plot([0, array.size - 1], [0, 0], color="0.6", linewidth=0.8)
+    axes.plot(at, np.angle(array[at]), "C0o", markersize=3)
+    axes.set(title=f"phase of {plot_label(name)}", ylim=(-3.4, 3.4))
+    axes.set_yticks(list(PHASE_TICKS), PHASE_TICKS.values())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -40,6 +40,12 @@ def listed(values: np.ndarray, labels: Sequence[str] | None) -> str:
     return table([[label, *row] for label, row in zip(labels, rows, strict=True)] if labels else rows)
 
 
+def extent(values: np.ndarray) -> str:
+    if np.iscomplexobj(values):
+        return f"complex, with moduli {extent(np.abs(values))}"
+    return f"from {values.min():.6g} to {values.max():.6g}"
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.3f} s" if seconds < 10 else f"{seconds:.1f} s"
 
@@ -60,7 +66,7 @@ def _shown(name: str, value: Any, labels: Sequence[str]) -> str:
         chosen = np.argsort(-np.abs(array), kind="stable")[: min(nonzeros, LARGEST_SHOWN)]
         heading += f"; the {len(chosen)} largest:" if nonzeros > len(chosen) else ""
     else:
-        return f"{heading}, from {array.min():.6g} to {array.max():.6g}"
+        return f"{heading}, {extent(array)}"
     cells = [
         [printable(labels[i], 40) if labelled else f"[{i}]", *(f"{entry:.6g}" for entry in rows[i])]
         for i in map(int, chosen)

@@ -73,7 +73,7 @@ def explain(compiled: Compiled) -> Explanation:
     explanation = Explanation(as_text(sections))
     explanation.latex, explanation._markdown = as_latex(sections), as_markdown(sections)
     explanation.facts = {
-        "variables": {block.name: list(block.shape) for block in compiled.problem.blocks},
+        "variables": {name: list(node.shape) for name, node in compiled.model.declared.items()},
         "maximized": compiled.model.maximizes,
         "terms": [
             {
@@ -116,10 +116,11 @@ def _gradients(split: Split, notation: Notation) -> dict[str, dict[str, Expr]]:
 
 def _unknowns(split: Split) -> list[Line]:
     lines = []
-    for i, block in enumerate(split.problem.blocks):
-        size = f"{' × '.join(map(str, block.shape))} entries" if block.shape else "a scalar"
+    for i, (name, node) in enumerate(split.compiled.model.declared.items()):
+        kind = "complex " * node.is_complex
+        size = f"{' × '.join(map(str, node.shape))} {kind}entries" if node.shape else f"a {kind}scalar"
         side = "y" if i in split.ys else "x"
-        lines.append(Line([Math(block.name, math_name(block.name)), f": {size}, in the paper's {side}"]))
+        lines.append(Line([Math(name, math_name(name)), f": {size}, in the paper's {side}"]))
     return lines
 
 

@@ -32,7 +32,9 @@ def make(kind: str, head: Any = "", operands: Iterable[Expr] = (), shape: Shape 
     return _BUILT.setdefault(key, Expr(*key))
 
 
-def number(value: float | Fraction) -> Expr:
+def number(value: complex | Fraction) -> Expr:
+    if isinstance(value, complex):
+        return add(number(value.real), product(number(value.imag), make("name", "1j")))
     if not isinstance(value, Fraction):
         if not np.isfinite(value):
             return make("name", str(float(value)))
@@ -135,11 +137,15 @@ def transpose(expr: Expr) -> Expr:
     if len(expr.shape) < 2:
         return expr
     scalars, rest = peel(expr)
-    if rest.kind == "transpose":
+    if rest.kind == "transpose" and not rest.head:
         return product(scalars, rest.operands[0])
-    if rest.kind == "matmul" and rest.operands[1].kind == "transpose":
+    if rest.kind == "matmul" and rest.operands[1].kind == "transpose" and not rest.operands[1].head:
         return product(scalars, matmul(rest.operands[1].operands[0], transpose(rest.operands[0])))
     return product(scalars, make("transpose", "", [rest], rest.shape[::-1]))
+
+
+def conjugate_transpose(expr: Expr) -> Expr:
+    return make("transpose", "H", [expr], expr.shape[::-1])
 
 
 def reshape(expr: Expr, shape: Shape) -> Expr:
@@ -165,4 +171,5 @@ def total(expr: Expr, axes: Sequence[int] | None = None) -> Expr:
     if expr.kind == "call" and expr.head == "abs":
         return call("norm1", *expr.operands, shape=())
     base, exponent = base_and_exponent(expr)
+    base = base.operands[0] if base.kind == "call" and base.head == "abs" else base
     return call("sum_squares", base, shape=()) if exponent == 2 else call("sum", expr, shape=())

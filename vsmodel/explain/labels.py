@@ -43,7 +43,7 @@ class Labels:
                 shown = self._convert(parsed[0])
                 return ex.product(shown, shape=shape)
         if not shape:
-            return ex.number(float(value))  # type: ignore[arg-type]
+            return ex.number(np.asarray(value).item())
         if isinstance(value, np.ndarray) and len(shape) == 1 and shape[0] <= 6:
             return ex.make("array", "", map(ex.number, value), shape)
         name = next((n for n, v in self.unnamed.items() if _same(v, value)), None) or next(self._names)
@@ -86,7 +86,7 @@ class Labels:
         return self._parsed[text]
 
     def _convert(self, expr: tree.Expr) -> Expr:
-        if isinstance(expr, tree.Number):
+        if isinstance(expr, tree.Number | tree.Imaginary):
             return ex.number(expr.value)
         if isinstance(expr, tree.String):
             return ex.make("text", expr.span.text)
@@ -125,6 +125,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "^": ex.power,
     "@": ex.matmul,
     ".T": ex.transpose,
+    ".H": ex.conjugate_transpose,
 }
 
 

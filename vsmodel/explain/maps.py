@@ -10,10 +10,12 @@ from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
 from vsmodel.operators.algebra import Adjoint, Chain
 from vsmodel.operators.base import Operator
+from vsmodel.operators.complex_data import ByParts, ComplexScale, Conjugated
 from vsmodel.operators.convolution import PartialConvolution
 from vsmodel.operators.cumulative import Cumulative
 from vsmodel.operators.differences import Difference, Gradient
 from vsmodel.operators.filtering import IMAGE, Filtering
+from vsmodel.operators.fourier import Fourier, NonuniformFourier, Shift
 from vsmodel.operators.matrix import Matrix, MatrixProduct
 from vsmodel.operators.radon import Radon
 from vsmodel.operators.sampling import Mask
@@ -32,6 +34,9 @@ def mapped(
     before, after = (operator.in_shape, operator.out_shape)[:: -1 if adjoint else 1]
     if operator.diagonal is not None:
         return ex.product(labels.constant(operator.diagonal, operator.label), z)
+    if isinstance(operator, ComplexScale):
+        factor = labels.constant(operator.factor, operator.label)
+        return ex.product(ex.call("conj", factor) if adjoint else factor, z)
     if isinstance(operator, Mask):
         return ex.product(labels.constant(operator.values, operator.label), z)
     if isinstance(operator, Broadcast) and not adjoint:
@@ -72,6 +77,8 @@ def _on_full_array(
         case PartialConvolution(values=values):
             known = labels.reshaped(values, operator.label)
             return convolved(operator.filtering, operator.source, z, known, adjoint)
+        case Fourier() | Shift():
+            return _fourier(operator, z, adjoint)
         case MatrixProduct(axis=0):
             return _multiplied(operator.factor, z, labels, adjoint)
         case MatrixProduct():
@@ -84,21 +91,38 @@ def _on_full_array(
     return ex.call(name, z, *arguments, shape=after, **keywords)
 
 
+def _fourier(operator: Fourier | Shift, z: Expr, adjoint: bool) -> Expr:
+    prefix, rank, axes = "i" * (operator.inverse != adjoint), len(operator.in_shape), operator.axes
+    is_whole, is_last = len(axes) == rank, sorted(axes) == list(range(rank - len(axes), rank))
+    if isinstance(operator, Shift):
+        return ex.call(
+            f"{prefix}fftshift", z, shape=z.shape, **({} if is_whole else {"axes": ex.integers(axes)})
+        )
+    suffix = {1: "", 2: "2"}.get(len(axes), "n") if is_last else "n"
+    keywords = {} if is_whole or suffix != "n" else {"axes": ex.integers(axes)}
+    return ex.call(f"{prefix}fft{suffix}", z, shape=z.shape, **keywords, norm=ex.make("text", '"ortho"'))
+
+
 def _multiplied(matrix: Operator, z: Expr, labels: Labels, adjoint: bool) -> Expr:
     if isinstance(matrix, Adjoint):
         return _multiplied(matrix.operator, z, labels, not adjoint)
+    if isinstance(matrix, ByParts):
+        return _multiplied(matrix.operator, z, labels, adjoint)
+    if isinstance(matrix, Conjugated):
+        return ex.call("conj", _multiplied(matrix.operator, ex.call("conj", z), labels, adjoint))
     if isinstance(matrix, Chain):
         for factor in matrix.factors[:: -1 if adjoint else 1]:
             z = _multiplied(factor, z, labels, adjoint)
         return z
-    if matrix.diagonal is not None:
-        return mapped(matrix, z, labels)
+    if matrix.diagonal is not None or isinstance(matrix, ComplexScale):
+        return mapped(matrix, z, labels, adjoint)
     label = matrix.label or type(matrix).__name__
     if isinstance(matrix, Matrix):
         shown = labels.constant(matrix.values, label)
     else:
         shown = ex.make("name", label, (), (matrix.out_size, matrix.in_size))
-    return ex.matmul(ex.transpose(shown) if adjoint else shown, z)
+    flip = ex.conjugate_transpose if matrix.is_complex else ex.transpose
+    return ex.matmul(flip(shown) if adjoint else shown, z)
 
 
 def _function(operator: Operator, labels: Labels) -> tuple[str, list[Expr], dict[str, Expr]] | None:
@@ -114,6 +138,8 @@ def _function(operator: Operator, labels: Labels) -> tuple[str, list[Expr], dict
             return "cumsum", [], {"axis": ex.number(operator.axis)} if rank > 1 else {}
         case Radon():
             return "radon", [labels.reshaped(operator.angles, operator.label)], {}
+        case NonuniformFourier():
+            return "nufft", [labels.reshaped(operator.points, operator.label)], {}
         case Wavelet():
             return _wavelet(operator)
     return None

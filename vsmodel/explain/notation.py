@@ -7,6 +7,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
+from vsmodel.analysis.arithmetic import squared_operand
 from vsmodel.analysis.fusion import Fused, is_entrywise
 from vsmodel.analysis.graph import (
     Add,
@@ -23,6 +24,7 @@ from vsmodel.analysis.graph import (
     Variable,
 )
 from vsmodel.analysis.model import CheckedModel
+from vsmodel.analysis.pairs import holds_pair
 from vsmodel.analysis.terms import joins_terms
 from vsmodel.arrays import is_number
 from vsmodel.atoms.registry import ATOMS
@@ -31,7 +33,8 @@ from vsmodel.atoms.scalar.zero import ZERO
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
-from vsmodel.explain.maps import convolved, mapped
+from vsmodel.explain.maps import convolved
+from vsmodel.explain.pairs import later_axes, shown_shape, through
 from vsmodel.operators.filtering import IMAGE
 
 # Functions that only the compiler has, in the words of the language.
@@ -66,20 +69,22 @@ class Notation:
             if not missing and pending.pop() not in self._values:
                 named = node.name and node.variables
                 self._values[node] = (
-                    ex.make("name", node.name, (), node.shape) if named else self.written_out(node)
+                    ex.make("name", node.name, (), shown_shape(node)) if named else self.written_out(node)
                 )
         return self._values[root]
 
     def written_out(self, node: Node) -> Expr:
         if isinstance(node, Constant):
-            return self.labels.constant(node.value, node.label)
+            return self.labels.constant(
+                (node.blame if node.is_pair and node.blame else node).value, node.label
+            )
         if isinstance(node, Variable):
             return self.value(node)
         if isinstance(node, Add):
             return ex.add(*map(self.value, node.operands))
         inner = self.value(node.operands[0])
         if isinstance(node, Linear):
-            return mapped(node.operator, inner, self.labels)
+            return through(node, inner, self.labels)
         if isinstance(node, Product):
             return ex.matmul(*map(self._in_full, node.operands))
         if isinstance(node, Convolved):
@@ -91,6 +96,12 @@ class Notation:
         if isinstance(node, SortedSum):
             return self.labels.as_written(node.span)
         if isinstance(node, Penalty):
+            # An even penalty takes the modulus by itself.
+            inner = (
+                inner.operands[0]
+                if inner.kind == "call" and inner.head == "abs" and node.atom.even
+                else inner
+            )
             if node.atom is ENTROPY:
                 return ex.add(ex.product(inner, ex.call("log", inner)), ex.product(ex.MINUS_ONE, inner))
             if node.atom is ZERO:
@@ -103,6 +114,8 @@ class Notation:
             spelt = SPELT_OUT.get(node.atom.name)
             parts = [inner, *self._parameters(node)]
             return spelt(*parts) if spelt else ex.make("entries", node.atom.name, parts, node.shape)
+        if squared_operand(node) and holds_pair(node):
+            return ex.power(ex.call("abs", inner), ex.number(2))
         if is_entrywise(node):
             fused, symbols = self._formula(node)
             return _from_sympy(fused.derived.expression, symbols)
@@ -113,9 +126,12 @@ class Notation:
         if node.groups.axes is None:
             groups = ex.make("text", " ".join((self.labels.arguments(node) or ["labels"])[-1].split()))
             return ex.call("norms", inner, groups=groups, shape=node.shape)
+        axes = later_axes(node.groups.axes) if holds_pair(node.operands[0]) else node.groups.axes
+        if not axes:
+            return ex.call("abs", inner, shape=node.shape)
         if not node.shape:
             return ex.call("norm2", inner, shape=())
-        return ex.call("norms", inner, axis=ex.integers(node.groups.axes), shape=node.shape)
+        return ex.call("norms", inner, axis=ex.integers(axes), shape=node.shape)
 
     def gradient(self, wanted: Callable[[Node, str], bool]) -> dict[str, Expr]:
         """By unknown, for the objective's terms that `wanted` accepts, given each term's node and role.
@@ -134,7 +150,7 @@ class Notation:
             for role, parts in shares.items():
                 seed = ex.add(*parts)
                 if isinstance(node, Variable):
-                    gradient[node.name] = ex.product(seed, shape=node.shape)
+                    gradient[node.name] = ex.product(seed, shape=shown_shape(node))
                     continue
                 onward = role if role is None else (node.role if isinstance(node, Linear) else "") or role
                 for operand, share in self._pull(node, seed):
@@ -146,7 +162,7 @@ class Notation:
             return [(operand, seed) for operand in node.operands if operand.variables]
         if isinstance(node, Linear):
             inner = node.operands[0]
-            return [(inner, mapped(node.operator, seed, self.labels, True, lambda: self._in_full(inner)))]
+            return [(inner, through(node, seed, self.labels, True, lambda: self._in_full(inner)))]
         if isinstance(node, Product):
             left, right = node.operands
             seed = ex.product(seed, shape=node.shape)
@@ -162,12 +178,16 @@ class Notation:
             matrix = self._in_full(node.operands[0])
             symmetric = ex.product(ex.number(0.5), ex.add(matrix, ex.transpose(matrix)))
             return [(node.operands[0], ex.product(seed, ex.call("inv", symmetric)))]
+        if holds_pair(node) and not squared_operand(node):
+            pair, factor = node.operands
+            slopes_of_product = (pair, self.value(factor)), (factor, ex.call("conj", self.value(pair)))
+            return [(inner, ex.product(seed, slope)) for inner, slope in slopes_of_product]
         fused, symbols = self._formula(node)
         slopes = (_from_sympy(partial, symbols) for partial in fused.derived.gradient)
         return [(inner, ex.product(seed, slope)) for inner, slope in zip(fused.inputs, slopes, strict=True)]
 
     def _in_full(self, node: Node) -> Expr:
-        return ex.product(self.value(node), shape=node.shape)
+        return ex.product(self.value(node), shape=shown_shape(node))
 
     def _parameters(self, node: Penalty) -> list[Expr]:
         texts = self.labels.arguments(node)[1:]

@@ -75,7 +75,8 @@ class Printer:
                 left = parts[0] if expr.operands[0].kind == "matmul" else parts[0].at(POWER)
                 return _joined([left, parts[1].at(POWER)], "@", r"\,", PRODUCT)
             case "transpose":
-                return _Form(f"{parts[0].at(ATOM).text}.T", rf"{{{parts[0].at(ATOM).latex}}}^{{\top}}", ATOM)
+                (text, latex, _), mark = parts[0].at(ATOM), r"\mathsf{H}" if expr.head else r"\top"
+                return _Form(f"{text}.{expr.head or 'T'}", f"{{{latex}}}^{{{mark}}}", ATOM)
             case "index":
                 text, latex, _ = parts[0].at(ATOM)
                 return _Form(f"{text}[{expr.head}]", f"{latex}[{math_text(expr.head)}]", ATOM)

@@ -14,8 +14,8 @@ from vsmodel.analysis.terms import AtomPart, SmoothPart, joins_terms
 from vsmodel.compiler import Compiled
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
-from vsmodel.explain.maps import mapped
 from vsmodel.explain.notation import Notation
+from vsmodel.explain.pairs import through
 from vsmodel.operators.stacked import Stacked
 from vsmodel.problem.roles import convex_terms_on, smoothed_blocks
 from vsmodel.problem.tape import SmoothTerm
@@ -105,7 +105,7 @@ def _leaves(objective: Node | None) -> Iterator[tuple[Node, tuple[Linear, ...]]]
 def _weighted(node: Node, path: tuple[Linear, ...], notation: Notation) -> Expr:
     expr = notation.written_out(node)
     for step in path:
-        expr = mapped(step.operator, expr, notation.labels)
+        expr = through(step, expr, notation.labels)
     return ex.total(expr)
 
 

@@ -13,8 +13,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from vsmodel.arrays import as_complex
 from vsmodel.errors import fault
-from vsmodel.io.dataset import check_real, dense_numbers, sparse_numbers
+from vsmodel.io.dataset import check_numbers, dataset_from, dense_numbers, sparse_numbers
 from vsmodel.io.files import opener, reading, size_of
 from vsmodel.io.names import quoted
 from vsmodel.io.text import read_lines
@@ -56,7 +57,7 @@ def _read_checked(stream: IO[bytes], size: int, what: str, text: bool = False) -
             "save an array of numbers, or a sparse matrix with scipy.sparse.save_npz",
         )
     if not text:
-        check_real(dtype, what)
+        check_numbers(dtype, what)
     check_array_size(shape, what)
     declared = math.prod(shape) * dtype.itemsize
     if text and declared > MAX_MANIFEST_BYTES:
@@ -104,7 +105,7 @@ def open_json(path: Path) -> Archive:
     text = "\n".join(read_lines(path))
     with reading(path, "JSON"):
         document = json.loads(text, object_pairs_hook=_without_repeats)
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or document.get("type") == "complex":
         return Archive({"": partial(json_array, document, str(path))})
     if MANIFEST in document:
         return Archive({}, document)
@@ -126,7 +127,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def json_array(value: Any, what: str) -> np.ndarray:
-    """Nested lists of numbers, with null for NaN. True and false with gaps become a masked array."""
+    """Nested lists of numbers, with null for NaN. True and false with gaps become a masked array.
+
+    A complex array is an object with two such lists, `real` and `imag`.
+    """
+    if isinstance(value, dict) and value.keys() - {"type"} == {"real", "imag"}:
+        parts = [dataset_from(json_array(value[part], what)).values for part in ("real", "imag")]
+        if parts[0].shape != parts[1].shape or any(map(np.iscomplexobj, parts)):
+            raise fault(f"{what} must have real and imaginary parts of one shape")
+        return as_complex(np.array(parts))
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(isinstance(e, int | float | None) for e in array.ravel()):

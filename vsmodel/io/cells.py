@@ -30,6 +30,7 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 WITH_POINT = _number_pattern(".", ",")
 WITH_COMMA = _number_pattern(",", ".")
+COMPLEX_NUMBER = re.compile(r"\s*\(?[-+\d.e ]{0,100}\d[ij]\)?\s*")
 POINT_TO_FLOAT = str.maketrans("d", "e", ",' ")
 COMMA_TO_FLOAT = str.maketrans("d,", "e.", ".' ")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Sparse
-from vsmodel.errors import ModelError, fault
+from vsmodel.errors import fault
 from vsmodel.io.schema import Schema
 from vsmodel.limits import check_array_size
 
@@ -52,7 +52,7 @@ Axes = tuple[Axis | None, ...]
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    # A float64 array, a canonical float64 CSR or CSC array, a linear operator or a dask array.
+    # A dense, or canonical CSR or CSC, array of float64 or complex128; a linear operator; or a dask array.
     values: Any
     axes: Axes = ()
     # Where the first empty cell of a file's table is. Such cells are NaN in `values`.
@@ -113,14 +113,8 @@ def with_masks(dataset: Dataset, positions: Sequence[int], schema: Schema) -> Da
     return replace(dataset, is_mask=len(positions) == schema.count, mask_columns=names)
 
 
-def complex_fault(what: str) -> ModelError:
-    return fault(f"{what} holds complex numbers", "models are real; pass the real and imaginary parts apart")
-
-
-def check_real(dtype: np.dtype, what: str) -> None:
-    if dtype.kind == "c":
-        raise complex_fault(what)
-    if dtype.kind not in "biuf":
+def check_numbers(dtype: np.dtype, what: str) -> None:
+    if dtype.kind not in "biufc":
         raise fault(f"{what} holds {NOT_NUMBERS.get(dtype.kind, dtype)}, not numbers")
 
 
@@ -130,13 +124,17 @@ def check_not_empty(shape: tuple[int, ...], what: str) -> None:
 
 
 def dense_floats(array: np.ndarray, what: str) -> np.ndarray:
-    """A float64 array comes back as it is."""
-    check_real(array.dtype, what)
+    """In double precision, real or complex. Such an array comes back as it is."""
+    check_numbers(array.dtype, what)
     check_array_size(array.shape, what)
     if array.dtype == np.float64:
         return np.asarray(array)
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.asarray(array, dtype=np.float64)
+        return np.asarray(array, _doubled(array.dtype))
+
+
+def _doubled(dtype: np.dtype) -> type:
+    return np.complex128 if dtype.kind == "c" else np.float64
 
 
 def dense_numbers(array: np.ndarray, what: str) -> np.ndarray:
@@ -154,17 +152,17 @@ def sparse_floats(matrix: Sparse, what: str) -> Sparse:
     """CSR or CSC with sorted, distinct indices. The argument is never modified."""
     from scipy import sparse
 
-    check_real(matrix.dtype, what)
+    check_numbers(matrix.dtype, what)
     if matrix.ndim != 2:
         raise fault(f"{what} is sparse with shape {matrix.shape}", "sparse data must be a matrix")
     check_array_size((max(matrix.shape),), f"one side of {what}")
     kind = sparse.csc_array if matrix.format == "csc" else sparse.csr_array
-    if isinstance(matrix, kind) and matrix.dtype == np.float64 and matrix.has_canonical_format:
+    if isinstance(matrix, kind) and matrix.dtype == _doubled(matrix.dtype) and matrix.has_canonical_format:
         return matrix
-    if matrix.dtype != np.float64:
+    if matrix.dtype != _doubled(matrix.dtype):
         # astype sums repeated entries, in place and in the narrow type, where they could wrap.
         matrix = matrix.tocoo(copy=True) if matrix.format in ("dok", "lil", "dia") else matrix.copy()
-        matrix.data = matrix.data.astype(np.float64)
+        matrix.data = matrix.data.astype(_doubled(matrix.dtype))
     converted = kind(matrix)
     if not converted.has_canonical_format:
         converted = converted.copy()

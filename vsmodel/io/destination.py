@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from vsmodel.errors import fault
-from vsmodel.io.files import IMAGE_SUFFIXES
+from vsmodel.errors import fault, import_extra
+from vsmodel.io.files import HDF5_SUFFIXES, IMAGE_SUFFIXES, TIFF_SUFFIXES
 
 RESULT_SUFFIXES = (".npz", ".mat", ".json", ".csv", ".tsv")
-ARRAY_SUFFIXES = (".npy", *RESULT_SUFFIXES, *IMAGE_SUFFIXES)
+ONE_ARRAY_SUFFIXES = (".npy", ".cfl", *HDF5_SUFFIXES, *IMAGE_SUFFIXES)
+ARRAY_SUFFIXES = (*RESULT_SUFFIXES, *ONE_ARRAY_SUFFIXES)
 MAX_JPEG_SIDE = 65_500
 
 
@@ -36,6 +37,8 @@ def check_unclaimed(path: Path, inputs: Iterable[Path]) -> None:
 
 def check_format(path: Path, shape: tuple[int, ...] | None) -> None:
     suffix = path.suffix.lower()
+    if suffix in HDF5_SUFFIXES and shape is not None:
+        import_extra("h5py", "hdf5", f"writing {path}")
     if suffix not in ARRAY_SUFFIXES:
         formats = ", ".join(RESULT_SUFFIXES if shape is None else ARRAY_SUFFIXES)
         raise fault(f"cannot tell how to write {path} from its extension", f"use one of {formats}")
@@ -48,13 +51,31 @@ def check_format(path: Path, shape: tuple[int, ...] | None) -> None:
     elif suffix in (".csv", ".tsv") and len(shape) > 2:
         raise fault(f"{path} is a table, and cannot hold an array of shape {shape}", "use .npy or .mat")
     elif suffix in IMAGE_SUFFIXES:
-        if len(shape) < 2 or tuple(shape[2:]) not in ((), (1,), (3,)) or 0 in shape:
+        if len(shape) < 2 or (is_volume(shape) and suffix not in TIFF_SUFFIXES) or 0 in shape:
             raise fault(
                 f"{path} is an image, and cannot hold an array of shape {shape}",
-                "an image is (height, width) or (height, width, 3); use .npy for other shapes",
+                "an image is (height, width) or (height, width, 3); use .tif for a volume, or .npy",
             )
         if suffix in (".jpg", ".jpeg") and max(shape) > MAX_JPEG_SIDE:
             raise fault(f"{path} cannot hold shape {shape}: a JPEG's side is at most 65,500", "use .png")
+
+
+def is_volume(shape: tuple[int, ...]) -> bool:
+    return tuple(shape[2:]) not in ((), (1,), (3,))
+
+
+def check_picture(path: Path, name: str, shape: tuple[int, ...], is_complex: bool, as_floats: bool) -> None:
+    """That an image file can hold such values."""
+    suffix = path.suffix.lower()
+    if suffix not in IMAGE_SUFFIXES:
+        return
+    if is_complex:
+        hint = f"save `report magnitude = abs({name})` as the picture, or use .npy, .mat, .h5 or .cfl"
+        raise fault(f"{path} is an image, and cannot hold `{name}`, which is complex", hint)
+    if as_floats and suffix not in TIFF_SUFFIXES:
+        raise fault(f"{path} cannot hold floats", "use .tif with --depth float")
+    if suffix in TIFF_SUFFIXES and (as_floats or is_volume(shape)):
+        import_extra("tifffile", "tiff", f"writing {path} as floats")
 
 
 def check_writable(path: Path) -> Path:

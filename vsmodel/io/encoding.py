@@ -50,6 +50,8 @@ def level_codes(cells: Sequence[object], from_file: bool = False) -> tuple[Array
 
 def tabulate(coded: Array, own: Schema, what: str, like: Schema | None = None) -> Dataset:
     """A table whose text columns hold `level_codes`, as a matrix. `like` gives the levels to use."""
+    if np.iscomplexobj(coded) and (own.levels or (like and like.levels)):
+        raise fault(f"{what} holds both complex numbers and levels", "pass the complex columns apart")
     schema, notes = own, _doubts(own, len(coded), what) if own.levels and like is None else []
     if like is not None:
         if like.names and own.names and list(map(folded, like.names)) != list(map(folded, own.names)):

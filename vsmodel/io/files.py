@@ -16,7 +16,8 @@ from vsmodel.errors import ModelError, fault, suggest
 from vsmodel.muting import muted
 
 MAX_TEXT_BYTES = 2_000_000_000
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+TIFF_SUFFIXES, HDF5_SUFFIXES = (".tif", ".tiff"), (".h5", ".hdf5")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp")
 # The module that unpacks each.
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 # Their warnings are about parts of a file that are not used. Some name their caller as the source.

@@ -14,7 +14,7 @@ from vsmodel.errors import fault
 from vsmodel.io.dataset import Dataset, check_not_empty, with_masks
 from vsmodel.io.encoding import level_codes, tabulate
 from vsmodel.io.names import quoted
-from vsmodel.io.objects import ENCODE_HINT, as_array, real_array
+from vsmodel.io.objects import ENCODE_HINT, as_array, number_array
 from vsmodel.io.row_order import with_index
 from vsmodel.io.schema import Schema
 from vsmodel.io.selection import Selection
@@ -133,7 +133,7 @@ def _tabulated(
     describe: Callable[[int], str] | None = None,
 ) -> Dataset:
     schema = Schema(len(columns), names)
-    coded = np.empty((len(columns[0].entries), len(columns)), order="F")
+    coded = np.zeros((len(columns[0].entries), len(columns)), order="F")
     levels, masks = {}, []
     for position, (entries, is_categorical) in enumerate(columns):
         place = describe(position) if describe else f"column {quoted(schema.name(position))} of {what}"
@@ -148,6 +148,8 @@ def _tabulated(
             coded[:, position], levels[position] = level_codes(cells)
             continue
         hint = "in the training data it holds numbers" if selection.like else ENCODE_HINT
-        coded[:, position], is_mask = real_array(entries, place, hint)
+        numbers, is_mask = number_array(entries, place, hint)
+        coded = coded.astype(complex, copy=False) if np.iscomplexobj(numbers) else coded
+        coded[:, position] = numbers
         masks += [position] * is_mask
     return with_masks(tabulate(coded, replace(schema, levels=levels), what, like), masks, schema)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
-from vsmodel.errors import ModelError, fault, import_extra
-from vsmodel.io.dataset import check_real
+from vsmodel.errors import fault
 from vsmodel.io.destination import atomic_write
 from vsmodel.io.files import Opener, opener, reading
+from vsmodel.io.tiff import PREVIEW_BIT, flatten, read_tiff
 from vsmodel.limits import check_array_size
 
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP")
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-ORIENTATION_TAG, BITS_TAG, SAMPLE_FORMAT_TAG = 274, 258, 339
-# TIFF's NewSubfileType, and its mark of a smaller copy of another page.
-PAGE_KIND_TAG, PREVIEW_BIT = 254, 1
+PAGE_KIND_TAG, BITS_TAG, DESCRIPTION_TAG, SAMPLE_FORMAT_TAG, DEPTH_TAG = 254, 258, 270, 339, 32997
+# How ImageJ and tifffile describe a stack, of which the file may list only the first page.
+DESCRIBES_STACK = re.compile(r'^images=(?!1$)|"truncated": true', re.MULTILINE)
 # Pillow keeps the high byte of 16-bit colour. Decoding again with these layouts gives the low byte.
 LOW_BYTE_LAYOUTS = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L"}
 # Half a level of an 8-bit image: clipping less than this changes no pixel.
@@ -38,37 +40,32 @@ def read_image(path: Path) -> np.ndarray:
         except Image.UnidentifiedImageError:
             stream.seek(0)
             if stream.read(4) in TIFF_SIGNATURES:
-                return _read_tiff(path, content)
+                return read_tiff(path, content)
             raise fault(f"{path} is not a PNG, JPEG, TIFF or BMP image") from None
         with image:
-            _seek_picture(image, path)
+            if not _seek_picture(image, path):
+                return read_tiff(path, content)
             bands = 3 if image.mode == "P" else len(image.getbands())
             check_array_size((image.height, image.width, bands), str(path))
             if _is_beyond_pillow(image):
-                return _read_tiff(path, content)
-            pixels = _flatten(_pixels(image, content))
+                return read_tiff(path, content)
+            pixels = flatten(_pixels(image, content))
             return pixels == 1 if image.mode == "1" else pixels
 
 
-def _seek_picture(image: Any, path: Path) -> None:
-    # A phone's JPEG may carry previews as further frames.
-    if image.format == "MPO" or not getattr(image, "is_animated", False):
-        return
+def _seek_picture(image: Any, path: Path) -> bool:
+    """False for a TIFF stack."""
     if image.format != "TIFF":
-        raise _several_frames(path)
-    kinds = [image.tag_v2.get(PAGE_KIND_TAG, 0) for _ in ImageSequence.Iterator(image)]
-    image.seek(_picture_among(kinds, path))
-
-
-def _picture_among(page_kinds: list[int], path: Path) -> int:
-    pictures = [number for number, kind in enumerate(page_kinds) if not kind & PREVIEW_BIT] or [0]
-    if len(pictures) > 1:
-        raise _several_frames(path)
-    return pictures[0]
-
-
-def _several_frames(path: Path) -> ModelError:
-    return fault(f"{path} holds several frames, not one image", "save a stack as .npy")
+        # A phone's JPEG may carry previews as further frames.
+        if image.format != "MPO" and getattr(image, "is_animated", False):
+            raise fault(f"{path} holds several frames, not one image", "save a stack as .tif or .npy")
+        return True
+    if DESCRIBES_STACK.search(str(image.tag_v2.get(DESCRIPTION_TAG))) or DEPTH_TAG in image.tag_v2:
+        return False
+    kinds = (image.tag_v2.get(PAGE_KIND_TAG, 0) for _ in ImageSequence.Iterator(image))
+    pictures = list(islice((number for number, kind in enumerate(kinds) if not kind & PREVIEW_BIT), 2))
+    image.seek(pictures[0] if pictures else 0)
+    return len(pictures) < 2
 
 
 def _is_beyond_pillow(image: Any) -> bool:
@@ -116,52 +113,6 @@ def _decode_as(content: Opener, layout: str) -> np.ndarray:
         tile = image.tile[0]
         image.tile = [tile._replace(args=layout) if hasattr(tile, "_replace") else (*tile[:3], layout)]
         return np.asarray(ImageOps.exif_transpose(image))
-
-
-def _flatten(pixels: np.ndarray) -> np.ndarray:
-    """Lay what is transparent on white."""
-    if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
-        alpha = pixels[..., -1:]
-        pixels = np.where(alpha == 1, pixels[..., :-1], pixels[..., :-1] * alpha + (1 - alpha))
-    return np.ascontiguousarray(pixels[..., 0] if pixels.ndim == 3 and pixels.shape[2] == 1 else pixels)
-
-
-def _read_tiff(path: Path, content: Opener) -> np.ndarray:
-    tifffile = import_extra("tifffile", "tiff", f"reading {path}, a TIFF with deep colour,")
-    with content() as stream, tifffile.TiffFile(stream) as file:
-        page = file.pages[_picture_among([page.subfiletype for page in file.pages], path)]
-        check_array_size(page.shape, str(path))
-        check_array_size(page.chunks, str(path))
-        check_real(np.dtype(page.dtype), str(path))
-        colours = 3 if page.photometric == 2 else 1
-        is_one_image = page.axes in ("YX", "YXS", "SYX")
-        if not is_one_image or page.photometric > 2 or page.samplesperpixel > colours + 1:
-            raise fault(f"{path} is not one grey or RGB image", "save a stack or other channels as .npy")
-        try:
-            stored = page.asarray(maxworkers=1)
-        except (ValueError, ImportError, AttributeError, NotImplementedError) as error:
-            # Without that package tifffile unpacks only some kinds of compression.
-            if "imagecodecs" in str(error):
-                import_extra("imagecodecs", "tiff", f"reading {path}, a compressed TIFF with deep colour,")
-            raise
-        pixels = (np.moveaxis(stored, 0, -1) if page.axes == "SYX" else stored).astype(np.float64)
-        if stored.dtype.kind in "iu":
-            pixels /= 2 ** (page.bitspersample - (stored.dtype.kind == "i")) - 1
-        if page.photometric == 0:
-            pixels = 1 - pixels
-        if page.extrasamples == (1,):  # The colours are already multiplied by alpha.
-            pixels = pixels[..., :-1] + (1 - pixels[..., -1:])
-        elif page.extrasamples == (0,):  # Not alpha.
-            pixels = pixels[..., :-1]
-        return _flatten(_upright(pixels, int(page.tags.valueof(ORIENTATION_TAG, 1))))
-
-
-def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    if orientation in (2, 3, 6, 7):
-        pixels = pixels[:, ::-1]
-    return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
 
 
 def write_image(path: Path, name: str, values: np.ndarray) -> str | None:

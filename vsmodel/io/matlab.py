@@ -16,11 +16,11 @@ import numpy as np
 from scipy import sparse
 from scipy.io import matlab
 
-from vsmodel.display import printable
 from vsmodel.errors import ModelError, fault, import_extra
 from vsmodel.io.archives import MANIFEST, MAX_MANIFEST_BYTES, Archive
-from vsmodel.io.dataset import complex_fault, dense_numbers, sparse_numbers, squeeze_vector
+from vsmodel.io.dataset import dense_numbers, sparse_numbers, squeeze_vector
 from vsmodel.io.files import Opener, opener, reading, size_of
+from vsmodel.io.hdf5 import contents, member
 from vsmodel.io.names import quoted
 from vsmodel.limits import check_array_size
 
@@ -93,7 +93,7 @@ def _open_version_5(path: Path, content: Opener, header: bytes) -> Archive:
     def load(variable: Variable, most_bytes: int) -> Any:
         element = _unpack(content, order, variable.offset, most_bytes + 4096)
         parts = list(_parts(element, order))
-        expected = 6 if variable.flags & 0xFF == SPARSE_CLASS else 4
+        expected = (6 if variable.flags & 0xFF == SPARSE_CLASS else 4) + bool(variable.flags & COMPLEX_FLAG)
         if len(parts) != expected or any(kind not in DATA_TYPES or not whole for kind, _, whole in parts):
             raise ValueError(f"{variable.name} does not match its header")
         # To make an spmatrix, SciPy 1.15 follows a damaged index before it can be checked.
@@ -102,14 +102,13 @@ def _open_version_5(path: Path, content: Opener, header: bytes) -> Archive:
     def read(variable: Variable) -> Any:
         what = f"{quoted(variable.name)} in {path}"
         kind = variable.flags & 0xFF
-        if variable.flags & COMPLEX_FLAG:
-            raise complex_fault(what)
+        entry = 16 if variable.flags & COMPLEX_FLAG else 8
         if kind == SPARSE_CLASS:
             check_array_size((max(variable.nonzeros, *variable.shape),), what)
-            size = 16 * variable.nonzeros + 8 * max(variable.shape)
+            size = (8 + entry) * variable.nonzeros + 8 * max(variable.shape)
         elif kind in NUMERIC_CLASSES:
             check_array_size(variable.shape, what)
-            size = 8 * math.prod(variable.shape)
+            size = entry * math.prod(variable.shape)
         else:
             raise _not_numeric(what)
         with reading(path, KIND):
@@ -170,24 +169,6 @@ def _parts(element: bytes, order: str) -> Iterator[tuple[int, memoryview, bool]]
 
 def _open_hdf5(path: Path, content: Opener) -> Archive:
     h5py = import_extra("h5py", "hdf5", f"reading {path}, a version 7.3 MATLAB file,")
-
-    def member(group: Any, name: str) -> Any:
-        # Links and external storage would read other files than the one that was named.
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            raise ValueError(f"{printable(name)} is missing or is a link")
-        node = group[name]
-        if isinstance(node, h5py.Dataset) and (node.external or node.is_virtual):
-            raise ValueError(f"{printable(name)} is stored in another file")
-        return node
-
-    def contents(node: Any, what: str) -> np.ndarray:
-        if node.dtype.names == ("real", "imag") or node.dtype.kind == "c":
-            raise complex_fault(what)
-        if node.dtype.kind not in "biuf":
-            raise _not_numeric(what)
-        check_array_size(node.shape, what)
-        check_array_size(node.chunks or (), what)
-        return np.asarray(node[()])
 
     def read(name: str) -> Any:
         what = f"{quoted(name)} in {path}"

@@ -1,4 +1,4 @@
-"""Numbers, lists and arrays from Python, as floats."""
+"""Numbers, lists and arrays from Python, as real or complex floats."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import numpy as np
 from vsmodel.arrays import Array
 from vsmodel.display import printable
 from vsmodel.errors import fault
-from vsmodel.io.dataset import complex_fault, dense_floats
+from vsmodel.io.dataset import dense_floats
 from vsmodel.io.names import quoted
 from vsmodel.limits import check_array_size
 
 ENCODE_HINT = "pass encode=True to turn text into indicators"
 
 
-def real_array(value: Any, what: str, text_hint: str = ENCODE_HINT) -> tuple[Array, bool]:
+def number_array(value: Any, what: str, text_hint: str = ENCODE_HINT) -> tuple[Array, bool]:
     """Floats with NaN at the gaps, and whether they were true and false."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return dense_floats(value, what), False
@@ -27,15 +27,15 @@ def real_array(value: Any, what: str, text_hint: str = ENCODE_HINT) -> tuple[Arr
     if isinstance(value, np.ma.MaskedArray):
         hidden = np.ma.getmaskarray(value)
         shown = np.where(hidden, np.nan, value.data) if value.dtype.kind == "O" else value.data
-        values, is_mask = real_array(shown, what, text_hint)
+        values, is_mask = number_array(shown, what, text_hint)
         return np.where(hidden, np.nan, values), is_mask
     if isinstance(value, range):
         check_array_size((max(0, (value.stop - value.start) // value.step),), what)
     if isinstance(value, list | tuple) and any(
         issubclass(t, np.ma.MaskedArray) for t in set(map(type, value))
     ):
-        rows = [real_array(row, what, text_hint) for row in value]
-        return real_array([row for row, _ in rows], what)[0], all(is_mask for _, is_mask in rows)
+        rows = [number_array(row, what, text_hint) for row in value]
+        return number_array([row for row, _ in rows], what)[0], all(is_mask for _, is_mask in rows)
     array = as_array(value, what)
     if array.dtype.kind in "UST":
         raise fault(f"{what} holds text, not numbers", text_hint)
@@ -54,7 +54,7 @@ def as_array(value: Any, what: str) -> Array:
 
 
 def _from_objects(array: Array, what: str, text_hint: str) -> tuple[Array, bool]:
-    values, truths = np.empty(array.shape), 0
+    values, truths = np.zeros(array.shape), 0
     for index, entry in np.ndenumerate(array):
         hint = None
         if isinstance(entry, numbers.Real | Decimal | np.bool_) and not isinstance(entry, np.timedelta64):
@@ -65,7 +65,9 @@ def _from_objects(array: Array, what: str, text_hint: str) -> tuple[Array, bool]
             except (OverflowError, ValueError):
                 found = "a number outside the range of float64"
         elif isinstance(entry, numbers.Complex) and not isinstance(entry, np.timedelta64):
-            raise complex_fault(what)
+            values = values.astype(complex, copy=False)
+            values[index] = complex(entry)
+            continue
         elif isinstance(entry, str):
             found, hint = f"the text {quoted(entry)}", text_hint
         elif entry is None:

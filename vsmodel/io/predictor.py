@@ -94,7 +94,7 @@ def to_json(predictor: Predictor | Diagnostic) -> tuple[dict[str, Any], dict[str
 
 def _triplets(matrix: Sparse) -> Array:
     entries = matrix.tocoo()
-    return np.array([entries.row, entries.col, entries.data], float)
+    return np.array([entries.row, entries.col, entries.data], entries.dtype)
 
 
 def from_json(document: dict[str, Any], arrays: dict[str, Any]) -> Predictor | Diagnostic:
@@ -124,7 +124,7 @@ def from_json(document: dict[str, Any], arrays: dict[str, Any]) -> Predictor | D
         if entry["sparse_shape"] is not None:
             from scipy import sparse
 
-            stored = values[2], tuple(values[:2].astype(np.int64))
+            stored = values[2], tuple(values[:2].real.astype(np.int64))
             values = sparse_floats(sparse.coo_array(stored, tuple(entry["sparse_shape"])), f"`{name}`")
         axes = tuple(
             axis

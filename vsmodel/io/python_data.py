@@ -13,7 +13,7 @@ from vsmodel.errors import ModelError, fault
 from vsmodel.io.dataset import (
     Dataset,
     check_not_empty,
-    check_real,
+    check_numbers,
     dataset_from,
     sparse_numbers,
     squeeze_vector,
@@ -28,7 +28,7 @@ from vsmodel.io.frames import (
     read_series,
     read_text_array,
 )
-from vsmodel.io.objects import as_array, real_array
+from vsmodel.io.objects import as_array, number_array
 from vsmodel.io.read import read_selected
 from vsmodel.io.row_order import check_row_order, name_by_columns
 from vsmodel.io.selection import EVERYTHING, Selection
@@ -85,7 +85,11 @@ def _convert(value: Any, what: str, selection: Selection) -> Dataset:
     is_dask_array = comes_from(value, "dask") and hasattr(value, "chunks")
     if is_dask_array or (hasattr(value, "matvec") and hasattr(value, "shape")):
         if getattr(value, "dtype", None) is not None:
-            check_real(np.dtype(value.dtype), what)
+            check_numbers(np.dtype(value.dtype), what)
+        if is_dask_array and value.dtype.kind == "c":
+            raise fault(
+                f"{what} is a complex Dask array", "only real matrices stay on workers; call its compute()"
+            )
         return Dataset(value, is_mask=is_dask_array and value.dtype == bool)
     return _plain(value, what, selection)
 
@@ -95,7 +99,7 @@ def _plain(value: Any, what: str, selection: Selection) -> Dataset:
         array = as_array(value, what)
         if array.dtype.kind in "OUST" and array.ndim in (1, 2):
             return read_text_array(entries_of(value, what), what, selection)
-    values, is_mask = real_array(value, what)
+    values, is_mask = number_array(value, what)
     return Dataset(values, is_mask=is_mask)
 
 

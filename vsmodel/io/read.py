@@ -15,7 +15,7 @@ from vsmodel.io import result_format
 from vsmodel.io.archives import Archive, open_json, open_npz, read_npy
 from vsmodel.io.dataset import Axis, Dataset, check_not_empty, dataset_from, with_masks
 from vsmodel.io.encoding import tabulate
-from vsmodel.io.files import IMAGE_SUFFIXES, check_readable, format_of
+from vsmodel.io.files import HDF5_SUFFIXES, IMAGE_SUFFIXES, check_readable, format_of
 from vsmodel.io.names import listing, quoted
 from vsmodel.io.schema import Schema, positions_of
 from vsmodel.io.selection import Selection
@@ -25,7 +25,9 @@ from vsmodel.result import Result
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data", "")
 LIBSVM_SUFFIXES = (".libsvm", ".svm", ".svmlight")
-FORMATS = ".csv, .tsv, .txt, .xlsx, .npy, .npz, .mat, .json, .mtx, .libsvm, .png, .jpg, .tif and .bmp"
+FORMATS = (
+    ".csv, .tsv, .txt, .xlsx, .npy, .npz, .mat, .h5, .json, .cfl, .mtx, .libsvm, .png, .jpg, .tif and .bmp"
+)
 
 
 def read_data(
@@ -97,6 +99,10 @@ def _open_archive(path: Path) -> Archive | None:
         from vsmodel.io.matlab import open_mat
 
         return open_mat(path)
+    if suffix in HDF5_SUFFIXES:
+        from vsmodel.io.hdf5 import open_hdf5
+
+        return open_hdf5(path)
     return open_npz(path) if suffix == ".npz" else open_json(path) if suffix == ".json" else None
 
 
@@ -121,6 +127,8 @@ def _read(path: Path, selection: Selection) -> Dataset:
         raise fault(
             f"`skip` passes over lines of a table, and {path} is not one", "take rows by index: A[2:]"
         )
+    if suffix in HDF5_SUFFIXES and isinstance(selection.pick, str):
+        selection = replace(selection, pick=selection.pick.lstrip("/"))
     return _select(_open_archive(path) or Archive({"": lambda: _read_single(path)}), selection, path)
 
 
@@ -132,6 +140,12 @@ def _read_single(path: Path) -> Any:
         from vsmodel.io.sparse_text import read_matrix_market
 
         return read_matrix_market(path)
+    if suffix == ".cfl":
+        from vsmodel.io.bart import read_cfl
+
+        return read_cfl(path)
+    if suffix == ".hdr":
+        raise fault(f"{path} is only a header", f"for BART's data, name {path.with_suffix('.cfl').name}")
     if suffix in IMAGE_SUFFIXES:
         from vsmodel.io.images import read_image
 

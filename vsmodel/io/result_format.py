@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import is_sparse
+from vsmodel.arrays import as_complex, as_pair, is_sparse
 from vsmodel.display import printable
 from vsmodel.errors import fault
 from vsmodel.io import predictor
@@ -44,12 +44,15 @@ def as_array(value: Any) -> np.ndarray:
         check_array_size(value.shape, "the dense form of a sparse matrix")
         value = value.toarray()
     array = np.asarray(value)
-    return array if array.dtype.kind in "iu" else array.astype(np.float64, copy=False)
+    kind = array.dtype.kind
+    return array if kind in "iu" else array.astype(complex if kind == "c" else float, copy=False)
 
 
 def json_numbers(value: Any) -> Any:
-    """A number or nested lists, with None for what is not finite."""
+    """A number or nested lists, with None for what is not finite. Complex values are an object of two."""
     array = as_array(value)
+    if np.iscomplexobj(array):
+        return {"type": "complex", "real": json_numbers(array.real), "imag": json_numbers(array.imag)}
     finite = np.isfinite(array)
     return (array if finite.all() else np.where(finite, array.astype(object), np.array(None))).tolist()
 
@@ -100,6 +103,8 @@ def result_to_arrays(result: Result, legal_name: Callable[[str], str]) -> dict[s
             key = f"{legal_name(wish)[:55]}_{number}"
         arrays[key] = as_array(value)
         manifest[group][name] = {"array": key, "shape": arrays[key].shape}
+        if np.iscomplexobj(arrays[key]):
+            manifest[group][name]["type"] = "complex"
     return arrays | {MANIFEST: np.array(json.dumps(manifest, allow_nan=False))}
 
 
@@ -132,7 +137,7 @@ def _non_finite(result: Result, inline_groups: dict[str, dict[str, Any]]) -> dic
         values |= {f"{group}/{name}": value for name, value in members.items()}
     nulls = {}
     for place, value in values.items():
-        array = as_array(value)
+        array = as_pair(value) if np.iscomplexobj(value) else as_array(value)
         if not (finite := np.isfinite(array)).all():
             nulls[place] = [str(entry) for entry in array[~finite].tolist()]
     return {"non_finite": nulls}
@@ -163,20 +168,25 @@ def _restore(archive: Archive, path: Path, version: int) -> Result:
     manifest = archive.manifest if version > 1 else archive.manifest | ABSENT_FROM_FORMAT_1
 
     def numbers(place: str, entry: Any) -> Any:
-        if isinstance(entry, dict) and entry.get("type", "real") != "real":
-            kind = printable(str(entry["type"]))
+        kind = printable(str(entry.get("type", "real"))) if isinstance(entry, dict) else "real"
+        if kind not in ("real", "complex"):
             raise fault(
                 f"{path} holds an array of type `{kind}`, which this vsmodel cannot read", "upgrade vsmodel"
             )
-        if isinstance(entry, dict):
+        if isinstance(entry, dict) and "array" in entry:
             array = dataset_from(archive.readers[entry["array"]]()).values
             if math.prod(_typed(side, int) for side in entry["shape"]) != array.size:
                 raise ValueError(place)
-            array = array.reshape(entry["shape"])
+            # MATLAB saves complex values as real ones if no imaginary part is left.
+            array = array.reshape(entry["shape"]).astype(
+                complex if kind == "complex" else array.dtype, copy=False
+            )
         else:
-            array = dataset_from(json_array(entry, f"an entry of the result {path}")).values
+            inline = [entry["real"], entry["imag"]] if kind == "complex" else entry
+            array = dataset_from(json_array(inline, f"an entry of the result {path}")).values
             array[np.isnan(array)] = [float(text) for text in manifest["non_finite"].get(place, ["nan"])]
-        return array if array.ndim else float(array)
+            array = as_complex(array) if kind == "complex" else array
+        return array if array.ndim else array.item()
 
     groups = {
         group: {name: numbers(f"{group}/{name}", entry) for name, entry in manifest[group].items()}

@@ -13,7 +13,7 @@ import numpy as np
 
 from vsmodel.errors import fault
 from vsmodel.io.archives import Archive
-from vsmodel.io.dataset import complex_fault, dense_floats, sparse_floats, squeeze_vector
+from vsmodel.io.dataset import dense_floats, sparse_floats, squeeze_vector
 from vsmodel.io.files import reading
 from vsmodel.io.names import quoted
 from vsmodel.io.text import read_lines
@@ -31,14 +31,12 @@ def read_matrix_market(path: Path) -> Any:
     content = "\n".join([*lines, ""]).encode()
     with reading(path, "a Matrix Market file"):
         rows, columns, entries, storage, field, symmetry = mminfo(io.BytesIO(content))
-        if field == "complex":
-            raise complex_fault(str(path))
         if symmetry != "general" and rows != columns:
             raise fault(f"{path} calls a matrix of {rows} by {columns} {symmetry}")
         check_array_size((rows, columns) if storage == "array" else (max(rows, columns, entries),), str(path))
         if storage == "array" and symmetry != "general":
             entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-        _check_entries(lines, entries, 2 * (storage != "array") + (field != "pattern"), field, path)
+        _check_entries(lines, entries, 2 * (storage != "array"), field, path)
         if rows * columns == 0:
             return np.zeros((rows, columns))
         matrix = mmread(io.BytesIO(re.sub(rb"(?<=\s)\+", b"", content)))
@@ -47,10 +45,12 @@ def read_matrix_market(path: Path) -> Any:
     return sparse_floats(matrix, str(path))
 
 
-def _check_entries(lines: list[str], declared: int, per_line: int, field: str, path: Path) -> None:
+def _check_entries(lines: list[str], declared: int, indices: int, field: str, path: Path) -> None:
     """SciPy's reader stops at the first stray character of a line, and would take 1,5 for 1."""
     integer, real = r"[-+]?\d+", r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf|infinity|nan)"
-    fields = [integer] * (per_line - 1) + [integer if field in ("integer", "pattern") else real]
+    fields = [integer] * indices + {"pattern": [], "integer": [integer], "complex": [real, real]}.get(
+        field, [real]
+    )
     entry = re.compile(r"[ \t]+".join(fields), re.ASCII | re.IGNORECASE)
     count = -1  # The line of sizes comes first.
     for number, line in enumerate(lines, 1):

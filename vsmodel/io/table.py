@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from vsmodel.errors import fault
-from vsmodel.io.cells import Kind, is_truth, kind_of, readings
+from vsmodel.io.cells import COMPLEX_NUMBER, Kind, is_truth, kind_of, readings
 from vsmodel.io.dataset import Dataset, with_masks
 from vsmodel.io.encoding import level_codes, tabulate
 from vsmodel.io.layout import Layout, Row, filled_width, find_layout
@@ -239,6 +239,8 @@ class _Table:
 
     def text_hint(self, cells: list[str], column: int) -> str:
         name = self.layout.names[column] if self.layout.names else None
+        if any(map(COMPLEX_NUMBER.fullmatch, cells)):
+            return "a table holds real numbers: use .npy, or two columns and `a + 1j * b`"
         if _is_mostly_text(cells):
             return self.selection.hint_for_text(name, self.path)
         if self.selection.encode:

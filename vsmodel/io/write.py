@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from vsmodel.errors import fault
+from vsmodel.io import bart, hdf5, tiff
 from vsmodel.io.archives import MANIFEST
-from vsmodel.io.destination import atomic_write, check_format
-from vsmodel.io.files import IMAGE_SUFFIXES
+from vsmodel.io.destination import atomic_write, check_format, check_picture, is_volume
+from vsmodel.io.files import HDF5_SUFFIXES, IMAGE_SUFFIXES
 from vsmodel.io.result_format import as_array, json_numbers, result_to_arrays, result_to_json
 from vsmodel.result import Result
 
@@ -24,12 +25,15 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 MAX_MATLAB_NAME = 63
 
 
-def write_array(path: Path, name: str, values: Any, labels: Sequence[str] | None = None) -> str | None:
+def write_array(
+    path: Path, name: str, values: Any, labels: Sequence[str] | None = None, as_floats: bool = False
+) -> str | None:
     """`labels` name the rows of a table. Returns a note if an image had to be clipped."""
     array = as_array(values)
     check_format(path, array.shape)
+    check_picture(path, name, array.shape, np.iscomplexobj(array), as_floats)
     suffix = path.suffix.lower()
-    if suffix in IMAGE_SUFFIXES:
+    if suffix in IMAGE_SUFFIXES and not (as_floats or is_volume(array.shape)):
         from vsmodel.io.images import write_image
 
         return write_image(path, name, array)
@@ -37,6 +41,12 @@ def write_array(path: Path, name: str, values: Any, labels: Sequence[str] | None
     if suffix == ".npy":
         with atomic_write(path) as temporary, open(temporary, "wb") as stream:
             np.save(stream, array, allow_pickle=False)
+    elif suffix in IMAGE_SUFFIXES:
+        tiff.write_floats(path, array)
+    elif suffix in HDF5_SUFFIXES:
+        hdf5.write_hdf5(path, key, array)
+    elif suffix == ".cfl":
+        bart.write_cfl(path, array)
     elif suffix == ".npz":
         _write_npz(path, {key: array})
     elif suffix == ".mat":
@@ -99,6 +109,9 @@ def result_rows(result: Result) -> Iterator[list[Any]]:
 def _spreadsheet_cell(cell: Any) -> Any:
     if isinstance(cell, str) and (cell.lstrip().startswith(FORMULA_STARTS) or cell.startswith(("\t", "\r"))):
         return "'" + cell
+    if isinstance(cell, complex):
+        # As NumPy reads it. The brackets keep a leading sign from starting a formula.
+        return f"({cell.real}{cell.imag:+}j)"
     return cell.item() if isinstance(cell, np.generic) else cell
 
 

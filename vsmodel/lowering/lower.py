@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.constraints import require_room
 from vsmodel.analysis.model import CheckedModel
+from vsmodel.analysis.pairs import holds_pair
 from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import spread, weighted_sum
 from vsmodel.atoms import calculus
@@ -62,7 +63,11 @@ def _atom_terms(model: CheckedModel) -> list[Term]:
         text = part.span.text if part.span else "term"
         seen[text] += 1
         key = text if seen[text] == 1 else f"{text} ({seen[text]})"
-        terms.append(Term(part.function, affine_of(part.argument), part.role, key, part.span))
+        terms.append(
+            Term(
+                part.function, affine_of(part.argument), part.role, key, part.span, holds_pair(part.argument)
+            )
+        )
     return terms
 
 

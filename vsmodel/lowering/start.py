@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.arrays import Array, rms
+from vsmodel.arrays import Array, flat, rms
 from vsmodel.errors import fault
 from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -128,8 +128,8 @@ def _inside_domain(
     for filling in (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,):
         for i, block in ((i, problem.blocks[i]) for i in movable):
             x[block.place] = generator.random(block.size) if filling is None else filling
-            if i in definite and len(block.shape) == 2 and block.shape[0] == block.shape[1]:
-                x[block.place] *= np.eye(block.shape[0]).ravel()
+            if i in definite and len(block.shape) >= 2 and block.shape[-2] == block.shape[-1]:
+                x[block.place] *= flat(np.eye(block.shape[-1]), block.shape)
         _settled(problem, x, open_blocks)
         term = next((term for term in problem.smooth if not _is_finite(problem, term, x)), None)
         if term is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from operator import mul
 
@@ -36,6 +36,7 @@ class Scale(Operator):
     sparse = True
     has_columns = True
     has_entries = True
+    copies_entries = takes_complex = True
     diagonal: Numbers
 
     def __init__(self, factor: Numbers, shape: Shape, label: str = "") -> None:
@@ -97,7 +98,8 @@ class Adjoint(Operator):
         self.orthogonal, self.sparse = operator.orthogonal, operator.sparse
         self.has_columns, self.remote = operator.sparse, operator.remote
         self.has_entries = operator.has_entries
-        self.holds_data = operator.holds_data
+        self.holds_data, self.is_complex = operator.holds_data, operator.is_complex
+        self.array_shapes = operator.array_shapes and operator.array_shapes[::-1]
 
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint(x)
@@ -113,7 +115,8 @@ class Adjoint(Operator):
         return self.operator.entries
 
     def matrix(self) -> DenseOrSparse:
-        return self.operator.matrix().T
+        flipped = self.operator.matrix().T
+        return flipped.conj() if self.is_complex else flipped
 
     def times(self, columns: DenseOrSparse, transposed: bool = False) -> DenseOrSparse:
         return self.operator.times(columns, not transposed)
@@ -143,6 +146,9 @@ class Chain(Operator):
         # Picking or reordering the rows of a product leaves its columns at hand.
         self.has_columns = all(f.has_columns for f in factors) and all(f.sparse for f in self.mixing[1:])
         self.has_row_blocks = len(self.mixing) == 1 and self.mixing[0].has_row_blocks
+        self.is_complex = any(f.is_complex for f in self.mixing)
+        if shaped := [f.array_shapes for f in self.mixing if f.array_shapes]:
+            self.array_shapes = shaped[0][0], shaped[-1][1]
 
     def apply(self, x: Array) -> Array:
         return reduce(lambda value, f: f.apply(value), self.factors, x)
@@ -152,6 +158,16 @@ class Chain(Operator):
 
     def rough_adjoint(self, y: Array) -> Array:
         return reduce(lambda value, f: f.rough_adjoint(value), reversed(self.factors), y)
+
+    def rough_gram(self, weight: Numbers) -> Callable[[Array], Array] | None:
+        *earlier, last = self.factors
+        if last.diagonal is not None:
+            return chain(*earlier).rough_gram(weight * last.diagonal**2) if earlier else None
+        gram = last.rough_gram(weight)
+        if not (gram and earlier):
+            return gram
+        first = Chain(earlier)
+        return lambda x: first.adjoint(gram(first.apply(x)))
 
     def bound_norm(self) -> float:
         stretching = [f for f in self.factors if f.gram_spectrum("") is None]
@@ -310,6 +326,11 @@ def chain(*operators: Operator) -> Operator:
         elif factors and isinstance(factor, Scale) and isinstance(last := factors[-1], Scale):
             factors[-1] = _merge(last, factor)
         else:
+            while factors and (factor.fuses or factors[-1].fuses):
+                if not (fused := factor.after(factors[-1]) or factors[-1].before(factor)):
+                    break
+                factor = fused
+                factors.pop()
             factors.append(factor)
     if number != 1 or not factors:
         scale = Scale(number, operators[-1].out_shape)

@@ -19,6 +19,7 @@ from vsmodel.arrays import (
     dense,
     flat,
     spread,
+    squared_modulus,
     varies,
 )
 from vsmodel.operators.stencil import NotAStencil, Stencil
@@ -80,6 +81,16 @@ class Operator:
     has_row_blocks = False
     # How many rows of data each of its rows stands for.
     folded_rows = 1.0
+    # Whether each output entry is a multiple of one input entry, so that AᵀWA is diagonal.
+    copies_entries = False
+    # Whether its entries are complex. Solvers then meet it only inside a `ComplexMap`.
+    is_complex = False
+    # Whether `apply` and `adjoint` are right for complex arrays as they stand.
+    takes_complex = False
+    # Whether `after` and `before` are worth asking.
+    fuses = False
+    # The shapes of the arrays that a user's operator maps, if it declares any beside its flat ones.
+    array_shapes: tuple[Shape, Shape] | None = None
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -166,6 +177,17 @@ class Operator:
         """`adjoint`, with sums that may be rounded to single precision if that is quicker."""
         return self.adjoint(y)
 
+    def rough_gram(self, weight: Numbers) -> Callable[[Array], Array] | None:
+        """x -> Aᵀ weight A x, to single precision at least, if that is much quicker than its two products."""
+        return None
+
+    def after(self, first: Operator) -> Operator | None:
+        """One operator for `first` and then this one, if that is quicker than the two."""
+        return None
+
+    def before(self, second: Operator) -> Operator | None:
+        return None
+
     @cached_property
     def _by_column(self) -> Sparse:
         matrix: Sparse = self.matrix()
@@ -175,13 +197,19 @@ class Operator:
         """The operator with squared entries, applied to x >= 0. It sets scales, so estimates will do."""
         if self.orthogonal:
             return spread(float(np.mean(x)), self.out_shape)
-        return add_up(self.apply(np.sqrt(x) * signs) ** 2 for signs in _signs(self.in_shape)) / PROBES
+        return (
+            add_up(squared_modulus(self.apply(np.sqrt(x) * signs)) for signs in _signs(self.in_shape))
+            / PROBES
+        )
 
     def squared_adjoint(self, y: Array) -> Array:
         """The diagonal of AᵀYA for the weights y >= 0, or an estimate."""
         if self.orthogonal:
             return spread(float(np.mean(y)), self.in_shape)
-        return add_up(self.adjoint(np.sqrt(y) * signs) ** 2 for signs in _signs(self.out_shape)) / PROBES
+        return (
+            add_up(squared_modulus(self.adjoint(np.sqrt(y) * signs)) for signs in _signs(self.out_shape))
+            / PROBES
+        )
 
     @cached_property
     def column_squares(self) -> Numbers:
@@ -197,8 +225,8 @@ class Operator:
         return np.sqrt(self.column_squares)
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
-        """The eigenvalues of AᵀA in the "dct" or "fft" basis, or None if that basis does not
-        diagonalise it.
+        """The eigenvalues of AᵀA in the "dct" or "fft" basis, or for a pair in the "complex fft" basis.
+        None if that basis does not diagonalise it.
         """
         return 1.0 if self.orthogonal else None
 

@@ -11,7 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, add_up, is_sparse, spread
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    Shape,
+    Sparse,
+    add_up,
+    is_sparse,
+    spread,
+    squared_modulus,
+)
 from vsmodel.errors import fault
 from vsmodel.kernels import matrix_loops
 from vsmodel.kernels.cache import can_compile, kernel
@@ -114,14 +124,14 @@ class Matrix(Operator):
     def _squares(self) -> Sparse:
         """The squared entries. A sparse matrix's share its index arrays."""
         if not self.sparse:
-            return self.values**2
+            return squared_modulus(self.values)
         values: Sparse = self.values
-        return type(values)((values.data**2, values.indices, values.indptr), values.shape)
+        return type(values)((squared_modulus(values.data), values.indices, values.indptr), values.shape)
 
     def _squared_chunks(self) -> Iterator[tuple[slice, Array]]:
         rows = max(1, CHUNK_ENTRIES // self.in_size)
         for start in range(0, self.out_size, rows):
-            yield slice(start, start + rows), self.values[start : start + rows] ** 2
+            yield slice(start, start + rows), squared_modulus(self.values[start : start + rows])
 
     @cached_property
     def _transposed_squares(self) -> Sparse:
@@ -144,40 +154,49 @@ class External(Operator):
     """A SciPy or PyLops LinearOperator. Its adjoint is checked once, by the dot test."""
 
     holds_data = True
+    dtype: type = float
 
     def __init__(self, operator: Any, label: str = "") -> None:
         self.operator, self.label = operator, label
         self.out_shape, self.in_shape = (int(operator.shape[0]),), (int(operator.shape[1]),)
+        shapes = [tuple(getattr(operator, side, None) or ()) for side in ("dims", "dimsd")]
+        if tuple(map(math.prod, shapes)) == (self.in_size, self.out_size) and all(shapes):
+            self.array_shapes = tuple(map(int, shapes[0])), tuple(map(int, shapes[1]))
         generator = np.random.default_rng(0)
-        x, y = generator.standard_normal(self.in_shape), generator.standard_normal(self.out_shape)
+        x: Array
+        y: Array
+        x, y = (
+            generator.standard_normal(size * (1 + self.is_complex)).view(self.dtype)
+            for size in (self.in_size, self.out_size)
+        )
         try:
             image, back = np.ravel(operator.matvec(x.copy())), np.ravel(operator.rmatvec(y.copy()))
-            forward, backward = image @ y, x @ back
+            forward, backward = float(np.vdot(image, y).real), float(np.vdot(x, back).real)
         except Exception as error:
             message = f"the operator `{label}` failed on a test vector: {type(error).__name__}: {error}"
             raise fault(message, "it needs both `matvec` and its adjoint `rmatvec`") from None
-        if np.iscomplexobj(image) or np.iscomplexobj(back):
-            hint = "stack the real and imaginary parts into one real operator"
-            raise fault(f"the operator `{label}` is complex; models are real", hint)
+        self.gives_complex = np.iscomplexobj(image) or np.iscomplexobj(back)
+        if self.gives_complex and not self.is_complex:
+            return
         if not abs(forward - backward) <= 1e-5 * (np.linalg.norm(image) + np.linalg.norm(back)):
             raise fault(
                 f"the operator `{label}` fails the dot test: <Ax, y> = "
-                f"{forward:.6g}, <x, A.T y> = {backward:.6g}",
-                "`rmatvec` must be the exact adjoint of `matvec`",
+                f"{forward:.6g}, <x, A.{'H' if self.is_complex else 'T'} y> = {backward:.6g}",
+                "`rmatvec` must be the exact adjoint of `matvec`" + ", conjugated" * self.is_complex,
             )
 
     def apply(self, x: Array) -> Array:
-        return _by_column(self.operator.matvec, x)
+        return _by_column(self.operator.matvec, x, self.dtype)
 
     def adjoint(self, y: Array) -> Array:
-        return _by_column(self.operator.rmatvec, y)
+        return _by_column(self.operator.rmatvec, y, self.dtype)
 
 
-def _by_column(product: Any, x: Array) -> Array:
+def _by_column(product: Any, x: Array, dtype: type) -> Array:
     # Copies on both sides: the user's code may work in place or reuse its output.
     if x.ndim == 1:
-        return np.array(product(x.copy()), float).ravel()
-    return np.column_stack([_by_column(product, column) for column in x.T])
+        return np.array(product(np.array(x, dtype)), dtype).ravel()
+    return np.column_stack([_by_column(product, column, dtype) for column in x.T])
 
 
 class MatrixProduct(Operator):
@@ -189,6 +208,7 @@ class MatrixProduct(Operator):
         self.factor, self.axis, self.in_shape = factor, axis, shape
         self.out_shape = (factor.out_size, shape[1]) if axis == 0 else (shape[0], factor.out_size)
         self.sparse, self.remote = not factor.remote, factor.remote
+        self.is_complex, self.has_entries = factor.is_complex, factor.is_complex and factor.has_entries
 
     def _along(self, product: Any, x: Array) -> Array:
         return product(x) if self.axis == 0 else product(x.T).T

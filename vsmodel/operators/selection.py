@@ -19,6 +19,7 @@ class Selection(Operator):
 
     sparse = True
     has_columns = True
+    copies_entries = True
 
     @cached_property
     def positions(self) -> Array:
@@ -77,6 +78,8 @@ class Index(Selection):
 class Broadcast(Selection):
     """NumPy's broadcasting. Its adjoint sums over axes."""
 
+    takes_complex = True
+
     def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
         self.in_shape, self.out_shape = in_shape, out_shape
         padded = (1,) * (len(out_shape) - len(in_shape)) + in_shape
@@ -110,7 +113,7 @@ class Broadcast(Selection):
 
 
 class Reshape(Selection):
-    orthogonal = True
+    orthogonal = takes_complex = True
 
     def __init__(self, in_shape: Shape, out_shape: Shape) -> None:
         self.in_shape, self.out_shape = in_shape, out_shape
@@ -126,7 +129,7 @@ class Reshape(Selection):
 
 
 class Transpose(Selection):
-    orthogonal = True
+    orthogonal = takes_complex = True
 
     def __init__(self, shape: Shape) -> None:
         self.in_shape, self.out_shape = shape, shape[::-1]

@@ -6,7 +6,21 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse, dense, flat, is_sparse, ratio, varies
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    Shape,
+    Sparse,
+    as_complex,
+    as_pair,
+    dense,
+    flat,
+    is_sparse,
+    ratio,
+    varies,
+)
+from vsmodel.operators.algebra import Scale, chain
 from vsmodel.operators.base import Operator, diagonal_matrix, scale_rows
 
 Solve = Callable[[Array], Array]
@@ -135,9 +149,11 @@ def gram_solver(
 
 
 def _in_a_basis(diagonal: Numbers, mixing: Sequence[tuple[Numbers, Operator]]) -> Solve | None:
-    if varies(diagonal) or any(varies(weight) for weight, _ in mixing):
+    if varies(diagonal):
         return None
-    for basis in ("dct", "fft"):
+    # Weights on frequencies are part of the spectrum.
+    mixing = [(1.0, chain(op, Scale(np.sqrt(w), op.out_shape))) if varies(w) else (w, op) for w, op in mixing]
+    for basis in ("dct", "fft", "complex fft"):
         spectra = [found for _, operator in mixing if (found := operator.gram_spectrum(basis)) is not None]
         if len(spectra) < len(mixing):
             continue
@@ -150,7 +166,10 @@ def _in_a_basis(diagonal: Numbers, mixing: Sequence[tuple[Numbers, Operator]]) -
             return None
         if basis == "dct":
             return lambda b: scipy.fft.idctn(scipy.fft.dctn(b, norm="ortho") / total, norm="ortho")  # noqa: B023
-        return lambda b: scipy.fft.ifftn(scipy.fft.fftn(b) / total).real  # noqa: B023
+        if basis == "complex fft":
+            return lambda b: as_pair(scipy.fft.ifftn(scipy.fft.fftn(as_complex(b)) / total))  # noqa: B023
+        half = np.atleast_1d(total)[..., : mixing[0][1].in_shape[-1] // 2 + 1]
+        return lambda b: scipy.fft.irfftn(scipy.fft.rfftn(b) / half, b.shape)  # noqa: B023
     return None
 
 

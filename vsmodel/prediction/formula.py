@@ -75,8 +75,8 @@ class Formula:
         match expr:
             case tree.Operation(symbol="+"):
                 return f"({parts[0]})"
-            case tree.Operation(symbol=".T"):
-                return f"{parts[0]}.T"
+            case tree.Operation(symbol=".T" | ".H"):
+                return parts[0] + expr.symbol
             case tree.Operation() if len(parts) == 1:
                 return f"{expr.symbol} {parts[0]}"
             case tree.Operation():
@@ -101,6 +101,8 @@ class Formula:
                 return f"{expr.function.name}({', '.join(named)})"
             case tree.Name():
                 return expr.name
+            case tree.Imaginary():
+                return repr(expr.value)
             case tree.Number():
                 return repr(expr.value).removesuffix(".0")
         assert isinstance(expr, tree.String)

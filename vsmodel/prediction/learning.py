@@ -108,7 +108,7 @@ class Learner:
         if any(node and node.variables for node in nodes):
             return fit.constant(learnt)
         # Sizes and parameters are new objects in each check.
-        sources = [float(n.array) if isinstance(n, Constant) and not n.shape else n for n in nodes]
+        sources = [n.array.item() if isinstance(n, Constant) and not n.shape else n for n in nodes]
         before, constant = self._kept.get(learnt, (None, None))
         if constant is None or before != sources:
             self._kept[learnt] = sources, (constant := fit.constant(learnt))
@@ -121,7 +121,7 @@ class _Fit:
 
     @cached_property
     def snapshot(self) -> Snapshot:
-        return self.model.at([np.asarray(value) for value in self.values.values()])
+        return self.model.at(self.model.blocks_of(self.values))
 
     def constant(self, learnt: Learnt) -> Dataset:
         """A copy, which the caller's later changes to the data or the result do not reach."""

@@ -145,7 +145,7 @@ def coefficients(predictor: Predictor) -> tuple[Array, Numbers] | None:
             node = _evaluate(predictor, {name: features})
     except ModelError:
         return None
-    if not (node.affine and node.variables):
+    if node.is_complex or not (node.affine and node.variables):
         return None
     line = affine_of(node)
     slopes = np.array(

@@ -41,6 +41,8 @@ class Term:
     role: str
     key: str
     span: Span | None
+    # Whether the argument is the two parts of a complex array, as its multiplier then is.
+    is_pair: bool = False
 
 
 @dataclass(eq=False)

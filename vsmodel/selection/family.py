@@ -79,7 +79,10 @@ class Family:
             return
         (least, low), (largest, high) = self.ends
         values = self.values[int(np.argmax(self.values == value)) :][:STRETCH]
-        values, x = values[values > 0], first.plan.to_method(low.join(list(previous.variables.values())))
+        values, x = (
+            values[values > 0],
+            first.plan.to_method(low.join(first.model.blocks_of(previous.variables))),
+        )
         if value <= 0 or not (low.is_convex or x.any()):
             return
         run = Run(options.get("tol", DEFAULT_TOL), time.perf_counter() + options.get("time_limit", math.inf))
@@ -99,7 +102,12 @@ class Family:
         else:
             model, lowered = self._lowered(value)
             problem = self._grafted(model, lowered)
-        start = previous.variables if previous and previous.status != "diverged" else {}
+        usable = previous and previous.status != "diverged"
+        start = (
+            dict(zip(model.declared, model.blocks_of(previous.variables), strict=True))
+            if previous and usable
+            else {}
+        )
         if [np.shape(v) for v in start.values()] != [b.shape for b in lowered.blocks] or not any(
             map(np.count_nonzero, start.values())
         ):

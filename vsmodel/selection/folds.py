@@ -98,7 +98,7 @@ def _dimension(model: CheckedModel, outline: Outline, along: str | None) -> str:
 
 
 def _refuse_unknowns_along(model: CheckedModel, outline: Outline, rows: Rows, count: int) -> None:
-    for variable in model.variables:
+    for variable in model.declared.values():
         name, statement = variable.name, outline.declared[variable.name]
         sizes = [statement.like] if statement.like and count in variable.shape else statement.items
         if any(outline.depends(size, rows.names) for size in sizes):
@@ -165,7 +165,7 @@ class Fold:
         self.known: dict[Key, Node] = {}
 
     def score(self, model: CheckedModel, result: Result) -> float:
-        snapshot = model.at([np.asarray(value) for value in result.variables.values()])
+        snapshot = model.at(model.blocks_of(result.variables))
         evaluate = NewRows(self.outline, self.validation.rows, self.held_out, snapshot.node)
         evaluate.penalties = model.evaluator.penalties
         evaluate.known = self.known | {

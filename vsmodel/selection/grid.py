@@ -13,7 +13,7 @@ import numpy as np
 from vsmodel import io
 from vsmodel.arrays import Array, Numbers, rms
 from vsmodel.errors import ModelError, fault, suggest
-from vsmodel.execution import Watchers
+from vsmodel.execution import Watchers, multiplier_for
 from vsmodel.instance import Instance
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.scales import curvature_diagonal
@@ -31,6 +31,8 @@ def grid(instance: Instance, recipe: Recipe, over: str, values: Any, count: int,
     if not isinstance(over, str) or over not in params:
         hint = suggest(str(over), params) or f"it declares: {', '.join(params) or 'none'}"
         raise fault(f"the model has no `param {over}`", hint)
+    if params[over].is_complex:
+        raise fault(f"`{over}` is complex, and a path is over a real number", "multiply it by a real `param`")
     if params[over].shape:
         raise fault(f"`{over}` is an array, and a path is over one number", "multiply it by a scalar `param`")
     with np.errstate(all="ignore"):
@@ -46,6 +48,8 @@ def _sparsest_first(instance: Instance, over: str, given: Any) -> Array:
     values = io.as_dataset("values", given).values
     if not isinstance(values, np.ndarray) or values.ndim > 1 or not np.isfinite(values).all():
         raise fault("`values` must be a list of finite numbers")
+    if np.iscomplexobj(values):
+        raise fault("`values` must be real")
     values = np.unique(values)
     low, high = (instance.lowered_at_end(over, float(value))[1] for value in values[[0, -1]])
     return values if _loosens(low, high) else values[::-1]
@@ -130,8 +134,10 @@ def _threshold(instance: Instance, recipe: Recipe, over: str) -> float:
         if result.status == "time_limit":
             raise _no_grid(over, "the time ran out during the search for its largest value")
         problem = problem_at(value)
-        multipliers = [result.multipliers.get(t.key, np.zeros(t.affine.shape)) for t in problem.composite]
-        point = _Stationarity(problem, keys, problem.join(list(result.variables.values())), multipliers)
+        multipliers = [multiplier_for(term, result.multipliers) for term in problem.composite]
+        point = _Stationarity(
+            problem, keys, problem.join(instance.compiled.model.blocks_of(result.variables)), multipliers
+        )
         if point.are_held(problem, 0.9):
             if found := point.threshold(problem_at, value):
                 return found

@@ -148,7 +148,7 @@ class ParameterPath:
             name = next(reversed(table))
             table[name] = ["*" * flag for flag in table[name]]
         columns = [
-            [name, *(f"{c:.6g}" if isinstance(c, float) else str(c) for c in cells)]
+            [name, *(f"{c:.6g}" if isinstance(c, float | complex) else str(c) for c in cells)]
             for name, cells in table.items()
         ]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]

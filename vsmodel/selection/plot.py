@@ -58,10 +58,11 @@ def _coefficients(panel: Any, values: Array, results: Sequence[Result]) -> None:
     for name in [n for n in names if np.ndim(first[n])] or names:
         entries, shape = np.array([np.ravel(result[name]) for result in results]), np.shape(first[name])
         sizes, labels = np.abs(entries).max(axis=0), first.labels.get(name)
+        form, entries = ("|{}|", np.abs(entries)) if np.iscomplexobj(entries) else ("{}", entries)
         for i in np.argsort(-sizes)[: min(MOST_LINES, np.count_nonzero(sizes))]:
             index = ", ".join(map(str, np.unravel_index(i, shape))) if shape else ""
             label = labels[i] if labels and len(shape) == 1 else f"{name}[{index}]" if shape else name
-            lines.append((sizes[i], label, entries[:, i]))
+            lines.append((sizes[i], form.format(label), entries[:, i]))
     lines.sort(key=lambda line: -line[0])
     for _, _, entry in lines[MOST_NAMED:MOST_LINES]:
         panel.plot(values, entry, color="0.7", linewidth=0.6)

@@ -68,8 +68,7 @@ def _solve_from(number: int, first: Init, watchers: Watchers, recipe: Recipe) ->
 
 
 def _by_name(compiled: Compiled, x: Array) -> dict[str, Array]:
-    problem = compiled.problem
-    return {block.name: part for block, part in zip(problem.blocks, problem.split(x), strict=True)}
+    return compiled.model.values_of(compiled.problem.split(x))
 
 
 def _random_start(compiled: Compiled, number: int, redraw: bool) -> dict[str, Array]:

@@ -129,6 +129,8 @@ def _check(instance: Instance, request: Request) -> None:
         hint = suggest(str(score), model.reports) or f"its reports are: {', '.join(model.reports) or 'none'}"
         raise fault(f"the model has no `report {score}`", hint)
     node = model.evaluator.names[score]
+    if node is not None and node.is_complex:
+        raise fault(f"the report `{score}` is complex, and a score is real", "take its `abs`")
     if node is not None and node.size != 1:
         raise fault(
             f"the report `{score}` is an array, and a score is one number", "take its `mean` or `sum`"

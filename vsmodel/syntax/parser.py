@@ -30,7 +30,7 @@ _HINT_FOR_SIGN = {
     "|": "write `abs(z)` or `norm2(z)` in place of bars",
     ";": "write one statement a line, and a matrix as [[1, 2], [3, 4]]",
     "%": "a comment starts with `#`",
-    ".": "`.T` is the only attribute; `*`, `/` and `^` are entrywise already",
+    ".": "`.T` and `.H` are the only attributes; `*`, `/` and `^` are entrywise already",
     "=": "equality is written `==`",
     ",": "the decimal sign is a point, and shapes go in square brackets",
 }
@@ -208,9 +208,15 @@ class _TreeBuilder:
     init = like
 
     def number(self, token: lark.Token) -> tree.Expr:
-        if float(token) == float("inf"):
+        return tree.Number(self._span(token), (), self._finite(token, token))
+
+    def imaginary(self, token: lark.Token) -> tree.Expr:
+        return tree.Imaginary(self._span(token), (), complex(0, self._finite(token[:-1], token)))
+
+    def _finite(self, digits: str, token: lark.Token) -> float:
+        if float(digits) == float("inf"):
             raise fault("this number is too large for a float", "infinity is `inf`", self._span(token))
-        return tree.Number(self._span(token), (), float(token))
+        return float(digits)
 
     def string(self, token: lark.Token) -> tree.Expr:
         span = self._span(token)
@@ -247,7 +253,7 @@ class _TreeBuilder:
         return tree.Comparison(self._span(parts[0], parts[-1]), parts[::2], relations)
 
     def transpose(self, operand: tree.Expr, token: lark.Token) -> tree.Expr:
-        return tree.Operation(self._span(operand, token), (operand,), ".T")
+        return tree.Operation(self._span(operand, token), (operand,), str(token))
 
     def index(self, *parts: Any) -> tree.Expr:
         return tree.Index(self._span(parts[0], parts[-1]), parts[:-1])

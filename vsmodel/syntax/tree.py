@@ -28,6 +28,11 @@ class Number(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class Imaginary(Expr):
+    value: complex
+
+
+@dataclass(frozen=True, eq=False)
 class String(Expr):
     value: str
 
@@ -39,7 +44,7 @@ class Name(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Operation(Expr):
-    """A unary or binary operator, `.T` included."""
+    """A unary or binary operator, `.T` and `.H` included."""
 
     symbol: str
 

@@ -2,9 +2,11 @@
 
 from vsmodel.analysis.functions import (
     arrays,
+    complex_values,
     constants,
     convolution,
     entrywise,
+    fourier,
     information,
     linear,
     penalties,
@@ -17,9 +19,11 @@ __all__ = [
     "FUNCTIONS",
     "Function",
     "arrays",
+    "complex_values",
     "constants",
     "convolution",
     "entrywise",
+    "fourier",
     "information",
     "linear",
     "penalties",

@@ -82,7 +82,9 @@ def gaussian_kernel(size: Node, sigma: Node) -> Node:
 def _decibels(level: Callable[[Array], float], estimate: Constant, truth: Constant) -> Node:
     if estimate.shape != truth.shape:
         raise fault(f"the estimate has {show_shape(estimate.shape)}, the truth {show_shape(truth.shape)}")
-    return folding.fold(lambda e, t: 20 * np.log10(np.divide(level(t), rms(e - t))), estimate, truth)
+    return folding.fold(
+        lambda e, t: 20 * np.log10(np.divide(level(abs(t)), rms(abs(e - t)))), estimate, truth
+    )
 
 
 @function(
@@ -90,6 +92,7 @@ def _decibels(level: Callable[[Array], float], estimate: Constant, truth: Consta
     "snr(estimate, truth)",
     "20 log10(‖truth‖ / ‖estimate − truth‖)",
     "estimate truth",
+    takes_complex=True,
     constant_only=IN_REPORTS,
 )
 def snr(estimate: Constant, truth: Constant) -> Node:
@@ -101,6 +104,7 @@ def snr(estimate: Constant, truth: Constant) -> Node:
     "psnr(estimate, truth, peak = 1)",
     "20 log10(peak / root-mean-square error)",
     "estimate truth peak?",
+    takes_complex=True,
     constant_only=IN_REPORTS,
 )
 def psnr(estimate: Constant, truth: Constant, peak: Node | None) -> Node:
@@ -147,6 +151,7 @@ def load(
     "X",
     constant_only=OF_DATA,
     takes_gaps=True,
+    takes_complex=True,
 )
 def known(data: Constant) -> Node:
     mask = Constant(~np.isnan(folding.values(data)), finite=True)
@@ -155,7 +160,13 @@ def known(data: Constant) -> Node:
 
 
 @function(
-    FILES, "fill(X, value)", "X with `value` in its gaps", "X value", constant_only=OF_DATA, takes_gaps=True
+    FILES,
+    "fill(X, value)",
+    "X with `value` in its gaps",
+    "X value",
+    constant_only=OF_DATA,
+    takes_gaps=True,
+    takes_complex=True,
 )
 def fill(data: Constant, value: Constant) -> Node:
     if arithmetic.common_shape(data.shape, value.shape) != data.shape:

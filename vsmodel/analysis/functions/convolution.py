@@ -28,6 +28,10 @@ from vsmodel.operators.filtering import BOUNDARIES, KERNEL, MODES, OUTPUT, Filte
 )
 def conv(u: Node, k: Node, boundary: str | None, mode: str | None, axes: Node | None) -> Node:
     require_array("conv", u)
+    if k.is_complex:
+        return arithmetic.by_parts(lambda part: conv(u, part, boundary, mode, axes), k)
+    if u.is_complex and k.variables:
+        return arithmetic.by_parts(lambda part: conv(part, k, boundary, mode, axes), u)
     if isinstance(boundary, str) and boundary in MODES:
         raise fault(
             f'"{boundary}" is a mode, but the third argument is the boundary', f'write mode = "{boundary}"'

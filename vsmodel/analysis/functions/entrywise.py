@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.penalties import penalise
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import (
     Add,
+    Complex,
     Constant,
     Entrywise,
     Extreme,
@@ -42,6 +43,8 @@ SMOOTH: dict[str, tuple[Callable[[Array], Array], str]] = {
 def smooth(name: str, z: Node) -> Node:
     if isinstance(z, Constant):
         return folding.fold(SMOOTH[name][0], z)
+    if isinstance(z, Complex):
+        return _of_complex(name, z)
     if name == "log" and isinstance(z, Add) and len(z.operands) == 2:
         for one, rest in (z.operands, z.operands[::-1]):
             if isinstance(one, Constant) and one.equals(1):
@@ -53,26 +56,46 @@ def smooth(name: str, z: Node) -> Node:
     return arithmetic.entrywise(name, z)
 
 
-for _name, (_, _summary) in SMOOTH.items():
-    _is_loss = _name in ("exp", "sigmoid", "softplus")
-    function(GROUP, f"{_name}(z)", _summary, "z", kind="smooth", takes_margin=_is_loss)(
-        partial(smooth, _name)
-    )
+def _of_complex(name: str, z: Complex) -> Node:
+    if name == "exp":
+        return pairs.exponential(z)
+    if name not in ("sin", "cos"):
+        return Complex(Opaque(z.pair.shape, [z], "of a complex unknown, `exp`, `sin` and `cos` can be"))
+    forth, back = (pairs.exponential(pairs.scaled(turn, z)) for turn in (1j, -1j))
+    both = arithmetic.add([forth, back]) if name == "cos" else arithmetic.subtract(forth, back)
+    return arithmetic.multiply(Constant(0.5 if name == "cos" else -0.5j), both)
 
 
-@function(GROUP, "sqrt(z)", "the square root", "z", kind="smooth")
+for _name, (_formula, _summary) in SMOOTH.items():
+    _traits = {
+        "takes_margin": _name in ("exp", "sigmoid", "softplus"),
+        "takes_complex": isinstance(_formula, np.ufunc),
+    }
+    function(GROUP, f"{_name}(z)", _summary, "z", kind="smooth", **_traits)(partial(smooth, _name))
+
+
+@function(GROUP, "sqrt(z)", "the square root", "z", kind="smooth", takes_complex=True)
 def sqrt(z: Node) -> Node:
     return arithmetic.power(z, Constant(0.5))
 
 
-@function(GROUP, "abs(z)", "the magnitude", "z", kind="convex")
+@function(GROUP, "abs(z)", "the magnitude", "z", kind="convex", takes_complex=True)
 def absolute(z: Node) -> Node:
+    if z.is_complex:
+        return pairs.modulus(z)
     if isinstance(z, Constant):
         return folding.fold(abs, z, keep_sparse=True)
     return z if isinstance(z, Norms | SingularValues) else Penalty(ATOMS["norm1"], z)
 
 
-@function(GROUP, "sign(z)", "−1, 0 or 1", "z", constant_only="use `tanh(k * z)` as a smooth sign")
+@function(
+    GROUP,
+    "sign(z)",
+    "−1, 0 or 1; z / abs(z) if z is complex",
+    "z",
+    constant_only="use `tanh(k * z)` as a smooth sign",
+    takes_complex=True,
+)
 def sign(z: Constant) -> Node:
     return folding.fold(np.sign, z)
 
@@ -128,9 +151,11 @@ def _largest(z: Node, axis: Node | None) -> Node:
 )
 def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
     for size, cap in ((a, b), (b, a)):
-        magnitude = isinstance(size, Penalty) and size.atom is ATOMS["norm1"]
-        if size is not None and magnitude and isinstance(cap, Constant) and cap.finite and axis is None:
-            return penalise(ATOMS["capped_l1"], size.operands[0], [cap])
+        if size is not None and isinstance(cap, Constant) and cap.finite and axis is None:
+            if isinstance(size, Penalty) and size.atom is ATOMS["norm1"]:
+                return penalise(ATOMS["capped_l1"], size.operands[0], [cap])
+            if isinstance(size, Norms):
+                return penalise(ATOMS["capped_l1"], size, [cap])
     smallest = arithmetic.negate(maximum(arithmetic.negate(a), b and arithmetic.negate(b), axis))
     return folding.masked_like(smallest, a, b)
 
@@ -142,6 +167,7 @@ def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
     "cond a b",
     constant_only="put a piecewise formula in a `penalty`, or multiply by a 0/1 mask",
     takes_gaps=True,
+    takes_complex=True,
 )
 def where(cond: Constant, a: Constant, b: Constant) -> Node:
     arithmetic.common_shape(arithmetic.common_shape(a.shape, b.shape), cond.shape)

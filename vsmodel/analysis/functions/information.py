@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.entrywise import GROUP
 from vsmodel.analysis.functions.reductions import GROUP as REDUCTIONS
 from vsmodel.analysis.functions.sets import require_square
@@ -72,9 +72,12 @@ def kl_div(a: Node, b: Node) -> Node:
     "the logarithm of the determinant of (S + Sᵀ) / 2, which is kept positive definite",
     "S",
     kind="concave, smooth",
+    takes_complex=True,
 )
 def log_det(matrix: Node) -> Node:
     require_square("log_det", matrix)
+    if matrix.is_complex:
+        return arithmetic.scale(0.5, log_det(pairs.real_form(matrix)))
     if isinstance(matrix, Constant):
         return folding.fold(lambda values: log_determinant(values)[0], matrix)
     return LogDet(matrix)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding
+from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Opaque, Penalty, SingularValues
@@ -44,7 +44,7 @@ def penalise(atom: ScalarAtom, z: Node, nodes: Sequence[Node]) -> Node:
     """The atom of each entry of z."""
     params = parameter_values(atom.name, list(atom.parameters), nodes, z)
     atom.check(params)
-    return apply_atom(atom, z, params)
+    return apply_atom(atom, pairs.modulus(z), params)
 
 
 def apply_atom(atom: ScalarAtom, z: Node, params: Sequence[Numbers]) -> Node:
@@ -68,9 +68,8 @@ def _summed(atom: ScalarAtom, z: Node, *nodes: Node) -> Node:
 for _atom in ATOMS.values():
     _names = ["z", *_atom.parameters]
     _usage, _summary = f"{_atom.name}({', '.join(_names)})", f"sum over entries t of: {_atom.definition}"
-    function(GROUP, _usage, _summary, " ".join(_names), kind=_atom.kind, takes_margin=_atom.name == "hinge")(
-        partial(_summed, _atom)
-    )
+    _traits = {"kind": _atom.kind, "takes_margin": _atom.name == "hinge", "takes_complex": _atom.even}
+    function(GROUP, _usage, _summary, " ".join(_names), **_traits)(partial(_summed, _atom))
 
 
 @function(
@@ -79,18 +78,20 @@ for _atom in ATOMS.values():
     "the number of nonzero entries, in all or along an axis",
     "z axis?",
     kind=ATOMS["l0"].kind,
+    takes_complex=True,
 )
 def l0(z: Node, axis: Node | None) -> Node:
     return arithmetic.total(penalise(ATOMS["l0"], z, ()), folding.axes(axis, z.shape))
 
 
-@function(GROUP, "norm2(z)", "the Euclidean norm of all entries", "z", kind="convex")
+@function(GROUP, "norm2(z)", "the Euclidean norm of all entries", "z", kind="convex", takes_complex=True)
 def norm2(z: Node) -> Node:
     return norms(z.operands[0] if isinstance(z, Norms | SingularValues) else z, None, None, everything=True)
 
 
-@function(GROUP, "norminf(z)", "the largest magnitude", "z", kind="convex")
+@function(GROUP, "norminf(z)", "the largest magnitude", "z", kind="convex", takes_complex=True)
 def norminf(z: Node) -> Node:
+    z = pairs.modulus(z)
     if isinstance(z, Constant):
         return folding.fold(lambda values: abs(values).max(), z, keep_sparse=True)
     return Extreme(z, absolute=True)
@@ -103,6 +104,7 @@ def norminf(z: Node) -> Node:
     "(in ascending order of label)",
     "Z axis? groups?",
     leading="groups",
+    takes_complex=True,
     kind="convex",
 )
 def norms(z: Node, axis: Node | None, labels: Node | None, everything: bool = False) -> Node:
@@ -112,6 +114,9 @@ def norms(z: Node, axis: Node | None, labels: Node | None, everything: bool = Fa
         raise fault("`norms` takes `axis` or `groups`, not both")
     else:
         groups = Groups(z.shape, labels=_group_numbers(labels, z))
+    z = pairs.modulus(z)
+    if isinstance(z, Norms):
+        return Norms(_merged(groups, z.groups), z.operands[0])
     if not isinstance(z, Constant):
         return Norms(groups, z)
     if is_sparse(z.value) and groups.axes is not None:
@@ -119,6 +124,15 @@ def norms(z: Node, axis: Node | None, labels: Node | None, everything: bool = Fa
             arithmetic.total(arithmetic.power(z, Constant(2)), groups.axes), Constant(0.5)
         )
     return folding.fold(groups.norms, z)
+
+
+def _merged(outer: Groups, inner: Groups) -> Groups:
+    """Norms of norms are those of larger groups."""
+    if outer.axes is None or inner.axes is None:
+        labels = inner.spread(outer.membership().reshape(outer.shape))
+        return Groups(inner.shape, labels=np.broadcast_to(labels, inner.shape))
+    kept = [axis for axis in range(len(inner.shape)) if axis not in inner.axes]
+    return Groups(inner.shape, (*inner.axes, *(kept[axis] for axis in outer.axes)))
 
 
 def _group_numbers(labels: Node, z: Node) -> Array:
@@ -132,10 +146,18 @@ def _group_numbers(labels: Node, z: Node) -> Array:
     return np.broadcast_to(numbers, z.shape)
 
 
-@function(LIFTS, "svals(X)", "the singular values, largest first; of a stack, over the last two axes", "X")
+@function(
+    LIFTS,
+    "svals(X)",
+    "the singular values, largest first; of a stack, over the last two axes",
+    "X",
+    takes_complex=True,
+)
 def svals(matrix: Node) -> Node:
     if len(matrix.shape) < 2:
         raise fault(f"singular values need a matrix, not {show_shape(matrix.shape)}", "use `reshape`")
+    if matrix.is_complex and isinstance(twice := pairs.real_form(matrix), Constant):
+        return folding.fold(lambda values: singular_values(values)[..., ::2], twice)
     return folding.fold(singular_values, matrix) if isinstance(matrix, Constant) else SingularValues(matrix)
 
 
@@ -146,13 +168,14 @@ def svals(matrix: Node) -> Node:
     "u axes?",
     kind="convex",
     mixes_neighbours=True,
+    takes_complex=True,
 )
 def tv(u: Node, axes: Node | None) -> Node:
     slopes = grad(u, axes)
     return _summed(ATOMS["norm1"], slopes if slopes.shape[0] == 1 else norms(slopes, None, None))
 
 
-@function(LIFTS, "nuclear(X)", "the nuclear norm: norm1(svals(X))", "X", kind="convex")
+@function(LIFTS, "nuclear(X)", "the nuclear norm: norm1(svals(X))", "X", kind="convex", takes_complex=True)
 def nuclear(matrix: Node) -> Node:
     return _summed(ATOMS["norm1"], svals(matrix))
 
@@ -164,6 +187,7 @@ def nuclear(matrix: Node) -> Node:
     "z p? axis?",
     kind="convex",
     maybe_texts=("p",),
+    takes_complex=True,
 )
 def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
     is_infinite = isinstance(p, Constant) and p.equals(math.inf)
@@ -201,6 +225,7 @@ def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
     "l0(svals(X)), which sums over a stack; also in `rank(X) <= k`",
     "X",
     kind=ATOMS["l0"].kind,
+    takes_complex=True,
 )
 def rank(matrix: Node) -> Node:
     return _summed(ATOMS["l0"], svals(matrix))

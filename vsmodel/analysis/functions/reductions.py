@@ -6,15 +6,17 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices, moments, pairing
+from vsmodel.analysis import arithmetic, folding, matrices, moments, pairing, pairs
+from vsmodel.analysis.functions.penalties import norms
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, Node, Norms
+from vsmodel.analysis.graph import Constant, Node
 from vsmodel.arrays import Array, DenseOrSparse, Sparse, is_sparse, rms, show_shape, spread
-from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import fault
 from vsmodel.operators.base import Operator
 
 GROUP = "Reductions"
+# A covariance matrix computed in single precision is Hermitian to this share of its largest entry.
+HERMITIAN_ROUNDING = 1e-6
 
 
 @function(GROUP, "sum(z, axis)", "the sum; `axis` is optional", "z axis?", kind="linear")
@@ -28,7 +30,9 @@ def mean(z: Node, axis: Node | None) -> Node:
     count = Constant(z.size // summed.size)
     count.name = str(z.size // summed.size)
     average = arithmetic.divide(summed, count)
-    if isinstance(z, Constant) and isinstance(z.value, np.ndarray) and isinstance(average, Constant) and axis:
+    if not axis or z.is_complex:
+        return average
+    if isinstance(z, Constant) and isinstance(z.value, np.ndarray) and isinstance(average, Constant):
         # The sum of equal numbers rounds, and centring them would leave noise for a divisor to magnify.
         axes = folding.axes(axis, z.shape)
         average.value = np.asarray(np.clip(average.array, z.value.min(axes), z.value.max(axes)))
@@ -57,12 +61,26 @@ def logsumexp(z: Node, axis: Node | None) -> Node:
     return arithmetic.entrywise("log", arithmetic.total(arithmetic.entrywise("exp", z), axes)) if axes else z
 
 
-@function(GROUP, "quad_form(x, P)", "x @ P @ x", "x P", kind="smooth", mixes_neighbours=True)
+@function(
+    GROUP,
+    "quad_form(x, P)",
+    "x @ P @ x; for complex values, the real part of x.H @ P @ x",
+    "x P",
+    kind="smooth",
+    mixes_neighbours=True,
+    takes_complex=True,
+)
 def quad_form(x: Node, matrix: Node) -> Node:
     if len(x.shape) != 1 or matrix.shape != x.shape * 2:
         shapes = f"{show_shape(x.shape)} and {show_shape(matrix.shape)}"
         raise fault(f"`quad_form` needs a vector and a square matrix of its length, not {shapes}")
-    return pairing.product(pairing.product(x, matrix), x)
+    if isinstance(matrix, Constant) and matrix.is_complex and not isinstance(matrix.value, Operator):
+        values: Sparse = matrix.value
+        if abs(values - values.conj().T).max() > HERMITIAN_ROUNDING * abs(values).max():
+            raise fault(
+                f"`{matrix.label}` is not Hermitian, so its form is not real", "write `real(x.H @ P @ x)`"
+            )
+    return pairs.part(pairing.product(pairing.product(pairs.conjugate(x), matrix), x), 0)
 
 
 @function(
@@ -72,14 +90,17 @@ def quad_form(x: Node, matrix: Node) -> Node:
     "z axis?",
     kind="convex",
     is_statistic=True,
+    takes_complex=True,
 )
 def std(z: Node, axis: Node | None) -> Node:
     axes = folding.axes(axis, z.shape)
-    if isinstance(z, Constant):
+    if isinstance(z, Constant) and not z.is_complex:
         return folding.fold(lambda values: _deviation(values, axes), z, keep_sparse=True)
     kept = tuple(1 if a in axes else size for a, size in enumerate(z.shape))
     centred = arithmetic.subtract(z, matrices.reshape(mean(z, axis), kept))
-    return arithmetic.scale(math.sqrt(math.prod(kept) / z.size), Norms(Groups(z.shape, axes), centred))
+    return arithmetic.scale(
+        math.sqrt(math.prod(kept) / z.size), norms(centred, axis, None, everything=not axis)
+    )
 
 
 def _deviation(values: DenseOrSparse, axes: tuple[int, ...]) -> Array:

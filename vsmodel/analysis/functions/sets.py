@@ -6,12 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vsmodel.analysis import folding
+from vsmodel.analysis import folding, pairs
 from vsmodel.analysis.functions.penalties import GROUP as PENALTIES
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, Membership, Node, Norms, Penalty, SingularValues, SortedSum
+from vsmodel.analysis.graph import (
+    Complex,
+    Constant,
+    Membership,
+    Node,
+    Norms,
+    Penalty,
+    SingularValues,
+    SortedSum,
+)
 from vsmodel.arrays import Array, Shape, norm, show_shape
 from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.complex_matrices import of_real_form
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.sets.manifolds import Orthonormal
 from vsmodel.atoms.sets.ordered import Ordered
@@ -24,6 +34,9 @@ WITHIN = 1e-8
 
 
 def _membership(kind: Callable[[Shape], Proximable], matrix: Node) -> Node:
+    if isinstance(matrix, Complex):
+        return Membership(of_real_form(kind(pairs.real_form(matrix).shape), matrix.shape), matrix.pair)
+    matrix = pairs.real_form(matrix) if matrix.is_complex else matrix
     if not isinstance(matrix, Constant):
         return Membership(kind(matrix.shape), matrix)
     return folding.fold(lambda m: 1.0 * (norm(kind(m.shape).prox(m, 1.0) - m) <= WITHIN * norm(m)), matrix)
@@ -34,13 +47,27 @@ def require_square(name: str, matrix: Node) -> None:
         raise fault(f"`{name}` needs a square matrix, not {show_shape(matrix.shape)}")
 
 
-@function(GROUP, "psd(S)", "S is symmetric and positive semidefinite", "S", kind="convex constraint")
+@function(
+    GROUP,
+    "psd(S)",
+    "S is symmetric, or Hermitian, and positive semidefinite",
+    "S",
+    kind="convex constraint",
+    takes_complex=True,
+)
 def psd(matrix: Node) -> Node:
     require_square("psd", matrix)
     return _membership(Semidefinite, matrix)
 
 
-@function(GROUP, "orthonormal(Q)", "the columns are orthonormal: QᵀQ = I", "Q", kind="nonconvex constraint")
+@function(
+    GROUP,
+    "orthonormal(Q)",
+    "the columns are orthonormal: QᵀQ = I",
+    "Q",
+    kind="nonconvex constraint",
+    takes_complex=True,
+)
 def orthonormal(matrix: Node) -> Node:
     if len(matrix.shape) != 2:
         hint = "a unit vector is `norm2(x) == 1`"
@@ -66,6 +93,7 @@ def _sorted_sum(z: Node, weights: Array, absolute: bool) -> Node:
     "z weights",
     kind="convex",
     mixes_neighbours=True,
+    takes_complex=True,
 )
 def slope(z: Node, weights: Node) -> Node:
     values = folding.constant_values(weights, "`weights` of `slope`")
@@ -73,7 +101,7 @@ def slope(z: Node, weights: Node) -> Node:
         raise fault(f"`slope` needs one weight for each of the {z.size} entries, not {values.size}")
     if values.min() < 0:
         raise fault(f"`weights` of `slope` must be zero or more; one is {values.min():g}")
-    return _sorted_sum(z, np.sort(values, axis=None)[::-1], True)
+    return _sorted_sum(pairs.modulus(z), np.sort(values, axis=None)[::-1], True)
 
 
 @function(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis import folding, pairing
-from vsmodel.analysis.graph import Constant, Node, Opaque
+from vsmodel.analysis.graph import Complex, Constant, Node, Opaque, not_real
 from vsmodel.errors import fault, suggest
 from vsmodel.io.dataset import Axes
 
@@ -39,6 +39,9 @@ class Function:
     takes_list: bool = False
     # Whether its arguments may hold NaN.
     takes_gaps: bool = False
+    # Whether its arguments may be complex. A linear function's always may: the operations that it is built
+    # from handle them, and any other node refuses them.
+    takes_complex: bool = False
     # Whether it serves as a classifier's loss of `y * score`.
     takes_margin: bool = False
     # The parameter, if any, that runs along the first axis of the first argument and not along its last.
@@ -60,6 +63,9 @@ class Function:
     def call(self, positional: Sequence[Any], keywords: dict[str, Any], *context: Any) -> Node:
         arguments = self._bind(positional, keywords)
         given = [value for value in (*positional, *keywords.values()) if isinstance(value, Node)]
+        for node in given:
+            if node.is_complex and not (self.takes_complex or self.kind.startswith("linear")):
+                raise not_real(node, f"`{self.name}` is defined for real values only")
         if self.takes_sizes or self.mixes_neighbours or not [node for node in given if node.axes]:
             return self._built(context, arguments, given)
         named = self._paired(dict(zip(self._signature[0], arguments, strict=True)))
@@ -71,6 +77,8 @@ class Function:
             return self.build(*context, *arguments)
         with folding.lenient():
             sample = self.build(*context, *map(_stand_in, arguments))
+        if sample.is_complex:
+            return Complex(Opaque((2, *sample.shape), given, self.constant_only))
         return Opaque(sample.shape, given, self.constant_only)
 
     def _paired(self, named: dict[str, Any]) -> dict[str, Any]:
@@ -126,9 +134,9 @@ def _axes_left(named: dict[str, Any], result: Node) -> Axes:
 def _stand_in(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_stand_in, value))
-    return (
-        Constant(np.broadcast_to(1.0, value.shape)) if isinstance(value, Node) and value.variables else value
-    )
+    if not (isinstance(value, Node) and value.variables):
+        return value
+    return Constant(np.broadcast_to(1 + 0j if value.is_complex else 1.0, value.shape))
 
 
 FUNCTIONS: dict[str, Function] = {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic
+from vsmodel.analysis import arithmetic, pairs
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.functions.penalties import GROUP, apply_atom, parameter_values
 from vsmodel.analysis.functions.table import Function
@@ -29,8 +29,9 @@ WRITE_IT_OUT = (
 def define_penalty(statement: tree.Statement, evaluator: Evaluator) -> Function:
     written = read_penalty(statement, evaluator)
     usage, summary = f"{written.name}({', '.join(written.names)})", f"sum over entries of: {written.text}"
+    build = _Builder(written, statement)
     return Function(
-        written.name, GROUP, usage, summary, _Builder(written, statement), written.names, takes_margin=True
+        written.name, GROUP, usage, summary, build, written.names, takes_margin=True, takes_complex=True
     )
 
 
@@ -47,7 +48,7 @@ class _Builder:
     statement: tree.Statement
 
     def __call__(self, z: Node, *nodes: Node) -> Node:
-        written = self.written
+        written, z = self.written, pairs.modulus(z)
         values = [*parameter_values(written.name, written.names[1:], nodes, z), *written.captured]
         if isinstance(z, Constant):
             return arithmetic.total(apply_atom(_ValueOnly(written), z, values))

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     compiled = load_instance(arguments).compiled
-    shapes = {block.name: list(block.shape) for block in compiled.problem.blocks}
+    shapes = {name: list(node.shape) for name, node in compiled.model.declared.items()}
     convex = bool(compiled.problem.is_convex)
     unknowns = ", ".join(sized(name, shape) for name, shape in shapes.items())
     kind = "convex" if convex else "not proved convex"

@@ -94,7 +94,7 @@ def _outputs(arguments: argparse.Namespace, instance: Instance) -> Outputs:
         outputs.add_table(arguments.coefficients, _write_coefficients)
     if arguments.plot:
         outputs.add_plot(arguments.plot, lambda figure, path: path.plot(figure))
-    add_result_outputs(outputs, arguments.best, arguments.save, instance.compiled.model, _write_best)
+    add_result_outputs(outputs, arguments.best, arguments, instance.compiled.model, _write_best)
     return outputs
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from vsmodel import io
 from vsmodel.cli.arguments import add_data_argument, data_files, data_texts, read_flagged
 from vsmodel.cli.outputs import Outputs
-from vsmodel.cli.summary import listed
+from vsmodel.cli.summary import extent, listed
 from vsmodel.cli.terminal import Terminal
 from vsmodel.display import sized
 from vsmodel.io.result_format import json_numbers
@@ -41,5 +41,5 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
             {"labels": list(labels)} if labels else {}
         )
         return outputs.finish(None, terminal, "", document, 0)
-    span = f"{sized('prediction', values.shape)}: from {values.min():.6g} to {values.max():.6g}"
+    span = f"{sized('prediction', values.shape)}: {extent(values)}"
     return outputs.finish(None, terminal, span if arguments.out else listed(values, labels), {}, 0)

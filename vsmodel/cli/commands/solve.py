@@ -24,7 +24,7 @@ from vsmodel.cli.terminal import Terminal
 from vsmodel.cli.workers import add_worker_arguments, workers
 from vsmodel.errors import fault, suggest
 from vsmodel.execution import Watchers
-from vsmodel.io.files import IMAGE_SUFFIXES
+from vsmodel.io.destination import ONE_ARRAY_SUFFIXES, check_picture
 from vsmodel.result import EXIT_CODES, Result
 from vsmodel.solvers.methods import DEFAULT_TOL
 
@@ -43,13 +43,19 @@ def add_save_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save", action="append", default=[], metavar="NAME=FILE", help="save one variable or report"
     )
+    parser.add_argument(
+        "--depth",
+        choices=("8", "float"),
+        default="8",
+        help="of a saved picture: 8 bits, or unclipped floats in a .tif",
+    )
 
 
 def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
     instance = load_instance(arguments)
     compiled = instance.compiled
     outputs = Outputs(input_files(arguments, instance))
-    add_result_outputs(outputs, arguments.out, arguments.save, compiled.model)
+    add_result_outputs(outputs, arguments.out, arguments, compiled.model)
     if arguments.plot:
         outputs.add_plot(arguments.plot, partial(_draw, compiled.model, arguments.model.name))
     terminal.warn(compiled.warnings)
@@ -70,14 +76,15 @@ def run(arguments: argparse.Namespace, terminal: Terminal) -> int:
 def add_result_outputs(
     outputs: Outputs,
     whole: Path | None,
-    saves: list[str],
+    arguments: argparse.Namespace,
     model: CheckedModel,
     through: Callable[[Writer, Path, Any], str | None] = operator.call,
 ) -> None:
     """The file for a whole result, and --save. `through` hands a writer the outcome's Result."""
     names = [*(variable.name for variable in model.variables), *model.reports]
-    wanted = [pair("--save", text, "FILE") for text in saves]
-    if whole and len(model.variables) == 1 and whole.suffix.lower() in (".npy", *IMAGE_SUFFIXES):
+    wanted = [pair("--save", text, "FILE") for text in arguments.save]
+    as_floats = arguments.depth == "float"
+    if whole and len(model.variables) == 1 and whole.suffix.lower() in ONE_ARRAY_SUFFIXES:
         wanted.insert(0, (names[0], str(whole)))
     elif whole:
         outputs.add_result(whole, partial(through, io.write_result))
@@ -88,11 +95,13 @@ def add_result_outputs(
             if name in model.definitions:
                 hint = f"add a report, `report {name}_value = {name}`, and save `{name}_value`"
             raise fault(f"--save: the model has no variable or report `{name}`", hint)
-        outputs.add_array(Path(os.path.expanduser(file)), node.shape, partial(through, partial(_save, name)))
+        path = Path(os.path.expanduser(file))
+        outputs.add_array(path, node.shape, partial(through, partial(_save, name, as_floats)))
+        check_picture(path, name, node.shape, node.is_complex, as_floats)
 
 
-def _save(name: str, path: Path, result: Result) -> str | None:
-    return io.write_array(path, name, result[name], result.labels.get(name))
+def _save(name: str, as_floats: bool, path: Path, result: Result) -> str | None:
+    return io.write_array(path, name, result[name], result.labels.get(name), as_floats)
 
 
 def _draw(model: CheckedModel, title: str, figure: Any, result: Result) -> None:

@@ -1,0 +1,137 @@
+"""The Gram operator of a Fourier transform between entrywise maps, as in parallel MRI."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from vsmodel.arrays import Array, Numbers, Shape, as_pair, compact, spread, squared_modulus
+from vsmodel.kernels.threads import share
+from vsmodel.operators.algebra import Chain
+from vsmodel.operators.base import Operator
+from vsmodel.operators.fourier import Circulant, Fourier, NonuniformFourier, Shift, mirrored, workers_for
+from vsmodel.operators.selection import Broadcast
+
+# Slices are filtered together up to this many entries, which stay in the processor's cache.
+BATCH_ENTRIES = 1 << 16
+
+
+def _around_transform(
+    factors: Sequence[Operator], weight: Numbers
+) -> tuple[list[Operator], Circulant] | None:
+    """The factors before the last transform, and the Gram operator of the rest."""
+    earlier, weights = list(factors), np.asarray(weight)
+    while earlier and earlier[-1].copies_entries:
+        last = earlier.pop()
+        weights = last.squared_adjoint(spread(weights, last.out_shape))
+    transform = earlier.pop() if earlier else None
+    if not isinstance(transform, Fourier | NonuniformFourier):
+        return None
+    # A circular shift commutes with a circular convolution.
+    while (
+        isinstance(transform, Fourier)
+        and earlier
+        and isinstance(earlier[-1], Shift)
+        and set(earlier[-1].axes) <= set(transform.axes)
+    ):
+        earlier.pop()
+    return earlier, transform.circulant(weights)
+
+
+def spectrum(factors: Sequence[Operator], real_in: bool, real_out: bool) -> Array | None:
+    """The Gram operator's eigenvalues, if the transform over all axes diagonalises it."""
+    if real_out:
+        return _of_real_filter(factors) if real_in else None
+    # A last map that keeps lengths, such as the transform back, leaves the Gram operator as it is.
+    while len(factors) > 1 and factors[-1].orthogonal:
+        factors = factors[:-1]
+    is_uniform = not any(isinstance(factor, NonuniformFourier) for factor in factors)
+    found = _around_transform(factors, 1.0) if is_uniform else None
+    if not found or found[0] or not _varies_only_along(found[1].spectrum, found[1].axes):
+        return None
+    return found[1].even_spectrum if real_in else found[1].spectrum
+
+
+def _of_real_filter(factors: Sequence[Operator]) -> Array | None:
+    """For real(ifft(h * fft(u)))."""
+    first, *between, last = factors if len(factors) > 2 else (None, None)
+    if not (isinstance(first, Fourier) and isinstance(last, Fourier)):
+        return None
+    is_round_trip = set(first.axes) == set(last.axes) and first.inverse != last.inverse
+    if not (is_round_trip and all(map(_is_scaling, between))):
+        return None
+    response = compact(Chain(between).apply(np.ones(first.in_shape)))
+    if not _varies_only_along(response, first.axes):
+        return None
+    return squared_modulus(response + np.conj(mirrored(response, first.axes))) / 4
+
+
+def _varies_only_along(values: Array, axes: tuple[int, ...]) -> bool:
+    return all(size == 1 or axis in axes for axis, size in enumerate(values.shape))
+
+
+def _is_scaling(operator: Operator) -> bool:
+    return operator.copies_entries and operator.has_entries
+
+
+def rough_product(
+    factors: Sequence[Operator], weight: Numbers, real_in: bool
+) -> Callable[[Array], Array] | None:
+    """x -> Aᴴ weight A x in single precision. None unless A is a transform of scaled copies of x."""
+    found = _around_transform(factors, weight)
+    if found is None:
+        return None
+    (earlier, circulant), shape = found, factors[0].in_shape
+    if not all(_is_scaling(factor) or isinstance(factor, Broadcast) for factor in earlier):
+        return None
+    gains = Chain(earlier).apply(np.ones(shape)) if earlier else np.ones(shape)
+    return _SlicedGram(gains, circulant, shape, real_in)
+
+
+class _SlicedGram:
+    """The sum over copies of conj(gains) * circulant(gains * x), a few slices of the first axis at a time."""
+
+    def __init__(self, gains: Array, circulant: Circulant, shape: Shape, real_in: bool) -> None:
+        self.real_in, self.is_real = real_in, real_in and not np.iscomplexobj(gains)
+        self.copies = Broadcast(shape, gains.shape)
+        # Scaled to one, since the data's units may be beyond the range of single precision.
+        gain, height = (float(np.max(np.abs(values))) or 1.0 for values in (gains, circulant.spectrum))
+        self.scale = gain**2 * height
+        self.gains = (gains / gain).astype(np.float32 if self.is_real else np.complex64)
+        self.conjugates, self.images = np.conj(self.gains), np.empty_like(self.gains)
+        spectra = (circulant.spectrum / height).astype(np.float32)
+        count = len(gains) if 0 not in circulant.axes and gains.ndim > 1 else 1
+        step = max(1, BATCH_ENTRIES * count // gains.size)
+        self.slices = [slice(k, k + step) for k in range(0, count, step)] if count > step else [slice(None)]
+        self.filters = [Circulant(_rows(spectra, rows), circulant.axes) for rows in self.slices]
+
+    def __call__(self, x: Array) -> Array:
+        size = max(float(x.max()), -float(x.min()))
+        if not 0 < size < math.inf:
+            return x * size
+        z = np.empty(self.copies.in_shape, np.float32 if self.real_in else np.complex64)
+        for out, part in [(z, x)] if self.real_in else [(z.real, x[0]), (z.imag, x[1])]:
+            np.divide(part, size, out=out, casting="same_kind")
+        z = z.reshape((1,) * (self.gains.ndim - z.ndim) + z.shape)
+        workers = workers_for(self.gains.size)
+
+        def filter_slices(first: int, last: int) -> None:
+            for rows, own in zip(self.slices[first:last], self.filters[first:last], strict=True):
+                out = np.multiply(self.gains[rows], _rows(z, rows), out=self.images[rows])
+                product = own.of_real if self.is_real else own.of_complex
+                np.multiply(
+                    product(out, 1 if len(self.slices) > 1 else workers), self.conjugates[rows], out=out
+                )
+
+        share(filter_slices, len(self.slices), min(workers, len(self.slices)))
+        total = self.copies.adjoint(self.images)
+        image = np.array(total.real, float) if self.real_in else as_pair(total)
+        image *= self.scale * size
+        return image
+
+
+def _rows(values: Array, rows: slice) -> Array:
+    """Of an array that may broadcast along its first axis."""
+    return values[rows] if len(values) > 1 else values
