@@ -53,6 +53,8 @@ _OTHER_TOOLS_NAMES = {
     "conjugate": "it is spelt `conj`",
     "ln": "the natural logarithm is `log`",
 }
+# So many positions are kept in half the memory, though NumPy indexes a little more slowly by them.
+MANY_POSITIONS = 1_000_000
 
 
 class Evaluator:
@@ -151,6 +153,8 @@ class Evaluator:
             node.require_finite()
             return node
         positions = folding.integers(node, "an index")
+        if positions.size >= MANY_POSITIONS and max(positions.max(), -positions.min()) < 2**31:
+            return positions.astype(np.int32)
         return positions if positions.ndim else int(positions)
 
     def _call(self, call: tree.Call) -> Node:

@@ -30,6 +30,9 @@ def add_multiple(target, factor, source, size):
         target[i] += factor * source[i]
 """
 
+# A module of loops that declares one of these gets it from `pointers.py`.
+POINTER_WORDS = "add_four", "address", "distinct"
+
 
 class ProxCode(NamedTuple):
     """The structure of a separable prox: all that its compiled form depends on."""
@@ -50,6 +53,8 @@ def kernel_source(loops: ModuleType, proxes: dict[str, ProxCode]) -> str:
     points. A helper named `_sum_...` may add in any order, which lets its sums use vector instructions.
     """
     parts = [PREAMBLE, *(prox_source(name, code) for name, code in proxes.items())]
+    if words := [word for word in POINTER_WORDS if word in vars(loops)]:
+        parts.append(f"from vsmodel.kernels.pointers import {', '.join(words)}\n")
     for name, function in vars(loops).items():
         if inspect.isfunction(function):
             is_helper = name.startswith("_") or function.__module__ != loops.__name__

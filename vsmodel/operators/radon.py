@@ -10,15 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import closing
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, aligned_zeros
 from vsmodel.kernels import ray_loops
-from vsmodel.kernels.cache import Kernel
-from vsmodel.kernels.codegen import kernel_source
+from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.operators.base import Operator
 
@@ -34,12 +33,6 @@ ENTRIES_PER_SAMPLE = 4
 SAMPLES_PER_THREAD, SAMPLES_PER_LEG = 100_000, 50_000_000
 # The adjoint fills bands of so many rows, which stay in the cache. Their edges fix the order of its sums.
 BAND = 32
-
-
-@cache
-def _loops() -> Kernel:
-    words = "\nfrom vsmodel.kernels.pointers import add_four, address, distinct\n"
-    return Kernel(kernel_source(ray_loops, {}) + words)
 
 
 def detector_count(shape: Shape) -> int:
@@ -68,7 +61,7 @@ class Radon(Operator):
         out = np.empty(shape)
         for index in np.ndindex(shape[:-2]):
             # The first call compiles, which Ctrl-C can only interrupt in the main thread.
-            most = int(self._samples / SAMPLES_PER_THREAD) * _loops().is_ready(name)
+            most = int(self._samples / SAMPLES_PER_THREAD) * kernel(ray_loops).is_ready(name)
             with closing(Crew(max(1, min(available_cores(), most)))) as crew:
                 out[index] = transform(crew, x[index])
         return out
@@ -84,7 +77,7 @@ class Radon(Operator):
         sums, images = aligned_zeros(8 * len(self._rays)), aligned_zeros(4 * self._width**2)
         lanes = images.reshape(self._width, self._width, 4)
         turns = [np.rot90(lanes[..., turn], turn)[self._inside] for turn in range(4)]
-        run = partial(_loops().run, name, 10 * self._samples, sums, images, self._width, self._rays)
+        run = partial(kernel(ray_loops).run, name, 10 * self._samples, sums, images, self._width, self._rays)
         return sums, turns, run
 
     def _project(self, crew: Crew, image: Array) -> Array:

@@ -8,16 +8,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, Sparse, dense
-from vsmodel.kernels import product_loops
+from vsmodel.arrays import Array, Shape, Sparse, aligned_zeros, dense
+from vsmodel.kernels import product_loops, sparse_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, diagonal_matrix
 
 # The multiplications of one call to a kernel, which cannot be interrupted, and those that repay a thread.
 PRODUCTS_PER_CALL, PRODUCTS_PER_THREAD = 1e8, 1e6
+# In vector instructions it takes more.
+SPARSE_PRODUCTS_PER_THREAD = 3e6
 # The columns that `sparse_times` takes at once.
-LANES = 5
+LANES = 12
+# SciPy takes as long as one interpreted loop step for so many multiplications.
+PRODUCTS_PER_STEP = 500
 
 
 def for_kernel(values: Array) -> Array:
@@ -27,6 +31,8 @@ def for_kernel(values: Array) -> Array:
 def spans(pointers: Array, products_per_entry: float) -> Iterator[tuple[int, int]]:
     """Ranges of a sparse matrix's rows, each with the work of one call."""
     count = math.ceil(int(pointers[-1]) * products_per_entry / PRODUCTS_PER_CALL)
+    if count <= 1:
+        return iter([(0, len(pointers) - 1)])
     inner = np.searchsorted(pointers, np.linspace(0, pointers[-1], count + 1)[1:-1]).tolist()
     return zip([0, *inner], [*inner, len(pointers) - 1], strict=True)
 
@@ -81,6 +87,7 @@ class SparseRows:
 
     def __init__(self, matrix: Sparse) -> None:
         self.matrix = matrix.tocsr()
+        self._last: tuple[Array, Array] | None = None
 
     @cached_property
     def transposed(self) -> SparseRows:
@@ -88,26 +95,41 @@ class SparseRows:
 
     @cached_property
     def row_squares(self) -> Array:
-        return np.ravel(self.matrix.power(2) @ np.ones(self.matrix.shape[1]))
+        matrix = self.matrix
+        return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape) @ np.ones(
+            matrix.shape[1]
+        )
 
     def times(self, other: Array) -> Array:
         """(matrix @ other).T, in C's order."""
-        matrix, rank, loops = self.matrix, other.shape[1], kernel(product_loops)
-        padded = np.zeros((len(other), rank + -rank % LANES))
-        padded[:, :rank] = other
-        arrays, out = (
-            (matrix.indptr, matrix.indices, matrix.data),
-            np.empty((padded.shape[1], matrix.shape[0])),
-        )
-        work = matrix.nnz * rank
-        threads = int(work / PRODUCTS_PER_THREAD) if loops.is_ready("sparse_times") else 1
+        return np.ascontiguousarray(sparse_times(self.matrix, other).T)
 
-        def multiply(start: int, first: int, last: int) -> None:
-            loops.run("sparse_times", work, arrays, padded, out, start + first, start + last)
+    def remembered_times(self, other: Array) -> Array:
+        """The same, not to be written to. Each test of a point asks for it again."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], other):
+            last = self._last = other.copy("K"), self.times(other)
+        return last[1]
 
-        for start, end in spans(matrix.indptr, rank):
-            share(partial(multiply, start), end - start, threads)
-        return out[:rank]
+
+def sparse_times(matrix: Sparse, other: Array) -> Array:
+    """matrix @ other, for a matrix that is stored by rows."""
+    rank, loops = other.shape[1], kernel(sparse_loops)
+    work = matrix.nnz * rank
+    if not loops.repays(work / PRODUCTS_PER_STEP):
+        return matrix @ other
+    width = rank + -rank % LANES
+    padded, out = aligned_zeros(len(other) * width), aligned_zeros(matrix.shape[0] * width)
+    padded.reshape(-1, width)[:, :rank] = other
+    arrays = matrix.indptr, matrix.indices, matrix.data, padded, out
+    threads = int(work / SPARSE_PRODUCTS_PER_THREAD) if loops.is_ready("sparse_times") else 1
+
+    def multiply(start: int, first: int, last: int) -> None:
+        loops.run("sparse_times", math.inf, *arrays, width, start + first, start + last)
+
+    for start, end in spans(matrix.indptr, rank):
+        share(partial(multiply, start), end - start, threads)
+    return out.reshape(-1, width)[:, :rank]
 
 
 class Factored(Operator):

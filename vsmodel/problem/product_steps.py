@@ -178,7 +178,7 @@ class _Side(Operator):
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
-        return (self.other @ self.other.T) @ self.own, self.target.times(self.other.T)
+        return (self.other @ self.other.T) @ self.own, self.target.remembered_times(self.other.T)
 
     @cached_property
     def squares(self) -> Array:

@@ -16,7 +16,7 @@ from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.partial_svd import Subspace, Triplets
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import Pick
-from vsmodel.operators.sampling import Entries
+from vsmodel.operators.sampling import Entries, sparse_times
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -75,14 +75,14 @@ def _fitting_sample(problem: Problem) -> _Sample | None:
     direct = problem.blocks[0].direct
     if len(problem.blocks) > 1 or problem.composite or problem.linear is not None:
         return None
-    if not (direct and direct.of_singular_values and direct.tracking(np.zeros(problem.blocks[0].shape))):
+    if not (direct and direct.of_singular_values and direct.tracking(spread(0.0, problem.blocks[0].shape))):
         return None
-    sample = problem.remembered(_sample_of)
+    sample = _sample_of(problem)
     return sample if sample and sample.entries.size else None
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
-    sample = _fitting_sample(problem)
+    sample = problem.remembered(_fitting_sample)
     return sample and Cost(
         costs.OVERHEAD + costs.READ * partial_svd.FIRST_WIDTH * sample.entries.size, EASY_STEPS
     )
@@ -94,14 +94,15 @@ class _SparsePlusLowRank:
     # NumPy then leaves `dense @ self` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, sparse: Sparse, left: Array, right: Array) -> None:
-        self.sparse, self.left, self.right, self.shape = sparse, left, right, sparse.shape
+    def __init__(self, sparse: Sparse, transposed: Sparse, left: Array, right: Array) -> None:
+        self.sparse, self.transposed, self.shape = sparse, transposed, sparse.shape
+        self.left, self.right = left, right
 
     def __matmul__(self, other: Array) -> Array:
-        return self.sparse @ other + self.left @ (self.right @ other)
+        return sparse_times(self.sparse, other) + self.left @ (self.right @ other)
 
     def __rmatmul__(self, other: Array) -> Array:
-        return (self.sparse.T @ other.T).T + (other @ self.left) @ self.right
+        return sparse_times(self.transposed, other.T).T + (other @ self.left) @ self.right
 
     def __array__(self, *_: object, **__: object) -> Array:
         return self.sparse + self.left @ self.right
@@ -122,11 +123,14 @@ class _Point(NamedTuple):
         return _Point(left, np.vstack([self.right, earlier.right]), argument)
 
 
-def _coordinates(*points: _Point) -> list[Array]:
-    """In one orthonormal basis of their rows. Differences of Gram products would lose half the digits."""
-    triangle = np.linalg.qr(np.vstack([point.right for point in points]).T, "r")
-    ends = np.cumsum([len(point.right) for point in points])
-    return [point.left @ own.T for point, own in zip(points, np.hsplit(triangle, ends[:-1]), strict=True)]
+def _coordinates(new: _Point, ahead: _Point, last: Array) -> tuple[Array, Array, Array]:
+    """In one orthonormal basis of their rows. Differences of Gram products would lose half the digits.
+
+    `last` is the left factor of a point whose right one leads that of `ahead`.
+    """
+    triangle = np.linalg.qr(np.vstack([new.right, ahead.right]).T, mode="r").T
+    own, older = triangle[: len(new.right)], triangle[len(new.right) :]
+    return new.left @ own, ahead.left @ older, last @ older[: last.shape[1]]
 
 
 class _Steps:
@@ -136,7 +140,9 @@ class _Steps:
         self.sample, self.subspace, self.momentum = sample, Subspace(start), Momentum()
         rows, columns = sample.entries.along
         pointers = np.searchsorted(rows, np.arange(len(start) + 1)).astype(columns.dtype)
-        self.pattern = sp.csr_array((np.zeros(columns.size), columns, pointers), start.shape)
+        self.pattern = sp.csr_array((np.arange(columns.size), columns, pointers), start.shape)
+        self.transposed = self.pattern.T.tocsr()
+        self.by_column = self.transposed.data
         found = Triplets(start[:, :0], np.zeros(0), start[:0])
         if start.any():
             found = partial_svd.surviving_triplets(start, lambda v: v * (v > ROUNDING * v[0]))
@@ -155,9 +161,9 @@ class _Steps:
 
     def _descended(self, point: _Point, slopes: Array) -> Any:
         self.pattern.data = slopes * (self.sample.gain / -self.constant)
-        return _SparsePlusLowRank(
-            self.pattern, (1 - self.sample.ridge / self.constant) * point.left, point.right
-        )
+        self.transposed.data = self.pattern.data[self.by_column]
+        left = (1 - self.sample.ridge / self.constant) * point.left
+        return _SparsePlusLowRank(self.pattern, self.transposed, left, point.right)
 
     def first_factor(self, penalty: Proximable) -> float:
         if not penalty.rho or self.point.left.size:
@@ -181,7 +187,7 @@ class _Steps:
             found = self.subspace.triplets(matrix, shrink)
             values = shrink(partial_svd.padded(found.values, matrix))
             point = self._point(found, values)
-            new, origin, last = _coordinates(point, ahead, self.point)
+            new, origin, last = _coordinates(point, ahead, self.point.left)
             move, self.squares = inner(new - origin, new - origin), inner(values, values)
             bend = inner(loss.derivative(point.argument) - slopes, point.argument - ahead.argument)
             excess, allowed = bend + ridge * move, self.constant * move
@@ -201,7 +207,7 @@ class _Steps:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    sample, direct = _fitting_sample(problem), problem.blocks[0].direct
+    sample, direct = problem.remembered(_fitting_sample), problem.blocks[0].direct
     assert sample and direct and (penalty := direct.of_singular_values)
     steps = _Steps(sample, problem.split(start.x)[0])
     for factor in continuation.stages(1.0 if run.warm else steps.first_factor(penalty)):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from vsmodel.arrays import EPSILON, inner, varies, weighted_squares
+from vsmodel.arrays import EPSILON, norm, varies, weighted_squares
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
@@ -23,9 +23,9 @@ USUAL_SWEEPS = 500
 # The value that is watched lacks its constant, and so is far larger than the objective. Were it allowed the
 # usual rounding, momentum would keep the factors wandering.
 ROUNDING = 16 * EPSILON
-# A certificate costs several sweeps, so none is made in the first so many while the squared move is above
-# this share of the factor's.
-UNCHECKED_SWEEPS, MOVING = 300, 1e-8
+# A certificate costs several sweeps, so none is made in the first so many while the factor moves by more than
+# `tol` of itself.
+UNCHECKED_SWEEPS = 300
 
 
 def _kind(fit: Fit) -> type[Factor]:
@@ -52,7 +52,7 @@ def _update_biases(fit: Fit, biases: list[Bias], factors: list[Factor], momentum
     left, right = (factor.ahead for factor in factors)
     residual = fit.product.entries.sample(left.T, right.T) if fit.product.entries else left.T @ right
     target = residual.copy()
-    residual -= fit.target
+    residual += fit.offset
     for bias in biases:
         residual += bias.operator.apply(bias.ahead)
     for bias in biases:
@@ -86,7 +86,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
         for part in parts:
             part.write(part.ahead if part is long else part.value, x)
         count, move = count + 1, short.value - before[-1]
-        moving = count < UNCHECKED_SWEEPS and inner(move, move) > MOVING * inner(short.value, short.value)
+        moving = count < UNCHECKED_SWEEPS and norm(move) > run.tol * norm(short.value)
         yield Iterate(x, [], check=False if moving else None)
 
 

@@ -21,7 +21,7 @@ class Side(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """sum(weights * (product + biases - target)^2) / 2. Each bias adds one of its entries to a residual.
+    """sum(weights * (product + biases + offset)^2) / 2. Each bias adds one of its entries to a residual.
 
     A product that holds its own target is compared with that, over `gain`.
     """
@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     product: Step
     sides: list[Side]
     weights: Numbers
-    target: Numbers
+    offset: Numbers
     biases: dict[int, Operator]
     gain: float
 
@@ -71,8 +71,8 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     }
     if not all(len(op.picks(Pick.every_entry(op.in_shape)) or ()) == 1 for op in scaled.values()):
         return None
-    target = offset if is_number(inverse, -1) else offset * -inverse
-    return Fit(term, product, sides, collapse(2 * term.weight * gain**2), target, scaled, 1.0)
+    offset = offset if is_number(inverse, 1) else offset * inverse
+    return Fit(term, product, sides, collapse(2 * term.weight * gain**2), offset, scaled, 1.0)
 
 
 def _residual(

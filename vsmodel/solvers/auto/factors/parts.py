@@ -94,7 +94,7 @@ class Factor(Part):
         self.kernel = kernel(factor_loops, prox=self.penalty.prox_code(plain=True))
         self.scratch = np.zeros(max(self.value.shape))
         self._prepare()
-        self.aim_at(fit.target)
+        self.aim_at(-fit.offset)
 
     def _prepare(self) -> None:
         """Lays the weights out for this side."""
@@ -189,11 +189,14 @@ class SampledFactor(Factor):
 
     def aim_at(self, target: Numbers) -> None:
         self.target = flat(target, self.order.shape)[self.order]
+        if not self.fit.biases:
+            # It is never aimed again.
+            del self.order
 
     def update(self, other: Array, momentum: float) -> None:
         new, rows, rank = self.ahead.copy(), for_kernel(other.T), len(other)
         data = self.pointers, self.partners, self.weights, self.target
-        own, work = (self.linear_target, self.ridge, self.numbers), self.order.size * rank**2
+        own, work = (self.linear_target, self.ridge, self.numbers), self.partners.size * rank**2
 
         def sweep(start: int, first: int, last: int) -> None:
             arguments = new, rows, data, own, np.zeros((rank + 2, rank)), self.figures, SAMPLED_SWEEPS
