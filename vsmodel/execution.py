@@ -12,6 +12,7 @@ import numpy as np
 
 from vsmodel.analysis.model import Snapshot
 from vsmodel.arrays import Array, as_complex, as_pair, varies
+from vsmodel.atoms.sets.symmetric import symmetric_part
 from vsmodel.compiler import Compiled
 from vsmodel.lowering.simplices import simplex_multipliers
 from vsmodel.problem.problem import Term
@@ -73,6 +74,10 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
     model, plan, problem = compiled.model, compiled.plan, compiled.plan.problem
     # Adding zero copies the method's buffer and turns -0 into 0.
     parts = problem.split(plan.to_model(outcome.point.x) + 0.0)
+    for variable in model.variables:
+        # A method that smooths the constraints only tends to symmetry.
+        if variable.is_symmetric and plan.literal:
+            parts[variable.index] = symmetric_part(parts[variable.index])
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
     history["iteration"] = history["iteration"].astype(np.int64)
     if model.maximizes:

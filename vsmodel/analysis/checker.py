@@ -255,8 +255,11 @@ class _Checker:
         unknown = Complex(variable) if is_complex else variable
         unknown.name, unknown.span, variable.is_pair = name, statement.span, is_complex
         variable.span, variable.is_symmetric = statement.span, "symmetric" in statement.traits
-        if variable.is_symmetric:
-            raise fault("`symmetric` unknowns are not supported")
+        if variable.is_symmetric and is_complex:
+            hint = f"leave out `symmetric`; `psd({name})` makes it Hermitian, as `{name} == {name}.H` does"
+            raise fault("a symmetric unknown is real", hint)
+        if variable.is_symmetric and (len(shape) != 2 or shape[0] != shape[1]):
+            raise fault(f"a symmetric unknown is a square matrix, but `{name}` has {show_shape(shape)}")
         self.model.unknowns += variable.size
         if self.model.unknowns > MAX_UNKNOWNS:
             raise fault(

@@ -165,6 +165,11 @@ class Proximable:
         return None
 
     @property
+    def on_symmetric(self) -> Proximable | None:
+        """The function that it restricts to symmetric matrices, if it does that."""
+        return None
+
+    @property
     def innermost(self) -> Proximable:
         """The function that it lifts or rotates, or else itself."""
         return self

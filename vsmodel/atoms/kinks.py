@@ -38,7 +38,9 @@ def has_tangent(function: Separable) -> bool:
         return True
     if not (function.atom.even and function.rho < math.inf):
         return False
-    slopes = function.atom.derivative(PROBES, *(np.ravel(value)[0] for value in function.params))
+    # Some entries may be spared by a slope of zero, so the steepest is probed.
+    steepest, *params = np.broadcast_arrays(function.atom.slope(*function.params), *function.params)
+    slopes = function.atom.derivative(PROBES, *(value.flat[np.argmax(steepest)] for value in params))
     return bool(0 < slopes[0] < math.inf and np.all(np.diff(slopes) <= ROUNDING * slopes[0]))
 
 

@@ -119,6 +119,7 @@ def _unknowns(split: Split) -> list[Line]:
     for i, (name, node) in enumerate(split.compiled.model.declared.items()):
         kind = "complex " * node.is_complex
         size = f"{' × '.join(map(str, node.shape))} {kind}entries" if node.shape else f"a {kind}scalar"
+        size += ", symmetric" * split.compiled.model.variables[i].is_symmetric
         side = "y" if i in split.ys else "x"
         lines.append(Line([Math(name, math_name(name)), f": {size}, in the paper's {side}"]))
     return lines

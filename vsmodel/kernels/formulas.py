@@ -7,7 +7,7 @@ from typing import Any
 from numpy import uintp
 
 
-def momentum_weight(streak: int) -> float:
+def momentum_weight(streak: Any) -> Any:
     return streak / (streak + 3)
 
 

@@ -15,12 +15,14 @@ from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import spread, weighted_sum
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable, not_weakly_convex
-from vsmodel.errors import located
+from vsmodel.atoms.sets.symmetric import Symmetric, mirrored
+from vsmodel.errors import fault, located
 from vsmodel.lowering.limits import drop_residues
 from vsmodel.lowering.products import without_large_product
 from vsmodel.lowering.simplices import join_simplices
 from vsmodel.lowering.smooth import smooth_term
 from vsmodel.lowering.squares import as_square
+from vsmodel.lowering.symmetry import declared_symmetries, drop_implied_cones, symmetric_block
 from vsmodel.problem.problem import Block, Problem, Term
 
 
@@ -41,9 +43,10 @@ def lower(model: CheckedModel) -> Problem:
             _add_linear(problem, part)
         terms = _atom_terms(model)
         drop_residues(problem, terms)
+        drop_implied_cones(problem, terms)
         for atom, term in zip(model.terms.atoms, terms, strict=True):
             atom.function = term.function
-        _place_atoms(problem, terms)
+        _place_atoms(problem, terms + declared_symmetries(model, problem))
         join_simplices(problem)
     return problem
 
@@ -73,9 +76,17 @@ def _atom_terms(model: CheckedModel) -> list[Term]:
 
 def _place_atoms(problem: Problem, terms: list[Term]) -> None:
     direct: dict[Term, tuple[Block, Proximable]] = {}
+    symmetries = {term: i for term in terms if (i := symmetric_block(term)) is not None}
+    terms = [term for term in terms if term not in symmetries]
     for term in terms:
         if only := term.affine.only_part():
             function = calculus.through(term.function, only[1], term.affine.offset)
+            if function and only[0] in symmetries.values():
+                function = mirrored(function, problem.blocks[only[0]].shape)
+                if function is None and term.function.rho == math.inf:
+                    raise not_weakly_convex(
+                        term.function, term.span, "and has no prox on a symmetric unknown"
+                    )
             if function is not None:
                 direct[term] = problem.blocks[only[0]], function
     placed = set()
@@ -87,6 +98,10 @@ def _place_atoms(problem: Problem, terms: list[Term]) -> None:
             block.direct = total
             block.terms.append(term)
             placed.add(term)
+    for term, i in symmetries.items():
+        block = problem.blocks[i]
+        block.direct = block.direct if block.direct and block.direct.on_symmetric else _symmetric(block, term)
+        block.terms.append(term)
     problem.composite = [term for term in terms if term not in placed]
     for term in problem.composite:
         if term.function.rho == math.inf:
@@ -94,6 +109,14 @@ def _place_atoms(problem: Problem, terms: list[Term]) -> None:
                 "beside another such term" if term in direct else "behind an operator that is not orthogonal"
             )
             raise not_weakly_convex(term.function, term.span, f"so it cannot stand {where}")
+
+
+def _symmetric(block: Block, term: Term) -> Symmetric:
+    """A sum of terms that were mirrored one by one may have to be mirrored again."""
+    inner = block.direct and mirrored(block.direct, block.shape)
+    if block.direct and not inner:
+        raise fault(f"the terms on `{block.name}` have no prox on a symmetric unknown", None, term.span)
+    return Symmetric(inner)
 
 
 def _priority(function: Proximable) -> int:

@@ -91,6 +91,12 @@ class Affine:
         parts = {i: algebra.chain(part, operator) for i, part in self.parts.items()}
         return Affine(parts, offset, operator.out_shape)
 
+    @property
+    def plain_block(self) -> int | None:
+        """The block, if the map gives it back as it is."""
+        only = self.only_part()
+        return only[0] if only and is_number(only[1].diagonal, 1) and is_number(self.offset, 0) else None
+
     def only_part(self) -> tuple[int, Operator] | None:
         return next(iter(self.parts.items())) if len(self.parts) == 1 else None
 

@@ -72,7 +72,7 @@ class Scale(Operator):
         return Slicewise(Scale(1.0, length), axis, gain)
 
     def squared_apply(self, x: Array) -> Array:
-        return x if self.orthogonal else self.diagonal**2 * x
+        return x if self.orthogonal else np.square(self.diagonal) * x
 
     def squared_adjoint(self, y: Array) -> Array:
         return self.squared_apply(y)

@@ -100,6 +100,12 @@ class SmoothTerm:
         gain = None if varies(self.weight) else operator.gram_spectrum("")
         return None if gain is None else (i, 2 * self.weight * gain)
 
+    @property
+    def log_det_block(self) -> int | None:
+        """The block, if the term is a negative multiple of its log-determinant."""
+        fits = len(self.steps) == 2 and self.steps[1].needs_definite and lowest(self.weight) < 0
+        return self.maps[0].plain_block if fits else None
+
     @cached_property
     def function(self) -> Separable | None:
         """The term as a convex function of `affine` that has a prox."""

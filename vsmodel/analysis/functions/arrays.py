@@ -9,7 +9,7 @@ import numpy as np
 
 from vsmodel.analysis import arithmetic, folding, matrices
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, Node
+from vsmodel.analysis.graph import Constant, Linear, Node
 from vsmodel.arrays import Shape, show_shape
 from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
@@ -44,7 +44,18 @@ def diag(z: Node) -> Node:
     if len(z.shape) not in (1, 2):
         raise fault(f"`diag` needs a vector or a matrix, not {show_shape(z.shape)}")
     key = (np.arange(min(z.shape)),) * 2
-    return matrices.index(z, key, "i, i") if len(z.shape) == 2 else _placed(z, key, z.shape * 2, "i, i")
+    if len(z.shape) == 2:
+        return matrices.index(z, key, "i, i")
+    if isinstance(z, Linear) and _is_diagonal_of_square(z):
+        # As a mask, `S - diag(diag(S))` stays entrywise.
+        return arithmetic.scale(np.eye(z.size), z.operands[0], f"eye({z.size})")
+    return _placed(z, key, z.shape * 2, "i, i")
+
+
+def _is_diagonal_of_square(z: Linear) -> bool:
+    if not (isinstance(z.operator, Index) and z.operator.in_shape == z.shape * 2):
+        return False
+    return np.array_equal(z.operator.positions, np.arange(z.size) * (z.size + 1))
 
 
 @function(GROUP, "trace(A)", "the sum of a matrix's diagonal", "A", kind="linear", mixes_neighbours=True)

@@ -6,6 +6,7 @@ from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
 from vsmodel.solvers.auto.factors.engine import FACTOR_SWEEPS
 from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
+from vsmodel.solvers.auto.precision import PRECISION
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
@@ -19,6 +20,7 @@ ENGINES = (
     DUAL_ASCENT,
     FACTOR_SWEEPS,
     SOFT_IMPUTE,
+    PRECISION,
     LOW_RANK,
     FUSED,
     INTERIOR_POINT,

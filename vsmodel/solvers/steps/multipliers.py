@@ -52,7 +52,7 @@ class Envelope:
 
     def hessian(self, z: Array, convexify: bool, release_idle: bool = False) -> Hessian:
         shifted = z + self.mu * self.multiplier
-        if not (release_idle and self.function.separable):
+        if not (release_idle and self.function.entrywise):
             return self.function.envelope_hessian(shifted, self.mu, convexify)
         # An entry at the very edge of a stiff piece leaves it by the slightest nudge.
         nudge = NEGLIGIBLE * self.affine.row_sizes(self._usual_parts) * self.mu / self._natural_mu
