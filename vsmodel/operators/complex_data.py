@@ -39,8 +39,11 @@ class ComplexScale(Operator):
         return self.factor * x
 
     def adjoint(self, y: Array) -> Array:
-        product = np.conj(y) * self.factor
-        return np.conj(product, out=product) if product.ndim else np.conj(product)
+        return self._conjugate * y
+
+    @cached_property
+    def _conjugate(self) -> Array:
+        return np.conj(self.factor)
 
     def bound_norm(self) -> float:
         return float(np.sqrt(np.max(self._squares)))

@@ -50,6 +50,8 @@ class ComplexMap(Operator):
         self.has_columns = product.has_columns and self._is_explicit
 
     def apply(self, x: Array) -> Array:
+        if not np.any(x):
+            return np.zeros(self.out_shape)
         return _real_form(self.product.apply(x if self.real_in else as_complex(x)), self.real_out)
 
     def adjoint(self, y: Array) -> Array:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape
+from vsmodel.arrays import Array, Numbers, Shape, Sparse
 from vsmodel.errors import fault, import_extra, suggest
 from vsmodel.operators.base import Operator
 
@@ -47,37 +49,56 @@ class Wavelet(Operator):
         self.name, self.levels, self.axes, self.in_shape = name, levels, axes, shape
         self.out_shape = tuple(n + (-n % 2**levels if axis in axes else 0) for axis, n in enumerate(shape))
         self.orthogonal = self.out_shape == shape
+        self._filters = pywt.Wavelet(name)
+        self._coarse = [
+            tuple(slice(n >> level if axis in axes else n) for axis, n in enumerate(self.out_shape))
+            for level in range(levels)
+        ]
 
     def apply(self, x: Array) -> Array:
-        import pywt
-
         out = np.zeros(self.out_shape)
         out[tuple(map(slice, self.in_shape))] = x
-        for level in range(self.levels):
-            coarse = out[self._band("a" * len(self.axes), level)]
-            for key, band in pywt.dwtn(coarse, self.name, "periodization", self.axes).items():
-                out[self._band(key, level + 1)] = band
+        for key in self._coarse:
+            for axis in self.axes:
+                self._filter(out[key], axis, inverse=False)
         return out
 
     def adjoint(self, y: Array) -> Array:
-        import pywt
-
         out = np.array(y, float)
-        keys = ["".join("ad"[bit] for bit in bits) for bits in np.ndindex((2,) * len(self.axes))]
-        for level in range(self.levels, 0, -1):
-            bands = {key: out[self._band(key, level)] for key in keys}
-            out[self._band(keys[0], level - 1)] = pywt.idwtn(bands, self.name, "periodization", self.axes)
+        for key in reversed(self._coarse):
+            for axis in self.axes:
+                self._filter(out[key], axis, inverse=True)
         return out[tuple(map(slice, self.in_shape))]
 
-    def _band(self, key: str, level: int) -> tuple[slice, ...]:
-        band = [slice(None)] * len(self.out_shape)
-        for letter, axis in zip(key, self.axes, strict=True):
-            size = self.out_shape[axis] >> level
-            band[axis] = slice(size) if letter == "a" else slice(size, 2 * size)
-        return tuple(band)
+    def _filter(self, band: Array, axis: int, inverse: bool) -> None:
+        """One level along one axis, in place. PyWavelets is quick only along the last."""
+        import pywt
+
+        half = band.shape[axis] // 2
+        if axis < band.ndim - 1:
+            rows = band.swapaxes(0, axis)
+            matrix = _level_matrix(self.name, 2 * half, inverse)
+            rows[...] = (matrix @ rows.reshape(2 * half, -1)).reshape(rows.shape)
+        elif inverse:
+            band[...] = pywt.idwt(band[..., :half], band[..., half:], self._filters, "periodization")
+        else:
+            band[..., :half], band[..., half:] = pywt.dwt(band, self._filters, "periodization")
 
     def bound_norm(self) -> float:
         return 1.0
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return 1.0
+
+
+@lru_cache(maxsize=64)
+def _level_matrix(name: str, size: int, inverse: bool) -> Sparse:
+    """One level of the periodic transform: the coarse half above the fine one."""
+    import pywt
+    import scipy.sparse as sp
+
+    taps = np.repeat(pywt.Wavelet(name).filter_bank[:2], size // 2, axis=0)
+    rows, offsets = np.indices(taps.shape)
+    columns = (2 * rows + taps.shape[1] // 2 - offsets) % size
+    matrix = sp.coo_array((taps.ravel(), (rows.ravel(), columns.ravel())), (size, size))
+    return sp.csr_array(matrix.T if inverse else matrix)

@@ -74,7 +74,7 @@ class Outcome:
 
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
-    _keep_freed_memory(plan.problem.size)
+    _keep_freed_memory(max([plan.problem.size, *(affine.size for affine in plan.problem.affine_maps)]))
     with np.errstate(all="ignore"):
         try:
             return _Driver(plan, start, settings, run).finish()
