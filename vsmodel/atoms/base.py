@@ -12,13 +12,17 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, lowest
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, between, lowest
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.errors import ModelError, Span, fault
 
 if TYPE_CHECKING:
     from vsmodel.atoms.group_penalty import GroupPenalty
     from vsmodel.atoms.separable import Separable
+
+Params = tuple[Numbers, ...]
+# One of a path's values, or a column of them.
+Row = int | Array
 
 
 class Range(NamedTuple):
@@ -87,6 +91,16 @@ class ScalarAtom:
             if not lowest(holds):
                 bad = np.ravel(value)[np.argmin(holds)]
                 raise fault(f"`{name}` of `{self.name}` must be {allowed.wording}; it is {bad:g}")
+
+    def towards(
+        self, params: Params, other: ScalarAtom, others: Params, shares: Array
+    ) -> tuple[ScalarAtom, Callable[[Row], Params]] | None:
+        """An atom, and its parameters at those shares of the way to another's."""
+        if other is not self:
+            return None
+        return self, lambda row: tuple(
+            between(a, b, shares[row]) for a, b in zip(params, others, strict=True)
+        )
 
     def source(self) -> str:
         """The formulas as Python functions, for compiled kernels."""
@@ -241,8 +255,8 @@ class Proximable:
         """
         return None
 
-    def towards(self, other: Proximable, share: float) -> Proximable | None:
-        """With its weights and parameters that share of the way to those of the same term lowered again."""
+    def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Proximable] | None:
+        """By row, with weights and parameters that share of the way to those of the term lowered again."""
         return None
 
     def on_support(self, x: Array) -> Proximable:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, Numbers, collapse, flat, is_number, spread
-from vsmodel.atoms.base import Hessian, Proximable
+from vsmodel.atoms.base import Hessian, Proximable, Row
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.atoms.separable import Separable
@@ -67,9 +68,9 @@ class Rotated(Proximable):
         inner = self.inner.tracking(self._inside(start))
         return inner and Rotated(inner, self.rotation, self.scale, self.shift)
 
-    def towards(self, other: Proximable, share: float) -> Proximable | None:
-        inner = self.inner.towards(other.inner, share) if isinstance(other, Rotated) else None
-        return inner and Rotated(inner, self.rotation, self.scale, self.shift)
+    def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Proximable] | None:
+        inner = self.inner.towards(other.inner, shares) if isinstance(other, Rotated) else None
+        return inner and (lambda row: Rotated(inner(row), self.rotation, self.scale, self.shift))
 
     def dilated(self, factor: float) -> Proximable:
         return Rotated(self.inner.dilated(factor), self.rotation, self.scale, self.shift)
@@ -140,11 +141,11 @@ class Succession(Proximable):
     def dilated(self, factor: float) -> Proximable:
         return Succession(self.first.dilated(factor), self.second.dilated(factor))
 
-    def towards(self, other: Proximable, share: float) -> Proximable | None:
+    def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Proximable] | None:
         if not isinstance(other, Succession):
             return None
-        first, second = self.first.towards(other.first, share), self.second.towards(other.second, share)
-        return first and second and Succession(first, second)
+        first, second = self.first.towards(other.first, shares), self.second.towards(other.second, shares)
+        return first and second and (lambda row: Succession(first(row), second(row)))
 
     def on_support(self, x: Array) -> Proximable:
         return Succession(self.first.on_support(x), self.second)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, Sparse, flat, ratio
 from vsmodel.atoms import partial_svd, stacked_svd
-from vsmodel.atoms.base import Hessian, Proximable
+from vsmodel.atoms.base import Hessian, Proximable, Row
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.partial_svd import Shrink, Subspace, Triplets, singular_values
@@ -110,9 +111,9 @@ class Grouped(Lift):
         radial = radial.rearranged(lambda value: flat(value, shape))
         return GroupPenalty(Separable(), radial, self.groups.membership(), math.prod(shape))
 
-    def towards(self, other: Proximable, share: float) -> Proximable | None:
-        inner = self.inner.towards(other.inner, share) if isinstance(other, Grouped) else None
-        return inner and Grouped(inner, self.groups)
+    def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Proximable] | None:
+        inner = self.inner.towards(other.inner, shares) if isinstance(other, Grouped) else None
+        return inner and (lambda row: Grouped(inner(row), self.groups))
 
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.groups.norms(y))

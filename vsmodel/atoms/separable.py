@@ -27,7 +27,7 @@ from vsmodel.arrays import (
     varies,
     weighted_sum,
 )
-from vsmodel.atoms.base import Hessian, Proximable, ScalarAtom
+from vsmodel.atoms.base import Hessian, Proximable, Row, ScalarAtom
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
@@ -135,6 +135,18 @@ class Separable(Proximable):
     @cached_property
     def slope(self) -> float:  # type: ignore[override]
         return rms(self.slopes)
+
+    @cached_property
+    def hold(self) -> Numbers:
+        """A force below this leaves an entry at zero, for steps below 1 / rho. Zero if none is known."""
+        if not (self.atom.even and is_number(self.shift, 0) and self.rho < math.inf):
+            return 0.0
+        hold = self.weight * magnitude(self.scale) * self.atom.derivative(np.float64(1 / FAR), *self.params)
+        return hold * ((self.lower <= 0) & (self.upper >= 0)) if self.bounded else hold
+
+    def is_held(self, x: Array, force: Array) -> Array:
+        """Which entries are at zero, and sure to stay there under a force of that size."""
+        return (force < self.hold) & (x == 0)
 
     def value(self, z: Array) -> float:
         if self.is_constraint:
@@ -244,11 +256,14 @@ class Separable(Proximable):
         frame = self.weight * factor**2, self.scale / factor, self.shift / factor, self.lower, self.upper
         return Separable(self.atom, self.params, *frame)
 
-    def towards(self, other: Proximable, share: Numbers) -> Separable | None:
-        if not (isinstance(other, Separable) and other.atom is self.atom):
+    def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Separable] | None:
+        if not isinstance(other, Separable):
             return None
-        params = tuple(between(a, b, share) for a, b in zip(self.params, other.params, strict=True))
-        return Separable(self.atom, params, between(self.weight, other.weight, share), *self.frame[1:])
+        found = self.atom.towards(self.params, other.atom, other.params, shares)
+        if found is None:
+            return None
+        (atom, params), weights, rest = found, (self.weight, other.weight), self.frame[1:]
+        return lambda row: Separable(atom, params(row), between(*weights, shares[row]), *rest)
 
     def weighted(self, factor: float) -> Separable:
         return Separable(self.atom, self.params, factor * self.weight, *self.frame[1:])

@@ -4,65 +4,46 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import momentum_weight
+from vsmodel.kernels.formulas import momentum_weight  # noqa: F401
+from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
 add_multiple: Any = None
 
 
-def promises(gradient: Any, x: Any, metric: Any, numbers: Any, out: Any) -> None:
-    """The squared length of each entry's own prox-gradient step, in units of the objective."""
-    for j in range(len(x)):
-        step = 1 / metric[j]
-        move = prox(x[j] - step * gradient[j], step, numbers, j) - x[j]
-        out[j] = metric[j] * move * move
+def promises(gradient: Any, x: Any, metric: Any, numbers: Any, holds: Any, share: float, out: Any) -> None:
+    """The squared length of each entry's own prox-gradient step, in units of the objective.
 
-
-def _prepare_sweep(state: Any, order: Any, momentum: float, shuffle: bool, draw: int) -> int:
-    """Adds inertia, and shuffles by Park and Miller's generator, whose next `draw` it returns."""
-    x, gradient, old_x, old_gradient = state[0], state[1], state[3], state[4]
-    for j in range(len(x)):
-        # The gradient is affine in x, so it extrapolates at no cost.
-        x[j], old_x[j] = x[j] + momentum * (x[j] - old_x[j]), x[j]
-        gradient[j], old_gradient[j] = gradient[j] + momentum * (gradient[j] - old_gradient[j]), gradient[j]
-    for i in range(len(order) if shuffle else 0):
-        draw = draw * 48271 % 2147483647
-        order[i], order[draw % (i + 1)] = order[draw % (i + 1)], order[i]
-    return draw
-
-
-def gram_sweeps(
-    gram: Any, state: Any, order: Any, numbers: Any, most: int, enough: float, streak: int
-) -> Any:
-    """Sweeps that keep the gradient current through rows of the Gram matrix, with inertia between them.
-
-    `streak` counts the sweeps since the inertia was last dropped. A negative one asks for no inertia and a
-    shuffled order instead. Returns the sweeps done, the last one's squared length, the streak, and whether
-    the steps have grown.
+    An entry at zero stays there under a force below that share of its hold.
     """
+    for j in range(len(x)):
+        out[j] = 0.0
+        if not (abs(gradient[j]) < share * holds[j] and x[j] == 0):
+            step = 1 / metric[j]
+            move = prox(x[j] - step * gradient[j], step, numbers, j) - x[j]
+            out[j] = metric[j] * move * move
+
+
+def _sweep(gram: Any, state: Any, order: Any, numbers: Any) -> Any:
+    """Keeps the gradient current through rows of the Gram matrix."""
     x, gradient, diagonal, old_x = state[0], state[1], state[2], state[3]
-    size, done, change, least, draw = len(x), 0, 0.0, 1e300, 1 + int(order[0])
-    while done < most:
-        draw = _prepare_sweep(state, order, momentum_weight(max(streak - 1, 0)), streak < 0, draw)
-        done, change, along = done + 1, 0.0, 0.0
-        for j in order:
-            step = 1 / diagonal[j]
-            new = prox(x[j] - step * gradient[j], step, numbers, j)
-            move = new - x[j]
-            if move != 0:
-                x[j] = new
-                change += diagonal[j] * move * move
-                along += diagonal[j] * move * (new - old_x[j])
-                own = gradient[j] + diagonal[j] * move
-                add_multiple(gradient, move, gram[j], size)
-                gradient[j] = own
-        least = min(least, change)
-        if streak >= 0:
-            streak = streak + 1 if along > 0 else 0
-        # Steps that grow may mean that the inertia is unstable, which the caller checks.
-        if not change > enough or (streak > 0 and change > 100 * least):
-            break
-    return done, change, streak, change > 2 * least
+    change = along = 0.0
+    for j in order:
+        step = 1 / diagonal[j]
+        new = prox(x[j] - step * gradient[j], step, numbers, j)
+        move = new - x[j]
+        if move != 0:
+            x[j] = new
+            change += diagonal[j] * move * move
+            along += diagonal[j] * move * (new - old_x[j])
+            own = gradient[j] + diagonal[j] * move
+            add_multiple(gradient, move, gram[j], len(x))
+            gradient[j] = own
+    return change, along
+
+
+def gram_sweeps(model: Any, state: Any, order: Any, numbers: Any, limits: Any) -> Any:
+    return inertial_sweeps(model, state, order, numbers, *limits)
 
 
 def add_rows(gram: Any, factors: Any, out: Any) -> None:

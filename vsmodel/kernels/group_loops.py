@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.coordinate_loops import _prepare_sweep
-from vsmodel.kernels.formulas import momentum_weight
+from vsmodel.kernels.formulas import momentum_weight  # noqa: F401
+from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
 radial: Any = None
 add_multiple: Any = None
 sqrt: Any = None
+uintp: Any = None
 
 
 def _group_step(x: Any, gradient: Any, step: float, own: Any, group: int, numbers: Any, out: Any) -> None:
@@ -29,15 +30,27 @@ def _group_step(x: Any, gradient: Any, step: float, own: Any, group: int, number
         out[i] *= factor
 
 
-def promises(gradient: Any, x: Any, metric: Any, groups: Any, numbers: Any, work: Any, out: Any) -> None:
-    """The squared length of each group's own prox-gradient step, in units of the objective."""
+def promises(
+    gradient: Any,
+    x: Any,
+    metric: Any,
+    groups: Any,
+    numbers: Any,
+    holds: Any,
+    share: float,
+    work: Any,
+    out: Any,
+) -> None:
+    """As in `coordinate_loops`, for each group."""
     entries, starts = groups
     for group in range(len(out)):
-        own, total = entries[starts[group] : starts[group + 1]], 0.0
-        _group_step(x, gradient, 1 / metric[group], own, group, numbers, work)
-        for i in range(len(own)):
-            move = work[i] - x[own[i]]
-            total += move * move
+        own, force, size, total = entries[starts[group] : starts[group + 1]], 0.0, 0.0, 0.0
+        for j in own:
+            force, size = force + gradient[uintp(j)] ** 2, size + abs(x[uintp(j)])
+        if not (sqrt(force) < share * holds[group] and size == 0):
+            _group_step(x, gradient, 1 / metric[group], own, group, numbers, work)
+            for i in range(len(own)):
+                total += (work[i] - x[own[i]]) ** 2
         out[group] = metric[group] * total
 
 
@@ -65,31 +78,45 @@ def block_bounds(grams: Any, ridge: Any, size: int, groups: Any, out: Any) -> No
             out[i] = bound
 
 
-def gram_sweeps(
-    model: Any, state: Any, order: Any, numbers: Any, most: int, enough: float, streak: int
-) -> Any:
+def _settle(model: Any, state: Any, own: Any, group: int, numbers: Any) -> None:
+    """Further steps within a group of one task, after the one in `work[0]` and in its place."""
+    grams, ridge, _, _, work, repeats = model
+    x, gradient = state[0], state[1]
+    for i in range(len(own)):
+        work[1, i], work[2, i] = x[own[i]], gradient[own[i]]
+    for _ in range(repeats):
+        for i in range(len(own)):
+            j = uintp(own[i])
+            move, x[j] = work[0, i] - x[j], work[0, i]
+            gradient[j] += ridge[j] * move
+            for other in own:
+                gradient[uintp(other)] += move * grams[0, j, uintp(other)]
+        _group_step(x, gradient, 1 / state[2, own[0]], own, group, numbers, work[0])
+    for i in range(len(own)):
+        x[own[i]], gradient[own[i]] = work[1, i], work[2, i]
+
+
+def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
     """As in `coordinate_loops`, with a group for a coordinate and its bound for the diagonal."""
-    grams, ridge, size, (entries, starts), work = model
-    x, gradient, bounds, old_x = state[0], state[1], state[2], state[3]
-    done, change, least, draw = 0, 0.0, 1e300, 1 + int(order[0])
-    while done < most:
-        draw = _prepare_sweep(state, order, momentum_weight(max(streak - 1, 0)), streak < 0, draw)
-        done, change, along = done + 1, 0.0, 0.0
-        for group in order:
-            own = entries[starts[group] : starts[group + 1]]
-            _group_step(x, gradient, 1 / bounds[own[0]], own, group, numbers, work)
-            for i in range(len(own)):
-                j = own[i]
-                move = work[i] - x[j]
-                if move != 0:
-                    x[j], task = work[i], j // size
-                    change += bounds[j] * move * move
-                    along += bounds[j] * move * (x[j] - old_x[j])
-                    gradient[j] += ridge[j] * move
-                    add_multiple(gradient[task * size :], move, grams[task % len(grams), j % size], size)
-        least = min(least, change)
-        if streak >= 0:
-            streak = streak + 1 if along > 0 else 0
-        if not change > enough or (streak > 0 and change > 100 * least):
-            break
-    return done, change, streak, change > 2 * least
+    grams, ridge, size, (entries, starts), work, repeats = model
+    x, gradient, bounds, old_x, new = state[0], state[1], state[2], state[3], work[0]
+    change = along = 0.0
+    for group in order:
+        own = entries[starts[group] : starts[group + 1]]
+        _group_step(x, gradient, 1 / bounds[own[0]], own, group, numbers, new)
+        if repeats and len(own) > 1 and (new[0] != x[own[0]] or new[1] != x[own[1]]):
+            _settle(model, state, own, group, numbers)
+        for i in range(len(own)):
+            j = own[i]
+            move = new[i] - x[j]
+            if move != 0:
+                x[j], task = new[i], j // size
+                change += bounds[j] * move * move
+                along += bounds[j] * move * (x[j] - old_x[j])
+                gradient[j] += ridge[j] * move
+                add_multiple(gradient[task * size :], move, grams[task % len(grams), j % size], size)
+    return change, along
+
+
+def gram_sweeps(model: Any, state: Any, order: Any, numbers: Any, limits: Any) -> Any:
+    return inertial_sweeps(model, state, order, numbers, *limits)

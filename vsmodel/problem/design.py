@@ -115,7 +115,7 @@ class Design:
         return lines if self.positions is None else self.positions[:, lines].ravel()
 
     def any_in_line(self, marks: Array) -> Array:
-        return marks if self.positions is None else np.logical_or.reduce(marks[self.positions])
+        return marks if self.positions is None else np.logical_or.reduce(marks.take(self.positions))
 
     @cached_property
     def entries(self) -> float:

@@ -295,7 +295,8 @@ class Problem:
 
     def project(self, x: Array) -> Array:
         """The nearest point that meets the direct constraints: the prox with no step."""
-        return self.prox(x, 1e-300)
+        is_unbounded = all(block.entrywise and block.entrywise.is_even for block in self.blocks)
+        return x.copy() if is_unbounded else self.prox(x, 1e-300)
 
     def lipschitz(
         self, rows: Collection[int], columns: Collection[int], terms: Sequence[SmoothTerm]

@@ -47,9 +47,9 @@ def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
     ridges = [_ridge(problem, k) for problem in (low, high)]
     if folded_rows == 1 or term is not high.smooth[k] or ridges[0] is None or ridges[1] is None:
         return None
-    column, penalties = shares[:, None], [first.towards(last, share) for share in shares.tolist()]
-    if (penalty := first.towards(last, column)) is None or first.prox_code() != last.prox_code():
+    if (penalty_at := first.towards(last, shares)) is None:
         return None
+    rows = np.arange(shares.size)
     assert term.affine is not None
     return Stack(
         dense(columns.at(np.arange(low.size))),
@@ -58,9 +58,9 @@ def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
         folded_rows * columns.rows,
         shares,
         spread(between(low.constant, high.constant, shares), shares.shape),
-        spread(between(ridges[0], ridges[1], column), (shares.size, low.size)),
-        list(filter(None, penalties)),
-        penalty,
+        spread(between(ridges[0], ridges[1], shares[:, None]), (shares.size, low.size)),
+        list(map(penalty_at, rows.tolist())),
+        penalty_at(rows[:, None]),
     )
 
 

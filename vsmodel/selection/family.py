@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from vsmodel.analysis.graph import Constant
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.arrays import Array, Numbers, between, varies
+from vsmodel.atoms.base import Proximable, Row
 from vsmodel.compiler import Compiled, configure
 from vsmodel.errors import ModelError
 from vsmodel.execution import Watchers, result_of
@@ -47,8 +49,11 @@ class Family:
             Outline(instance.compiler.source, instance.compiled.model.given | {over}), over
         )
         self.first: Compiled | None = None
-        # The least and the largest positive value, each with its problem, if those between follow from them.
-        self.ends: list[tuple[float, Problem]] = []
+        # The problems at the least and the largest positive value, if those between follow from them; where
+        # each value lies between the two; and what gives each block's direct term there.
+        self.ends: list[Problem] = []
+        self.shares = np.zeros(0)
+        self.directs: list[Callable[[Row], Proximable] | None] = []
         # The values that have been solved in advance, and how many stretches have ended early.
         self.ahead: dict[float, Outcome] = {}
         self.setbacks = 0
@@ -70,24 +75,20 @@ class Family:
     def _solve_ahead(self, first: Compiled, value: float, previous: Result, options: dict[str, Any]) -> None:
         """On folded data a run's own bookkeeping would cost more than its arithmetic."""
         is_plain = options.keys() <= PLAIN_OPTIONS and first.model.stop_when is None
-        if not (
-            is_plain
-            and len(self.ends) == 2
-            and self.setbacks < MOST_SETBACKS
-            and previous.status == "converged"
-        ):
+        if not (is_plain and self.ends and self.setbacks < MOST_SETBACKS and previous.status == "converged"):
             return
-        (least, low), (largest, high) = self.ends
-        values = self.values[int(np.argmax(self.values == value)) :][:STRETCH]
+        low, high = self.ends
+        rows = np.arange(int(np.argmax(self.values == value)), len(self.values))[:STRETCH]
+        rows = rows[self.values[rows] > 0]
         values, x = (
-            values[values > 0],
+            self.values[rows],
             first.plan.to_method(low.join(first.model.blocks_of(previous.variables))),
         )
         if value <= 0 or not (low.is_convex or x.any()):
             return
         run = Run(options.get("tol", DEFAULT_TOL), time.perf_counter() + options.get("time_limit", math.inf))
         with np.errstate(all="ignore"):
-            stack = stack_between(low, high, (values - least) / (largest - least))
+            stack = stack_between(low, high, self.shares[rows])
             outcomes = solve_stretch(stack, x, run) if stack else []
         self.ahead = dict(zip(values.tolist(), outcomes, strict=False))
         self.setbacks += MOST_SETBACKS if stack is None else len(outcomes) < len(values)
@@ -140,10 +141,18 @@ class Family:
         if len(positive) > 2 and influence.is_affine(compiled.model):
             # A value that is refused is reported when the path reaches it.
             with suppress(ModelError):
-                extremes = float(positive.min()), float(positive.max())
-                ends = [(value, self._grafted(*self._lowered(value))) for value in extremes]
-                self.ends = [(value, problem) for value, problem in ends if problem]
+                self._span(float(positive.min()), float(positive.max()))
         return self.first
+
+    def _span(self, least: float, largest: float) -> None:
+        low, high = (self._grafted(*self._lowered(value)) for value in (least, largest))
+        if not (low and high and least < largest):
+            return
+        self.shares = np.maximum(self.values - least, 0.0) / (largest - least)
+        pairs = [(a.direct, b.direct) for a, b in zip(low.blocks, high.blocks, strict=True)]
+        self.directs = [a.towards(b, self.shares) if a and b else None for a, b in pairs]
+        if all(direct or not a for direct, (a, _) in zip(self.directs, pairs, strict=True)):
+            self.ends = [low, high]
 
     def _grafted(self, model: CheckedModel, lowered: Problem) -> Problem | None:
         """The first plan's problem with these weights and direct terms; None if more has changed."""
@@ -169,15 +178,12 @@ class Family:
         return _like(planned, Problem(lowered.blocks, smooth, [], planned.linear, lowered.constant))
 
     def _between(self, value: float) -> Problem | None:
-        if len(self.ends) < 2 or not value > 0:
+        if not (self.ends and value > 0):
             return None
-        (least, low), (largest, high) = self.ends
-        share, blocks = (value - least) / (largest - least), list(low.blocks)
-        for i, (block, other) in enumerate(zip(low.blocks, high.blocks, strict=True)):
-            if block.direct and other.direct:
-                if (direct := block.direct.towards(other.direct, share)) is None:
-                    return None
-                blocks[i] = replace(block, direct=direct)
+        low, high = self.ends
+        row = int(np.argmax(self.values == value))
+        share, pairs = float(self.shares[row]), zip(low.blocks, self.directs, strict=True)
+        blocks = [replace(block, direct=direct(row)) if direct else block for block, direct in pairs]
         smooth: list[SmoothTerm] = [
             a if a is b else replace(a, weight=between(a.weight, b.weight, share))
             for a, b in zip(low.smooth, high.smooth, strict=True)

@@ -60,7 +60,9 @@ class Influence:
         if not any(others) and (symbol == "/" or (function and function.kind == "linear")):
             return first
         is_penalty = (
-            isinstance(expr, tree.Call) and function and function.name in ATOMS and not expr.keywords[0]
+            isinstance(expr, tree.Call)
+            and (function.name in ATOMS if function else expr.function.name in outline.penalties)
+            and not expr.keywords[0]
         )
         if is_penalty and not first and outline.depends(expr.operands[0], outline.unknowns):
             return max(others)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,8 +14,9 @@ from vsmodel.analysis.user_penalty.layout import Layout, lay_out
 from vsmodel.analysis.user_penalty.printing import compute
 from vsmodel.analysis.user_penalty.program import program
 from vsmodel.analysis.user_penalty.reading import Written
-from vsmodel.arrays import Array, Numbers, collapse, flat
-from vsmodel.atoms.base import ScalarAtom
+from vsmodel.arrays import Array, Numbers, between, collapse, flat, varies
+from vsmodel.atoms.base import Params, Row, ScalarAtom
+from vsmodel.errors import ModelError
 
 # The weight, ρ and the Lipschitz constant come before the formula's own parameters.
 _LEADING = 3
@@ -29,8 +30,9 @@ class UserAtom(ScalarAtom):
     is_nonnegative = False
 
     def __init__(
-        self, written: Written, formula: Formula, count: int, layout: Layout, weight: Numbers
+        self, written: Written, formula: Formula, count: int, layout: Layout, weight: Numbers, values: Params
     ) -> None:
+        self._written, self._values = written, values
         self.name, self.definition = written.name, written.text
         self.even, self.why_not_weakly_convex = layout.even, layout.why_not_weakly_convex
         self.kind = derivation.kind(layout, weight)
@@ -44,6 +46,24 @@ class UserAtom(ScalarAtom):
     def source(self) -> str:
         return self._program.source
 
+    def towards(
+        self, params: Params, other: ScalarAtom, others: Params, shares: Array
+    ) -> tuple[ScalarAtom, Callable[[Row], Params]] | None:
+        """The formula is analysed for all shares at once, which costs little more than for one."""
+        if other is self:
+            return self, lambda row: params
+        if not isinstance(other, UserAtom) or any(map(np.ndim, (*self._values, *other._values))):
+            return None
+        values = tuple(between(a, b, shares) for a, b in zip(self._values, other._values, strict=True))
+        try:
+            atom, columns = _derive(self._written, values)
+        except ModelError:
+            return None
+        rho = atom.rho(*map(np.asarray, columns))
+        if not (np.all(rho == 0) or np.all(rho == np.inf) or np.all((rho > 0) & (rho < np.inf))):
+            return None
+        return atom, lambda row: tuple(column[row] if varies(column) else column for column in columns)
+
     def _run(self, name: str, *arguments: Array) -> Any:
         with np.errstate(all="ignore"):
             return self._program.functions[name](*arguments)
@@ -56,7 +76,7 @@ class UserAtom(ScalarAtom):
         varying = [np.ndim(argument) > 0 for argument in whole]
         for start in range(0, out.size, _BLOCK):
             block = slice(start, start + _BLOCK)
-            parts = (a[block] if varies else a for a, varies in zip(whole, varying, strict=True))
+            parts = (a[block] if is_array else a for a, is_array in zip(whole, varying, strict=True))
             out.reshape(-1)[block] = self._run(name, *parts)
         return out
 
@@ -127,7 +147,7 @@ def _derive(written: Written, values: tuple[Numbers, ...]) -> tuple[UserAtom, tu
     )
     numbers = (number for stop in layout.stops for number in stop.numbers)
     params = (weight, layout.rho, layout.slope, *own, *numbers)
-    return UserAtom(written, formula, len(own), layout, weight), params
+    return UserAtom(written, formula, len(own), layout, weight, values), params
 
 
 _derive_once = lru_cache(maxsize=256)(_derive)

@@ -15,7 +15,7 @@ from vsmodel.solvers.certificate import curvature, tolerances
 from vsmodel.solvers.certificate.decrement import newton_test
 from vsmodel.solvers.certificate.gap import duality_gap, strongly_convex_gap
 from vsmodel.solvers.certificate.residual import Certificate, certify
-from vsmodel.solvers.certificate.support import Support, support_of
+from vsmodel.solvers.certificate.support import Support, gap_comes_first, support_of
 from vsmodel.solvers.certificate.verdict import (
     LOCAL_MINIMUM,
     NONE,
@@ -68,18 +68,14 @@ class Examiner:
     def _minimality(self, point: Iterate, certificate: Certificate, most_work: float) -> Finding:
         problem, tol = self.problem, self.run.tol
         allowed, is_stationary = certificate.allowance(tol), certificate.residual <= tol
-        strongest = OPTIMAL if problem.is_convex else LOCAL_MINIMUM
         support = (
             support_of(problem, point, certificate)
             if (is_stationary or point.final) and has_columns(problem)
             else None
         )
-        if support and is_stationary:
-            decrement = support.decrement(min(most_work, tolerances.CHEAP))
-            if decrement is not None and decrement <= allowed * tolerances.NEGLIGIBLE + certificate.allowance(
-                0.0
-            ):
-                return Finding(strongest, decrement if problem.is_convex else None)
+        defers = support is not None and gap_comes_first(problem, point.x)
+        if support and not defers and (finding := self._on_support(support, certificate, most_work)):
+            return finding
         # A point that has its digits needs no factorisation, if curvature turns its gradient into a gap.
         if problem.is_convex and problem.composite and certificate.residual <= tolerances.POLISHED * tol:
             bound = strongly_convex_gap(problem, point.x, certificate)
@@ -104,6 +100,8 @@ class Examiner:
                 is_stationary = is_stationary or gap.nearby <= allowed
         if not (is_stationary or point.final):
             return Finding()
+        if support and defers and (finding := self._on_support(support, certificate, most_work)):
+            return finding
         if support and (finding := self._on_few_entries(support, certificate, most_work)):
             return finding
         local = problem.on_support(point.x)
@@ -114,6 +112,17 @@ class Examiner:
         if not (is_stationary and (is_near or not problem.composite)):
             return Finding()
         return self._first_order(local, point, certificate)
+
+    def _on_support(self, support: Support, certificate: Certificate, most_work: float) -> Finding | None:
+        """Newton's decrement on the free entries, without a step."""
+        tol = self.run.tol
+        decrement = (
+            support.decrement(min(most_work, tolerances.CHEAP)) if certificate.residual <= tol else None
+        )
+        enough = certificate.allowance(tol) * tolerances.NEGLIGIBLE + certificate.allowance(0.0)
+        if decrement is None or not decrement <= enough:
+            return None
+        return Finding(OPTIMAL, decrement) if self.problem.is_convex else Finding(LOCAL_MINIMUM)
 
     def _on_few_entries(self, support: Support, certificate: Certificate, most_work: float) -> Finding | None:
         """Newton's test on the free entries, and on those that its steps could set free."""

@@ -40,6 +40,8 @@ from vsmodel.solvers.protocol import Known
 LARGEST_EXACT_SCALE = 30_000
 # Above this many entries it pays to ask whether a multiplier is a subgradient as it stands.
 WORTH_A_SHORTCUT = 10_000
+# From this many entries on it pays to set aside those that a kink holds at zero.
+WORTH_SCREENING = 1000
 
 
 @dataclass
@@ -261,6 +263,12 @@ def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = 
 
 def prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
     """The prox-gradient map, less the rounding that so short a step magnifies."""
+    if x.size >= WORTH_SCREENING and (scalar := function.entrywise) and highest(scalar.hold) > 0:
+        index = np.flatnonzero(~scalar.is_held(x, np.abs(gradient)))
+        if index.size < x.size / 2:
+            parts, out = (values.take(index) for values in (x, gradient, forces)), np.zeros(x.shape)
+            out.put(index, prox_gradient(scalar.take(index, x.shape), *parts) if index.size else 0.0)
+            return out
     reach: Numbers
     push: Numbers
     if function.separable:

@@ -1,6 +1,7 @@
 """The first-order test and the test on the support, for all rows of a stack together.
 
-They leave out the floors for rounding and the forces of ridges, so a point that passes here passes there.
+They leave out the floors for rounding and the forces of ridges, and take the worst entry where a single run
+takes each block's mean. So a point that passes here passes there.
 """
 
 from __future__ import annotations
@@ -39,8 +40,7 @@ def examine_stack(
     forces = np.sqrt(2 * stack.weight * diagonal * squares[:, None] / stack.rows)
     errors = prox_gradient(penalty, x, gradient, forces)
     forces += 0.0 if penalty.is_constraint else np.abs(errors - gradient)
-    shares = np.sum((errors / np.maximum(forces, TINY)) ** 2, axis=1)
-    stationarities = np.sqrt(shares / np.maximum(np.count_nonzero(errors, axis=1), 1))
+    stationarities = np.max(np.abs(errors) / np.maximum(forces, TINY), axis=1)
 
     bends = spread(penalty.curvature(x), x.shape)
     rows = zip(bends + stack.ridges, gradient + penalty.derivative(x), strict=True)

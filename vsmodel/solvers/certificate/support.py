@@ -21,6 +21,8 @@ from vsmodel.solvers.steps.support_system import support_solver
 SMALL_TURN = 0.1
 # A nonconvex model has no other evidence, so the Hessian of a coupled loss may cost so many gradients.
 PASSES_FOR_A_MINIMUM = 30
+# Gathering and factoring a Gram matrix's rows makes about so many copies of them.
+GATHERING = 5
 
 
 def support_of(problem: Problem, point: Iterate, certificate: Certificate) -> Support:
@@ -30,6 +32,23 @@ def support_of(problem: Problem, point: Iterate, certificate: Certificate) -> Su
     if isinstance(penalty, GroupPenalty):
         return _GroupSupport(problem, point, certificate, penalty)
     return _EntrySupport(problem, point, certificate, penalty)
+
+
+def gap_comes_first(problem: Problem, x: Array) -> bool:
+    """Whether a duality gap, which costs about a pass, is cheaper than factoring the Hessian on the support.
+
+    Single entries of one task are left out, since the working sets keep their factor up to date.
+    """
+    design = problem.design
+    assert design is not None
+    if design.is_coupled:
+        work = coupling.hessian_work(design, nonzeros(x))
+    elif design.tasks > 1 or problem.separable_penalty is None:
+        lines = nonzeros(design.any_in_line(x != 0))
+        work = (lines / 3 + GATHERING * costs.WRITE) * lines**2
+    else:
+        return False
+    return problem.is_convex and work > costs.gradient_work(problem) and not problem.affords(CHEAP)
 
 
 class Support:
@@ -109,9 +128,6 @@ class Support:
             most_work = min(
                 max(most_work, PASSES_FOR_A_MINIMUM * costs.gradient_work(problem)), costs.AFFORDABLE
             )
-        elif not problem.affords(CHEAP):
-            # The duality gap costs about a pass.
-            most_work = min(most_work, costs.gradient_work(problem))
         if coupling.hessian_work(design, nonzeros(is_free)) > most_work:
             return None
         lines = np.flatnonzero(design.any_in_line(is_free))
@@ -142,12 +158,10 @@ def _safe_step(penalty: Separable, diagonal: Array) -> Array:
 def leaving_entries(
     penalty: Separable, x: Array, gradient: Array, diagonal: Array, is_free: Array, decrement: Numbers
 ) -> Array:
-    radius, step = np.sqrt(2 * decrement * diagonal), _safe_step(penalty, diagonal)
-    if penalty.is_even and not nonzeros(x[~is_free]):
-        # From zero, only the side that adds to the force can matter.
-        radius += np.abs(gradient)
-        return (penalty.prox(step * radius, step) != 0) & ~is_free
-    up, down = _moved(penalty, x, gradient, radius, step)
+    radius = np.sqrt(2 * decrement * diagonal)
+    if (is_free | penalty.is_held(x, np.abs(gradient) + radius)).all():
+        return np.zeros(x.shape, bool)
+    up, down = _moved(penalty, x, gradient, radius, _safe_step(penalty, diagonal))
     return ((up != x) | (down != x)) & ~is_free
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,8 @@ class Cells:
             self.metric = metric = self._mean(self.model.metric)
             steps = self.function.slopes**2 / np.maximum(metric, FLATTEST * metric.max())
             self._penalty_unit = float(steps.sum()) / self.model.x.size
+            # A step that makes the prox's problem concave may jump over the kink.
+            self.holds = self.function.hold * (metric > self.function.rho)
 
     @property
     def unit(self) -> float:
@@ -76,6 +79,12 @@ class Cells:
         """The squared length of each cell's own prox-gradient step, in units of the objective, under that
         share of the penalty dilated by `factor`.
         """
+        self._measure()
+        penalty = (self.penalty if share == 1 else self.penalty.weighted(share)).dilated(factor)
+        return self._promises(penalty, self.model.gradient, share * factor)
+
+    def _promises(self, penalty: Any, gradient: Array, strength: float = 1.0) -> Array:
+        """The penalty holds a cell at zero with that multiple of the model's own force."""
         raise NotImplementedError
 
     def worst_promises(self, error: Array) -> Array:
@@ -129,16 +138,16 @@ class _Entries(Cells):
         self.penalty = self.function = penalty
         self.kernel = kernel(coordinate_loops, prox=penalty.prox_code())
 
-    def promises(self, share: float = 1.0, factor: float = 1.0) -> Array:
-        penalty = (self.penalty if share == 1 else self.penalty.weighted(share)).dilated(factor)
-        return self._promises(penalty, self.model.gradient)
-
     def worst_promises(self, error: Array) -> Array:
         gradient = self.model.gradient
+        if self.penalty.is_even:
+            return self._promises(self.penalty, np.abs(gradient) + error)
         return self._promises(self.penalty, gradient + error) + self._promises(self.penalty, gradient - error)
 
-    def _promises(self, penalty: Separable, gradient: Array) -> Array:
-        return entry_promises(penalty, self.kernel, self.model.x, gradient, self.model.metric)
+    def _promises(self, penalty: Separable, gradient: Array, strength: float = 1.0) -> Array:
+        return entry_promises(
+            penalty, self.kernel, self.model.x, gradient, self.metric, (self.holds, strength)
+        )
 
     def by_line(self, values: Array) -> Array:
         return values if self.design.positions is None else values[self.design.positions].max(axis=0)
@@ -161,19 +170,16 @@ class _Groups(Cells):
         # Most lines lie within one group.
         self.mixed = np.flatnonzero((self.members != self.members[0]).any(axis=0))
 
-    def promises(self, share: float = 1.0, factor: float = 1.0) -> Array:
-        penalty = (self.penalty if share == 1 else self.penalty.weighted(share)).dilated(factor)
-        return self._promises(penalty, self.model.gradient)
-
     def worst_promises(self, error: Array) -> Array:
         # Each entry takes the error on the side that frees it more.
         gradient, entries = self.model.gradient, self.penalty.entries
         up, down = (np.abs(entries.prox(side - gradient, 1.0)) for side in (-error, error))
         return self._promises(self.penalty, gradient + np.where(up > down, error, -error))
 
-    def _promises(self, penalty: GroupPenalty, gradient: Array) -> Array:
-        self._measure()
-        return group_promises(penalty, self.kernel, self.model.x, gradient, self.metric)
+    def _promises(self, penalty: GroupPenalty, gradient: Array, strength: float = 1.0) -> Array:
+        return group_promises(
+            penalty, self.kernel, self.model.x, gradient, self.metric, (self.holds, strength)
+        )
 
     def by_line(self, values: Array) -> Array:
         found = values[self.members[0]]

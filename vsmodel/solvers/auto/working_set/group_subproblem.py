@@ -11,12 +11,15 @@ from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.kernels import group_loops
 from vsmodel.kernels.cache import Kernel, kernel
 from vsmodel.operators.systems import Solve
-from vsmodel.solvers.auto.working_set.subproblem import Penalty, Quadratic, Subproblem
+from vsmodel.solvers.auto.working_set.subproblem import Holds, Penalty, Quadratic, Subproblem
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.support_system import support_solver
 
 # With several tasks, Newton's step inverts its matrices, which costs about this many factorisations.
 INVERSION = 4
+# A group of correlated columns takes several steps, while they cost less than telling the other entries.
+# For each of its entries, a step costs as much as STEP_COST entries of a row times its width plus PROX_COST.
+STEP_COST, PROX_COST, MOST_REPEATS = 10, 10, 8
 
 
 def group_kernel(penalty: GroupPenalty) -> Kernel:
@@ -31,10 +34,13 @@ def _numbers(penalty: GroupPenalty) -> tuple[tuple[Numbers, ...], ...]:
     )
 
 
-def group_promises(penalty: GroupPenalty, loops: Kernel, x: Array, gradient: Array, metric: Array) -> Array:
+def group_promises(
+    penalty: GroupPenalty, loops: Kernel, x: Array, gradient: Array, metric: Array, holds: Holds | None = None
+) -> Array:
     """The squared length of each group's own prox-gradient step, in units of the objective."""
     out, work = np.empty(penalty.count), np.empty(x.size)
-    loops.run("promises", x.size, gradient, x, metric, penalty.listing, _numbers(penalty), work, out)
+    arguments = gradient, x, metric, penalty.listing, _numbers(penalty), *(holds or (metric, 0.0))
+    loops.run("promises", x.size, *arguments, work, out)
     return out
 
 
@@ -54,13 +60,15 @@ class GroupSubproblem(Subproblem):
         self.grams, self.order, bounds = grams, np.arange(self.penalty.count), np.empty(self.origin.size)
         model = grams, self.ridge, self.size, self.penalty.listing
         self.kernel.run("block_bounds", self.penalty.sizes @ self.penalty.sizes / self.tasks, *model, bounds)
-        self.model = *model, np.empty(self.origin.size)
+        widest = int(self.penalty.sizes.max())
+        repeats = min(self.size // (STEP_COST * (widest + PROX_COST)), MOST_REPEATS) if self.tasks == 1 else 0
+        self.model = *model, np.empty((3, widest)), repeats
         return bounds
 
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, GroupPenalty)
         arguments = self.model, state, self.order, _numbers(penalty)
-        return self.kernel.run("gram_sweeps", self.origin.size * limits[0], *arguments, *limits)
+        return self.kernel.run("gram_sweeps", self.origin.size * limits[0], *arguments, limits)
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
         shape = self.tasks, self.size

@@ -26,6 +26,7 @@ from vsmodel.solvers.auto.working_set.descent import (
 )
 from vsmodel.solvers.auto.working_set.local_model import LocalModel
 from vsmodel.solvers.auto.working_set.subproblem import extrapolated
+from vsmodel.solvers.certificate.support import gap_comes_first
 from vsmodel.solvers.certificate.tolerances import CHEAP
 from vsmodel.solvers.protocol import Iterate, Iterates, Known, Run
 from vsmodel.solvers.steps import continuation
@@ -154,7 +155,8 @@ class _Rounds:
             if is_cold and violated:
                 factor, is_cold = cells.first_factor(), False
             remaining, unit = float(promise.sum()), cells.final_unit
-            if descent.is_coupled or (nonzeros(model.x) > LARGEST_SPARSE_TEST and not descent.uses_gram):
+            is_long = not descent.uses_gram and nonzeros(model.x) > LARGEST_SPARSE_TEST
+            if is_long or gap_comes_first(model.problem, model.x):
                 unit *= GAP_AIM**2
             small = not remaining > unit * cells.count(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.

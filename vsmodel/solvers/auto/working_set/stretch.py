@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, nonzeros
+from vsmodel.arrays import Array, inner
 from vsmodel.kernels import coordinate_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.stack import Stack
@@ -25,22 +25,19 @@ def solve_stretch(stack: Stack, x: Array, run: Run) -> list[Outcome]:
     """From the answer x at the value before, up to the first value that earns no certificate this way."""
     began, points, factor = time.perf_counter(), np.tile(x, (len(stack.penalties), 1)), Factor()
     grams, pull = stack.gram[None], 2 * stack.weight * (stack.offset @ stack.matrix)
-    loops, shuffled, loose = kernel(coordinate_loops, prox=stack.penalties[0].prox_code()), False, None
+    shuffled, loose = False, None
     strides = np.diff(stack.shares).tolist()
     for row, (penalty, ridge) in enumerate(zip(stack.penalties, np.array(stack.ridges), strict=True)):
         if row > 1 and not penalty.rho:
             x = extrapolated(penalty, points[row - 2], x, strides[row - 1] / strides[row - 2])
         quadratic = Quadratic(x, stack.gram @ x + pull + ridge * x, ridge, shuffled)
-        part, residual = (
-            EntrySubproblem(penalty, quadratic, loops, run, factor),
-            stack.matrix @ x + stack.offset,
-        )
+        loops = kernel(coordinate_loops, prox=penalty.prox_code())
+        part = EntrySubproblem(penalty, quadratic, loops, run, factor)
+        residual = stack.matrix @ x + stack.offset
         loose = part.leaning(grams) if loose is None else loose
         # The squared step that a force of the usual size causes in one entry.
         unit = 2 * stack.weight * inner(residual, residual) / stack.rows
-        x = points[row] = part.solve(
-            grams, loose, [], max(nonzeros(x), 1) * unit * (AIM * run.tol) ** 2, False
-        )
+        x = points[row] = part.solve(grams, loose, [], unit * (AIM * run.tol) ** 2, False)
         shuffled = part.shuffled
         if run.expired():
             return []

@@ -19,6 +19,8 @@ from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
 Penalty = Separable | GroupPenalty
+# Each cell at zero stays there under a force below its entry of the array, times the number.
+Holds = tuple[Array, float]
 
 # Batches of sweeps before the round ends unfinished, and sweeps at each stage of continuation.
 MOST_BATCHES, STAGE_SWEEPS = 30, 5
@@ -66,14 +68,16 @@ def moved_on(penalty: Penalty, x: Array, move: Array) -> Array:
     return np.where(np.abs(wall - x) < np.abs(move), wall, x + move)
 
 
-def entry_promises(penalty: Separable, kernel: Kernel, x: Array, gradient: Array, metric: Array) -> Array:
+def entry_promises(
+    penalty: Separable, kernel: Kernel, x: Array, gradient: Array, metric: Array, holds: Holds | None = None
+) -> Array:
     """The squared length of each entry's own prox-gradient step, in units of the objective."""
     if not kernel.is_worth_compiling(0):
         step = 1 / metric
         move = penalty.prox(x - step * gradient, step) - x
         return metric * move * move
-    out = np.empty(x.size)
-    kernel.run("promises", math.inf, gradient, x, metric, penalty.kernel_numbers(x.shape), out)
+    out, numbers = np.empty(x.size), penalty.kernel_numbers(x.shape)
+    kernel.run("promises", math.inf, gradient, x, metric, numbers, *(holds or (metric, 0.0)), out)
     return out
 
 
@@ -258,7 +262,7 @@ class EntrySubproblem(Subproblem):
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, Separable)
         arguments = self.gram, state, self.order, penalty.kernel_numbers(self.origin.shape)
-        return self.kernel.run("gram_sweeps", self.size * limits[0], *arguments, *limits)
+        return self.kernel.run("gram_sweeps", self.size * limits[0], *arguments, limits)
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
         # A step that is not trusted must not displace the factor that is kept.
