@@ -31,7 +31,7 @@ def add_multiple(target, factor, source, size):
 """
 
 # A module of loops that declares one of these gets it from `pointers.py`.
-POINTER_WORDS = "add_four", "address", "distinct"
+POINTER_WORDS = "add_four", "address", "distinct", "prefetch"
 
 
 class ProxCode(NamedTuple):

@@ -7,10 +7,32 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.kernels.formulas import _sum_products, at
+
 loss: Any = None
 prox: Any = None
 maximum: Any = None
+prefetch: Any = None
 uintp: Any = None
+
+
+def _fetch_ahead(matrix: Any, rows: Any, order: Any, position: int) -> None:
+    """Rows come in random order, so the processor would wait for each. Where a row starts is needed first."""
+    near, far, entries_per_line, longest = 3, 8, 8, 128
+    i = order[min(position + far, len(order) - 1)]
+    for numbers in (rows[0], rows[1], rows[2]):
+        prefetch(numbers, i)
+    if isinstance(matrix, tuple):
+        pointers, columns, entries = matrix
+        prefetch(pointers, i)
+        i = order[min(position + near, len(order) - 1)]
+        for k in range(pointers[i], min(pointers[i + 1], pointers[i] + longest), entries_per_line):
+            prefetch(entries, k)
+            prefetch(columns, k)
+    else:
+        row = matrix[order[min(position + near, len(order) - 1)]]
+        for k in range(0, min(len(row), longest), entries_per_line):
+            prefetch(row, k)
 
 
 def _row_times(matrix: Any, i: int, x: Any) -> Any:
@@ -20,14 +42,16 @@ def _row_times(matrix: Any, i: int, x: Any) -> Any:
         for k in range(uintp(pointers[i]), uintp(pointers[i + 1])):
             total += entries[k] * x[uintp(columns[k])]
         return total
-    # Four sums, so that no addition waits for the one before it.
-    row, a, b, c, d = matrix[i], 0.0, 0.0, 0.0, 0.0
-    for k in range(len(x) // 4):
-        a, b = a + row[4 * k] * x[4 * k], b + row[4 * k + 1] * x[4 * k + 1]
-        c, d = c + row[4 * k + 2] * x[4 * k + 2], d + row[4 * k + 3] * x[4 * k + 3]
-    for j in range(len(x) - len(x) % 4, len(x)):
-        a += row[j] * x[j]
-    return (a + b) + (c + d)
+    return _sum_products(matrix[i], x)
+
+
+def _shift(j: int, force: float, x: Any, centres: Any, step: float, numbers: Any) -> None:
+    """Without a penalty there are no `centres`, since they would be x."""
+    if centres is None:
+        x[j] -= force * step
+    else:
+        centres[j] -= force * step
+        x[j] = prox(centres[j], step, numbers, j)
 
 
 def _push(matrix: Any, i: int, change: float, unknowns: Any, numbers: Any) -> None:
@@ -36,13 +60,11 @@ def _push(matrix: Any, i: int, change: float, unknowns: Any, numbers: Any) -> No
         pointers, columns, entries = matrix
         for k in range(uintp(pointers[i]), uintp(pointers[i + 1])):
             j = uintp(columns[k])
-            centres[j] -= change * entries[k] * steps[j]
-            x[j] = prox(centres[j], steps[j], numbers, j)
+            _shift(j, change * entries[k], x, centres, at(steps, j), numbers)
     else:
         row = matrix[i]
         for column in range(len(x)):
-            centres[column] -= change * row[column] * steps[column]
-            x[column] = prox(centres[column], steps[column], numbers, column)
+            _shift(column, change * row[column], x, centres, at(steps, column), numbers)
 
 
 def sweep(
@@ -53,12 +75,17 @@ def sweep(
     A row whose multiplier would stay even if its argument moved by `margin` is struck from `order` as -1.
     """
     multipliers, offsets, lengths, own = rows
-    worst = 0.0
+    # A sum is known to about ten units in the last place of its terms.
+    worst, precision = 0.0, 2e-15
     for position in range(len(order)):
+        _fetch_ahead(matrix, rows, order, position)
         i = order[position]
         z, length = offsets[i] + _row_times(matrix, i, unknowns[0]), lengths[i]
         held = length * multipliers[i]
-        error, rounding = z - loss(z + held, length, own, i), noise + 2e-15 * (abs(z) + abs(held) + margin)
+        error, rounding = (
+            z - loss(z + held, length, own, i),
+            noise + precision * (abs(z) + abs(held) + margin),
+        )
         if abs(error) > rounding:
             multipliers[i] += error / length
             _push(matrix, i, error / length, unknowns, numbers)

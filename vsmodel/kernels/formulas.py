@@ -16,3 +16,10 @@ def at(numbers: Any, i: int) -> Any:
     if isinstance(numbers, float):
         return numbers
     return numbers[uintp(i)]
+
+
+def _sum_products(a: Any, b: Any) -> Any:
+    total = 0.0
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total

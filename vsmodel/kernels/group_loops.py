@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import momentum_weight  # noqa: F401
+from vsmodel.kernels.formulas import _sum_products, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
@@ -80,7 +80,7 @@ def block_bounds(grams: Any, ridge: Any, size: int, groups: Any, out: Any) -> No
 
 def _settle(model: Any, state: Any, own: Any, group: int, numbers: Any) -> None:
     """Further steps within a group of one task, after the one in `work[0]` and in its place."""
-    grams, ridge, _, _, work, repeats = model
+    grams, ridge, _, _, work, repeats, _ = model
     x, gradient = state[0], state[1]
     for i in range(len(own)):
         work[1, i], work[2, i] = x[own[i]], gradient[own[i]]
@@ -91,30 +91,42 @@ def _settle(model: Any, state: Any, own: Any, group: int, numbers: Any) -> None:
             gradient[j] += ridge[j] * move
             for other in own:
                 gradient[uintp(other)] += move * grams[0, j, uintp(other)]
-        _group_step(x, gradient, 1 / state[2, own[0]], own, group, numbers, work[0])
+        _group_step(x, gradient, 1 / state[2][own[0]], own, group, numbers, work[0])
     for i in range(len(own)):
         x[own[i]], gradient[own[i]] = work[1, i], work[2, i]
 
 
 def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
-    """As in `coordinate_loops`, with a group for a coordinate and its bound for the diagonal."""
-    grams, ridge, size, (entries, starts), work, repeats = model
+    """As in `coordinate_loops`, with a group for a coordinate and its bound for the diagonal.
+
+    A `root` R of the Gram matrix RRᵀ may have shorter rows. The moves then add up in an image that follows
+    the gradient in its array, and R times that image is still to be added to the gradient.
+    """
+    grams, ridge, size, (entries, starts), work, repeats, root = model
     x, gradient, bounds, old_x, new = state[0], state[1], state[2], state[3], work[0]
-    change = along = 0.0
+    change, along, image = 0.0, 0.0, gradient[len(x) :]
     for group in order:
         own = entries[starts[group] : starts[group + 1]]
+        for i in range(len(own) if len(root) else 0):
+            work[3, i] = gradient[own[i]]
+            gradient[own[i]] += _sum_products(root[own[i]], image)
         _group_step(x, gradient, 1 / bounds[own[0]], own, group, numbers, new)
         if repeats and len(own) > 1 and (new[0] != x[own[0]] or new[1] != x[own[1]]):
             _settle(model, state, own, group, numbers)
         for i in range(len(own)):
             j = own[i]
             move = new[i] - x[j]
+            if len(root):
+                gradient[j] = work[3, i]
             if move != 0:
                 x[j], task = new[i], j // size
                 change += bounds[j] * move * move
                 along += bounds[j] * move * (x[j] - old_x[j])
                 gradient[j] += ridge[j] * move
-                add_multiple(gradient[task * size :], move, grams[task % len(grams), j % size], size)
+                if len(root):
+                    add_multiple(image, move, root[j], len(image))
+                else:
+                    add_multiple(gradient[task * size :], move, grams[task % len(grams), j % size], size)
     return change, along
 
 

@@ -28,8 +28,9 @@ def inertial_sweeps(
     while done < most:
         weight = momentum_weight(max(streak - 1, 0))
         for j in range(len(x)):
-            # The gradient is affine in x, so it extrapolates at no cost.
             x[j], old_x[j] = x[j] + weight * (x[j] - old_x[j]), x[j]
+        # The gradient is affine in x, so it extrapolates at no cost.
+        for j in range(len(gradient)):
             gradient[j], old_gradient[j] = gradient[j] + weight * (gradient[j] - old_gradient[j]), gradient[j]
         for i in range(len(order) if streak < 0 else 0):
             # Park and Miller's generator.

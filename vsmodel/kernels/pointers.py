@@ -26,6 +26,10 @@ def add_four(target: Any, factor: float, source: Any) -> None:
     target[:4] += factor * source[:4]
 
 
+def prefetch(memory: Any, offset: int) -> None:
+    """Asks the processor for that entry of a flat array, which may lie beyond its end."""
+
+
 @type_callable(address)
 def _type_address(context: Any) -> Any:
     return lambda memory, offset: types.CPointer(memory.dtype)
@@ -68,4 +72,21 @@ def _lower_add_four(context: Any, builder: Any, signature: Any, arguments: Any) 
         factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
     product = builder.fmul(factors, builder.load(source, align=8))
     builder.store(builder.fadd(builder.load(target, align=8), product), target, align=8)
+    return context.get_dummy_value()
+
+
+@type_callable(prefetch)
+def _type_prefetch(context: Any) -> Any:
+    return lambda memory, offset: types.none
+
+
+@lower_builtin(prefetch, types.Array, types.Integer)
+def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+    hint = builder.module.declare_intrinsic(
+        "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+    )
+    # For reading, into all levels of the cache, as data.
+    place = builder.bitcast(_lower_address(context, builder, signature, arguments), byte)
+    builder.call(hint, [place, flag(0), flag(3), flag(1)])
     return context.get_dummy_value()

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, DenseOrSparse, Numbers, add_up, flat, highest
+from vsmodel.arrays import EPSILON, Array, DenseOrSparse, Numbers, add_up, collapse, flat, highest
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import dual_loops
 from vsmodel.kernels.cache import kernel
@@ -29,6 +29,8 @@ USUAL_ITERATIONS, LOADING = 30, 1e9
 SHRUNK_WORK, MOST_SWEEPS, ACCURACY = 3.0, 100, 0.03
 # A descent is quick while each iteration cuts the error to this share.
 QUICK = 0.6
+# It is then tested at each iteration, once its largest error has fallen to this multiple of `tol`.
+WORTH_A_TEST = 50
 # At most so many unknowns lack the ridge. Theirs is set so that they make this share of a row's length.
 MOST_FREE_ENTRIES, FREE_SHARE = 16, 0.1
 # An empty row is given this share of the mean length.
@@ -89,7 +91,7 @@ class _Rows:
         self.lengths = np.maximum(lengths, LEAST_LENGTH * float(np.mean(lengths)) or 1.0)
 
     def sweep(
-        self, unknowns: tuple[Array, ...], numbers: tuple[Numbers, ...], margin: float, run: Run
+        self, unknowns: tuple[Numbers | None, ...], numbers: tuple[Numbers, ...], margin: float, run: Run
     ) -> float:
         rows, worst = (self.multipliers, self.offsets, self.lengths, self.numbers), 0.0
         count = math.ceil(ENTRIES_PER_CALL / self.width)
@@ -129,7 +131,9 @@ class _Ascent:
             rows.measure(1 / moduli)
             force -= rows.matrix.adjoint(rows.multipliers) if rows.multipliers.any() else 0.0
         self.centres, self.steps = force / curvatures, 1 / curvatures
-        self.x = np.array(penalty.prox(self.centres, self.steps))
+        is_plain = penalty.is_constraint and not penalty.bounded
+        self.x = self.centres if is_plain else np.array(penalty.prox(self.centres, self.steps))
+        self.unknowns = self.x, None if is_plain else self.centres, collapse(self.steps)
         self.numbers, self.of_free = (
             penalty.kernel_numbers(self.x.shape),
             penalty.take(self.free, self.x.shape),
@@ -148,12 +152,14 @@ class _Ascent:
         margin, self.error = self.error, 0.0
         for rows in self.losses:
             self.generator.shuffle(rows.active)
-            own = rows.sweep((self.x, self.centres, self.steps), self.numbers, margin, self.run)
+            own = rows.sweep(self.unknowns, self.numbers, margin, self.run)
             self.error = max(self.error, own)
         if self.free.size:
             free, reached = self.free, self.x[self.free]
             self.centres[free] += reached - self.anchor
-            self.x[free], self.anchor = self.of_free.prox(self.centres[free], self.steps[free]), reached
+            self.anchor = reached
+            if self.x is not self.centres:
+                self.x[free] = self.of_free.prox(self.centres[free], self.steps[free])
 
     def advance(self) -> float:
         """One iteration. Returns the largest error that it found among all rows."""
@@ -179,12 +185,12 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     multipliers = [rows.multipliers.reshape(term.affine.shape) for rows, term in pairs]
     # Newton's test would give the unknowns their digits, but a quick descent gets them for less.
     wants_digits = not ascent.free.size and problem.affords(tolerances.CHEAP)
+    near = run.tol * (tolerances.POLISHED if wants_digits else WORTH_A_TEST)
     largest, error = 0.0, math.inf
     while True:
         before, earlier, error = ascent.x.copy(), error, ascent.advance()
         largest = max(largest, error)
-        is_quick = wants_digits and tolerances.POLISHED * run.tol * largest < error < QUICK * earlier
-        yield Iterate(ascent.x, multipliers, check=False if is_quick else None)
+        yield Iterate(ascent.x, multipliers, check=error <= near * largest if error < QUICK * earlier else None)
         if not error and np.array_equal(before, ascent.x):
             return
 

@@ -25,13 +25,22 @@ from vsmodel.arrays import (
     weighted_squares,
 )
 from vsmodel.atoms.base import Proximable
-from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.separable import FAR, Separable
+from vsmodel.operators.affine import Affine
 from vsmodel.operators.systems import cholesky
+from vsmodel.problem.costs import MOST_DENSE_ENTRIES
 from vsmodel.problem.coupling import redundant_entries
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import Trace
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.certificate.tolerances import LONG_STEP, MOST_FREE_ENTRIES, TINY, WELL_CONDITIONED
+from vsmodel.solvers.certificate.tolerances import (
+    BALANCED,
+    BALANCING_TRIES,
+    LONG_STEP,
+    MOST_FREE_ENTRIES,
+    TINY,
+    WELL_CONDITIONED,
+)
 from vsmodel.solvers.protocol import Iterate
 
 
@@ -79,14 +88,20 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate, enou
             smooth.remove(term)
             split.append((term.function, term.affine, multiplier))
     gradient = problem.smooth_gradient(x, smooth)[1] if split else certificate.gradient
+    taken = []
     for function, affine, multiplier in split:
         z = affine(parts)
         own, multiplier = fenchel_young(function, z, spread(multiplier, z.shape), rms(z))[:2]
         affine.add_adjoint(multiplier, problem.split(gradient))
         total += abs(own)
+        taken += [(function, affine, multiplier)] if problem.holds_data() else []
         del z, multiplier
     gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
-    if gaps[0].everywhere == math.inf and not problem.composite:
+    if gaps[0].everywhere == math.inf and problem.composite:
+        if balanced := _balanced(problem, x, taken, gradient, certificate.forces):
+            gap = _with_direct_terms(problem, x, balanced[0], certificate.energy)
+            gaps.append(Gap(gap.everywhere + balanced[1] - total, math.inf))
+    elif gaps[0].everywhere == math.inf:
         traces = known.traces if known else [term.at(parts) for term in problem.smooth]
         if repaired := _without_free_entries(problem, traces, gradient, certificate.forces):
             gap = _with_direct_terms(problem, x, repaired[0], certificate.energy)
@@ -178,16 +193,61 @@ def _scaled_gap(function: Proximable, x: Array, y: Array) -> float:
     return math.inf if far else own + abs(inner(excess, x))
 
 
-def _without_free_entries(
-    problem: Problem, traces: list[Trace], gradient: Array, forces: Array
-) -> tuple[Array, float] | None:
-    """The gradient after a Newton step in the few unpenalised entries, and what that step gains."""
+def _few_free_entries(problem: Problem) -> Array:
+    """Those that neither a penalty nor a ridge reaches; none if they are many."""
     pairs = zip(problem.blocks, problem.least_curvatures, strict=True)
     is_free = [(not block.direct or block.direct.is_free) & (curvature == 0) for block, curvature in pairs]
     free = np.flatnonzero(
         problem.join([flat(f, b.shape) for f, b in zip(is_free, problem.blocks, strict=True)])
     )
-    if not 0 < free.size <= min(MOST_FREE_ENTRIES, problem.size - 1):
+    return free if free.size <= min(MOST_FREE_ENTRIES, problem.size - 1) else free[:0]
+
+
+def _balanced(
+    problem: Problem, x: Array, terms: list[tuple[Proximable, Affine, Array]], gradient: Array, forces: Array
+) -> tuple[Array, float] | None:
+    """The gradient and the terms' gaps, under multipliers that leave no force on the few unpenalised entries.
+
+    Each multiplier moves in proportion to its distance from the function's steepest slopes.
+    """
+    free = _few_free_entries(problem) if terms else np.zeros(0, np.intp)
+    if not free.size or free.size * sum(affine.size for _, affine, _ in terms) > MOST_DENSE_ENTRIES:
+        return None
+    matrix, responses = np.zeros((free.size, free.size)), []
+    for function, affine, multiplier in terms:
+        units = (problem.split(np.eye(1, problem.size, position)[0]) for position in free.tolist())
+        columns, room = (
+            np.array([flat(affine.linear(u), affine.shape) for u in units]),
+            np.zeros(affine.shape),
+        )
+        if (scalar := function.entrywise) and not scalar.bounded:
+            low, high = (scalar.derivative(np.full(affine.shape, far)) for far in (-FAR, FAR))
+            room = np.clip(np.minimum(multiplier - low, high - multiplier), 0.0, rms(multiplier))
+        responses.append(columns * room.ravel())
+        matrix += responses[-1] @ columns.T
+    solve = cholesky(matrix, WELL_CONDITIONED)
+    if solve is None:
+        return None
+    step, moved = np.zeros(free.size), gradient
+    # The nearest multiplier with a known conjugate is a hair off the one asked for, so it takes a few tries.
+    for _ in range(BALANCING_TRIES):
+        step, moved, total = step + solve(moved[free]), gradient.copy(), 0.0
+        for (function, affine, multiplier), response in zip(terms, responses, strict=True):
+            z, wanted = affine(problem.split(x)), multiplier - (step @ response).reshape(affine.shape)
+            own, nearest = fenchel_young(function, z, wanted, rms(z))[:2]
+            affine.add_adjoint(nearest - multiplier, problem.split(moved))
+            total += abs(own)
+        if np.all(np.abs(moved[free]) <= BALANCED * forces[free]):
+            moved[free] = 0.0
+            return moved, total
+    return None
+
+
+def _without_free_entries(
+    problem: Problem, traces: list[Trace], gradient: Array, forces: Array
+) -> tuple[Array, float] | None:
+    """The gradient after a Newton step in the few unpenalised entries, and what that step gains."""
+    if not (free := _few_free_entries(problem)).size:
         return None
     moving = np.setdiff1d(free, redundant_entries(problem, traces, gradient, forces))
     columns = np.zeros((moving.size, problem.size))

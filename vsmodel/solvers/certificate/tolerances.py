@@ -39,6 +39,8 @@ NEARLY_EXACT_FIT = 1e-10
 LONG_STEP = 1e6
 # Unpenalised entries are minimised out of the bound by a Newton step, if there are at most so many.
 MOST_FREE_ENTRIES = 64
+# Or the multipliers are moved, until the force on each is below this share of its terms, which is rounding.
+BALANCED, BALANCING_TRIES = 1e-12, 4
 # A gap within this factor of its goal is waited for, in place of a costlier or a weaker test.
 WORTH_WAITING = 30.0
 

@@ -104,7 +104,7 @@ class Cells:
             if self.design.tasks == 1:
                 return EntrySubproblem(own, quadratic, self.kernel, run, self.model.chosen.factor)
             own = GroupPenalty(own, Separable(), np.arange(quadratic.origin.size), quadratic.origin.size)
-        return GroupSubproblem(own, quadratic, run, self.design.tasks)
+        return GroupSubproblem(own, quadratic, run, self.design.tasks, self.model.chosen.short_root)
 
     def forces(self) -> Array:
         """What pulls on each cell."""

@@ -21,6 +21,8 @@ from vsmodel.solvers.auto.working_set.stores import DenseStore, SparseStore, Sto
 SINGLE_FROM = 1e6
 # Up to this many lines, the whole Gram matrix costs about as much as the passes that would select from it.
 MOST_STREAMED = 128
+# From this many lines for each row on, sweeps through the columns beat those through the Gram matrix.
+WIDE = 1.5
 # Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
 CENTRED_SHARE: dict[type, float] = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
 
@@ -186,6 +188,14 @@ class WorkingSet:
             gram[:done, done:size] = fresh[:, :done].T
         self._formed = size
         return self._grams
+
+    def short_root(self) -> Array | None:
+        """R such that RRᵀ is the one Gram matrix, if the set has far more lines than the data has rows."""
+        rows = sum(term.rows for term in self.design.terms.values())
+        if self.lines.size < WIDE * rows or self.design.tasks > 1 or self._centred or self.is_whole:
+            return None
+        roots = [self.stores[k].root(weights, self.precision) for k, weights in self._weights.items()]
+        return roots[0] if len(roots) == 1 else np.hstack(roots)
 
     def _means(self, k: int) -> Array:
         """Of a term's columns, scaled so that centring takes their outer product off its Gram matrix."""

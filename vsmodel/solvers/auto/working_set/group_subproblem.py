@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -47,7 +49,16 @@ def group_promises(
 class GroupSubproblem(Subproblem):
     penalty: GroupPenalty
 
-    def __init__(self, penalty: GroupPenalty, quadratic: Quadratic, run: Run, tasks: int) -> None:
+    def __init__(
+        self,
+        penalty: GroupPenalty,
+        quadratic: Quadratic,
+        run: Run,
+        tasks: int,
+        root: Callable[[], Array | None],
+    ) -> None:
+        """`root` may give an R with short rows, such that RRᵀ is the Gram matrix."""
+        self.root = root
         self.penalty, self.tasks, self.kernel = penalty, tasks, group_kernel(penalty)
         super().__init__(quadratic, run)
 
@@ -62,13 +73,24 @@ class GroupSubproblem(Subproblem):
         self.kernel.run("block_bounds", self.penalty.sizes @ self.penalty.sizes / self.tasks, *model, bounds)
         widest = int(self.penalty.sizes.max())
         repeats = min(self.size // (STEP_COST * (widest + PROX_COST)), MOST_REPEATS) if self.tasks == 1 else 0
-        self.model = *model, np.empty((3, widest)), repeats
+        self.model = *model, np.empty((4, widest)), repeats
         return bounds
 
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, GroupPenalty)
-        arguments = self.model, state, self.order, _numbers(penalty)
-        return self.kernel.run("gram_sweeps", self.origin.size * limits[0], *arguments, limits)
+        root, rows = self._root, list(state)
+        if root.size:
+            rows[1], rows[4] = (np.concatenate([state[k], np.zeros(root.shape[1])]) for k in (1, 4))
+        arguments = (*self.model, root), tuple(rows), self.order, _numbers(penalty)
+        found = self.kernel.run("gram_sweeps", self.origin.size * limits[0], *arguments, limits)
+        for k in (1, 4) if root.size else ():
+            state[k] = rows[k][: self.size] + root @ rows[k][self.size :].astype(root.dtype)
+        return found
+
+    @cached_property
+    def _root(self) -> Array:
+        root = None if self.loose.size else self.root()
+        return np.zeros((0, 0), self.grams.dtype) if root is None else root
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
         shape = self.tasks, self.size

@@ -201,12 +201,12 @@ class _Rounds:
         return Known(model.traces, model.gradient, descent.grams_on, descent.decrement)
 
     def _predict(self) -> None:
-        """Goes on in the direction of the path's last step. A quadratic's Newton step does that by itself,
-        and a concave penalty's answer might change.
+        """Goes on in the direction of the path's last step. On single entries a quadratic's Newton step does
+        that by itself, and a concave penalty's answer might change.
         """
         model, penalty, slope = self.model, self.cells.penalty, self.cells.function.slope
         if (
-            model.is_exact
+            (model.is_exact and self.cells.width == 1)
             or penalty.rho
             or len(self.trail) < 2
             or not self.trail[0].slope > self.trail[1].slope

@@ -27,6 +27,10 @@ class Store:
         """The rows of BᵀWB from `first` on."""
         raise NotImplementedError
 
+    def root(self, weights: Numbers, precision: type) -> Array:
+        """Bᵀ times the root of W."""
+        return np.multiply(dense(self.matrix).T, np.sqrt(weights), dtype=precision, order="C")
+
     def sums(self, weights: Array) -> Array:
         """Bᵀw."""
         return weights @ self.matrix
@@ -72,8 +76,11 @@ class DenseStore(Store):
         if first:
             return (rows[first:] * weights.astype(precision)) @ rows.T
         # A matrix times its own transpose takes half the work.
-        rows = rows * np.sqrt(weights).astype(precision)
+        rows = self.root(weights, precision)
         return rows @ rows.T
+
+    def root(self, weights: Numbers, precision: type) -> Array:
+        return self.copies[precision][: self.count] * np.asarray(np.sqrt(weights), precision)
 
 
 class SparseStore(Store):
