@@ -73,6 +73,10 @@ def test_familiar_forms(objective, expected):
         "sum(abs(x - 0.5)^3) + sum(max(v - 0.4, 0)^2) - sum(sqrt(x)) + sum(x^-1.5) + sum(x^mu)",
         "sum(b / (1 + c * v^2)) + sum(2^x) + sum(v^c) + sum(atan(v) * cos(v) * sigmoid(v))",
         "sum_squares(dct(reshape(W, 2, 6)) - 1) + sum(sin(idct(x))) + norm2(mu * x)^2",
+        "sum(sin(einsum('ir,jr,kr->ijk', W, H, W))) + sum(cos(reshape(W, 2, 3, 2) @ reshape(H, 2, 2, 4)))",
+        "sum(sin(reshape(A, 2, 3, 2) @ reshape(H, 2, 2, 4)))",
+        "sum(cos(reshape(W, 2, 3, 2) @ reshape(Q, 2, 2, 4)))",
+        "trace(Q @ H)^2 + sum(exp(diag(H @ Q)))",
         "sum(Q @ x^2) + sum(exp(c + 0 * x)) - mu * (sum(x^4) - 1e-7 * c^2) + sum(W * reshape(v, 3, 1))",
     ],
 )

@@ -22,6 +22,7 @@ from vsmodel.operators import (
     radon,
     selection,
     stacked,
+    stacks,
     transforms,
 )
 from vsmodel.operators.affine import Affine
@@ -61,6 +62,9 @@ def packed_wavelet(u):
 
 OPERATORS = {
     "scale": (Scale(W, IMAGE), lambda x: W * x),
+    "permutation": (stacks.Permutation((2, 3, 4), (2, 0, 1)), lambda x: x.transpose(2, 0, 1)),
+    "left stack": (stacks.StackProduct(A.reshape(2, 4, 3), (2, 3, 2), 0), lambda x: A.reshape(2, 4, 3) @ x),
+    "right stack": (stacks.StackProduct(A.reshape(2, 4, 3), (2, 2, 4), 1), lambda x: x @ A.reshape(2, 4, 3)),
     "dense": (Matrix(A), lambda x: A @ x),
     "sparse": (Matrix(scipy.sparse.csr_array(S)), lambda x: S @ x),
     "external": (External(aslinearoperator(A)), lambda x: A @ x),
@@ -151,7 +155,18 @@ def test_claimed_structure_is_real(case, rng):
 
 
 def test_no_operator_is_left_out():
-    modules = algebra, convolution, cumulative, differences, matrix, radon, selection, stacked, transforms
+    modules = (
+        algebra,
+        convolution,
+        cumulative,
+        differences,
+        matrix,
+        radon,
+        selection,
+        stacked,
+        stacks,
+        transforms,
+    )
     defined = {
         c for m in modules for _, c in inspect.getmembers(m, inspect.isclass) if issubclass(c, Operator)
     }

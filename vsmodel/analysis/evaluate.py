@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, matrices, pairing, suspicions
+from vsmodel.analysis import arithmetic, contraction, folding, matrices, pairing, suspicions
 from vsmodel.analysis.functions import FUNCTIONS, Function
 from vsmodel.analysis.graph import Constant, Node, Opaque, not_real
 from vsmodel.errors import ModelError, fault, place, suggest
@@ -46,7 +46,6 @@ _OTHER_TOOLS_NAMES = {
     "ravel": "write `reshape(z, -1)`",
     "flatten": "write `reshape(z, -1)`",
     "vec": "write `reshape(X.T, -1)`",
-    "einsum": "use `@`, or multiply with `None` in the subscripts and `sum` along an axis",
     "arctan": "it is spelt `atan`",
     "rfft": "write `fft(z)`, which takes real data through a real transform",
     "vdot": "write `dot(conj(a), b)`",
@@ -244,7 +243,8 @@ def _index(node: Node, subscripts: list[Any], label: str) -> Node:
 
 def _operate(symbol: str, nodes: list[Node]) -> Node:
     if symbol == "@":
-        return pairing.product(*nodes)
+        is_stack = any(len(node.shape) > 2 for node in nodes) and not matrices.takes_arrays(nodes[0])
+        return contraction.stacked_matmul(*nodes) if is_stack else pairing.product(*nodes)
     if symbol in _BINARY:
         return _entrywise(lambda pair: _BINARY[symbol](*pair), nodes)
     if symbol in _TESTS:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,8 @@ class Node:
     holds_large_product = False
     # For `y[:, None] * X` and its product with unknowns: y, and its name.
     row_factor: tuple[Array, str] | None = None
+    # Given positions along every axis and their text, gives those entries without forming the others.
+    entries_at: Callable[[Sequence[Array], str], Node] | None = None
 
     def __init__(self, shape: Shape, operands: Sequence[Node] = ()) -> None:
         self.shape = shape
@@ -278,6 +280,13 @@ class Product(Node):
     def __init__(self, left: Node, right: Node) -> None:
         super().__init__((left.shape[0], right.shape[1]), [left, right])
         self.holds_large_product = self.size > LARGEST_PRODUCT_ALWAYS_FORMED
+
+
+class StackedProduct(Node):
+    """The products of two stacks of matrices of unknowns, which have the same leading axes."""
+
+    def __init__(self, left: Node, right: Node) -> None:
+        super().__init__((*left.shape[:-1], right.shape[-1]), [left, right])
 
 
 class Convolved(Node):

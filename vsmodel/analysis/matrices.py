@@ -22,6 +22,10 @@ from vsmodel.operators.complex_data import composed, conjugated
 from vsmodel.operators.matrix import MatrixProduct
 from vsmodel.operators.sampling import Factored
 from vsmodel.operators.selection import Index, Reshape, Transpose
+from vsmodel.operators.stacks import Permutation
+
+# Up to this share of a product's entries are quicker to compute one by one than all of them are at once.
+FEW_ENTRIES = 0.05
 
 
 def transpose(node: Node) -> Node:
@@ -34,6 +38,16 @@ def transpose(node: Node) -> Node:
     flipped = folding.rearranged(node, node.value.T)
     flipped.name = f"{node.label}.T" if node.label.isidentifier() else ""
     return flipped
+
+
+def permuted(node: Node, order: tuple[int, ...]) -> Node:
+    if order == tuple(sorted(order)):
+        return node
+    if order == tuple(sorted(order, reverse=True)):
+        return transpose(node)
+    if isinstance(node, Constant):
+        return folding.rearranged(node, folding.values(node).transpose(order))
+    return arithmetic.linear(Permutation(node.shape, order), node)
 
 
 def conjugate_transpose(node: Node) -> Node:
@@ -86,6 +100,11 @@ def matmul(left: Node, right: Node) -> Node:
     if left.is_complex:
         return arithmetic.by_parts(lambda part: matmul(part, right), left)
     return reshape(Product(left, reshape(right, (right.shape[0], right.size // right.shape[0]))), shape)
+
+
+def takes_arrays(node: Node) -> bool:
+    """Whether it is an operator that says which shapes it maps between."""
+    return isinstance(node, Constant) and isinstance(node.value, Operator) and bool(node.value.array_shapes)
 
 
 def _is_operator(node: Node) -> bool:
@@ -149,6 +168,10 @@ def index(node: Node, key: tuple[Any, ...], label: str) -> Node:
         is_masked = any(part.dtype == bool and not part.any() for part in arrays)
         hint = "the mask is false everywhere" if is_masked else "a slice a:b ends before b"
         raise fault(f"this selects no entries of {show_shape(node.shape)}", hint)
+    if node.entries_at and arrays and math.prod(shape) <= FEW_ENTRIES * node.size:
+        positions = np.nonzero(key[0]) if len(key) == 1 and _is_mask(key[0]) else key
+        if len(positions) == len(node.shape) and all(map(_is_positions, positions)):
+            return node.entries_at(list(map(np.asarray, positions)), label)
     if not isinstance(node, Constant):
         # Gathered rows may be part of a sampled product, and are checked once they are known to be formed.
         gathers_rows = len(node.shape) == len(shape) == 2 and len(arrays) == 1 and not node.is_complex

@@ -14,7 +14,7 @@ from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.terms import Terms
 from vsmodel.arrays import Array, as_complex, as_pair
-from vsmodel.errors import ModelError, Span
+from vsmodel.errors import ModelError, Span, fault
 from vsmodel.syntax import tree
 
 
@@ -124,7 +124,8 @@ class Snapshot:
 
     def value(self, expr: tree.Expr) -> Any:
         node = self.node(expr)
-        assert isinstance(node, Constant)
+        if not isinstance(node, Constant):
+            raise fault(f"`{expr.span.text}` is too large to form")
         value = folding.values(node)
         return np.array(value) if value.shape else value.item()
 

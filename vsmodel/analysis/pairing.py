@@ -36,7 +36,7 @@ def entrywise(nodes: Sequence[Node]) -> list[Node]:
         for back in range(1, 1 + max(len(node.shape) for node in nodes)):
             places = {i: len(node.shape) - back for i, node in enumerate(nodes) if len(node.shape) >= back}
             length = max(nodes[i].shape[k] for i, k in places.items())
-            _pair(paired, {i: k for i, k in places.items() if nodes[i].shape[k] == length})
+            pair(paired, {i: k for i, k in places.items() if nodes[i].shape[k] == length})
     return paired
 
 
@@ -45,7 +45,7 @@ def along(first: Node, position: int, second: Node, is_product: bool = False) ->
     paired = [first, second]
     if first.shape and second.shape and (first.axes or second.axes):
         position %= len(first.shape)
-        _pair(paired, {0: position, 1: 0}, is_product)
+        pair(paired, {0: position, 1: 0}, is_product)
         if is_product and paired[0] is first and not axis_of(second, 0):
             paired[0] = conformed(first, position, None, second.shape[0])
     return paired
@@ -58,7 +58,8 @@ def product(left: Node, right: Node) -> Node:
     return give(result, _of_product(left, right)) if left.axes or right.axes else result
 
 
-def _pair(nodes: list[Node], places: dict[int, int], is_product: bool = False) -> None:
+def pair(nodes: list[Node], places: dict[int, int], is_product: bool = False) -> None:
+    """Replaces nodes so that their names agree along one axis of each, which `places` gives."""
     axes = {i: axis for i, k in places.items() if (axis := axis_of(nodes[i], k))}
     named = {i: axis for i, axis in axes.items() if not isinstance(axis, OpenAxis)}
     if len(axes) < 2 or not named:

@@ -20,6 +20,7 @@ from vsmodel.operators.matrix import Matrix, MatrixProduct
 from vsmodel.operators.radon import Radon
 from vsmodel.operators.sampling import Mask
 from vsmodel.operators.selection import Broadcast, Index, Reshape, Total, Transpose
+from vsmodel.operators.stacks import LEFT, Permutation, StackProduct
 from vsmodel.operators.transforms import Cosine, Wavelet
 
 
@@ -62,6 +63,15 @@ def _on_full_array(
             return ex.reshape(z, after)
         case Transpose():
             return ex.transpose(z)
+        case Permutation():
+            return ex.call(
+                "transpose", z, ex.integers(operator.inverse if adjoint else operator.order), shape=after
+            )
+        case StackProduct():
+            data = labels.constant(operator.values, operator.label)
+            if operator.side == LEFT:
+                return stack_product("...ji,...jk" if adjoint else "...ij,...jk", data, z, shape=after)
+            return stack_product("...ij,...kj" if adjoint else "...ij,...jk", z, data, shape=after)
         case Adjoint():
             return mapped(operator.operator, z, labels, not adjoint)
         case Index() if adjoint:
@@ -101,6 +111,10 @@ def _fourier(operator: Fourier | Shift, z: Expr, adjoint: bool) -> Expr:
     suffix = {1: "", 2: "2"}.get(len(axes), "n") if is_last else "n"
     keywords = {} if is_whole or suffix != "n" else {"axes": ex.integers(axes)}
     return ex.call(f"{prefix}fft{suffix}", z, shape=z.shape, **keywords, norm=ex.make("text", '"ortho"'))
+
+
+def stack_product(subscripts: str, *factors: Expr, shape: Shape) -> Expr:
+    return ex.call("einsum", ex.make("text", f'"{subscripts}->...ik"'), *factors, shape=shape)
 
 
 def _multiplied(matrix: Operator, z: Expr, labels: Labels, adjoint: bool) -> Expr:

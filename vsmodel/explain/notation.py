@@ -21,6 +21,7 @@ from vsmodel.analysis.graph import (
     Penalty,
     Product,
     SortedSum,
+    StackedProduct,
     Variable,
 )
 from vsmodel.analysis.model import CheckedModel
@@ -33,7 +34,7 @@ from vsmodel.atoms.scalar.zero import ZERO
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
-from vsmodel.explain.maps import convolved
+from vsmodel.explain.maps import convolved, stack_product
 from vsmodel.explain.pairs import later_axes, shown_shape, through
 from vsmodel.operators.filtering import IMAGE
 
@@ -87,6 +88,8 @@ class Notation:
             return through(node, inner, self.labels)
         if isinstance(node, Product):
             return ex.matmul(*map(self._in_full, node.operands))
+        if isinstance(node, StackedProduct):
+            return stack_product("...ij,...jk", *map(self._in_full, node.operands), shape=node.shape)
         if isinstance(node, Convolved):
             return convolved(
                 node.filtering, IMAGE, self._in_full(node.operands[0]), self._in_full(node.operands[1])
@@ -169,6 +172,12 @@ class Notation:
             return [
                 (left, ex.matmul(seed, ex.transpose(self._in_full(right)))),
                 (right, ex.matmul(ex.transpose(self._in_full(left)), seed)),
+            ]
+        if isinstance(node, StackedProduct):
+            (left, right), seed = node.operands, ex.product(seed, shape=node.shape)
+            return [
+                (left, stack_product("...ij,...kj", seed, self._in_full(right), shape=left.shape)),
+                (right, stack_product("...ji,...jk", self._in_full(left), seed, shape=right.shape)),
             ]
         if isinstance(node, Convolved):
             seed, others = ex.product(seed, shape=node.shape), list(map(self._in_full, node.operands[::-1]))

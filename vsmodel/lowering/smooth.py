@@ -9,7 +9,17 @@ import numpy as np
 
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import PRODUCT, SQUARE, Fused, is_entrywise, log_sum_exp_parts
-from vsmodel.analysis.graph import Add, Constant, Convolved, Entrywise, Linear, LogDet, Node, Product
+from vsmodel.analysis.graph import (
+    Add,
+    Constant,
+    Convolved,
+    Entrywise,
+    Linear,
+    LogDet,
+    Node,
+    Product,
+    StackedProduct,
+)
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
@@ -21,6 +31,7 @@ from vsmodel.lowering.products import Misfit, Sampled, sampled_form
 from vsmodel.problem.convolution_step import ConvolutionStep
 from vsmodel.problem.determinant import LogDetStep
 from vsmodel.problem.product_steps import MisfitStep, SampledStep
+from vsmodel.problem.stack_step import StackProductStep
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import (
     PRODUCT_PROGRAMS,
@@ -123,6 +134,8 @@ class _TapeBuilder:
                 return LogDetStep(*common, node.operands[0].shape[0])
             case Product():
                 return ProductStep(*common, node.operands[0].shape[1])
+            case StackedProduct():
+                return StackProductStep(*common, node.operands[0].shape[-1])
             case Convolved():
                 return ConvolutionStep(*common, node.filtering)
             case Sampled():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from itertools import accumulate
-from string import ascii_lowercase
 
 import numpy as np
 
@@ -15,11 +14,10 @@ from vsmodel.errors import fault
 from vsmodel.limits import check_array_size
 from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.cumulative import Cumulative
+from vsmodel.operators.matrix import Matrix, MatrixProduct
 from vsmodel.operators.selection import Index
 
 GROUP = "Arrays"
-# `explain` writes subscripts with these letters, from i on.
-_LETTERS = ascii_lowercase[8:] + ascii_lowercase[:8]
 
 
 def _one_axis(axis: Node, shape: Shape) -> int:
@@ -45,11 +43,24 @@ def diag(z: Node) -> Node:
         raise fault(f"`diag` needs a vector or a matrix, not {show_shape(z.shape)}")
     key = (np.arange(min(z.shape)),) * 2
     if len(z.shape) == 2:
-        return matrices.index(z, key, "i, i")
+        return _diagonal_of_product(z) or matrices.index(z, key, "i, i")
     if isinstance(z, Linear) and _is_diagonal_of_square(z):
         # As a mask, `S - diag(diag(S))` stays entrywise.
         return arithmetic.scale(np.eye(z.size), z.operands[0], f"eye({z.size})")
     return _placed(z, key, z.shape * 2, "i, i")
+
+
+def _diagonal_of_product(z: Node) -> Node | None:
+    """Of a square product of dense data and unknowns, without the other entries."""
+    if not (isinstance(z, Linear) and isinstance(z.operator, MatrixProduct) and z.shape[0] == z.shape[1]):
+        return None
+    factor, axis = z.operator.factor, z.operator.axis
+    if not (isinstance(factor, Matrix) and isinstance(factor.values, np.ndarray)):
+        return None
+    data = Constant(factor.values, finite=True)
+    data.name = factor.label
+    weights = data if axis else matrices.transpose(data)
+    return arithmetic.total(arithmetic.multiply(weights, z.operands[0]), (axis,))
 
 
 def _is_diagonal_of_square(z: Linear) -> bool:
@@ -102,16 +113,7 @@ def transpose(z: Node, axes: Node | None) -> Node:
     order = folding.axes(axes, z.shape)[:: 1 if axes else -1]
     if len(order) != len(z.shape):
         raise fault(f"`axes` must name each axis of {show_shape(z.shape)} once")
-    return _permuted(z, order)
-
-
-def _permuted(z: Node, order: tuple[int, ...]) -> Node:
-    if order == tuple(sorted(order)):
-        return z
-    if order == tuple(sorted(order, reverse=True)):
-        return matrices.transpose(z)
-    grids, places = np.ix_(*(range(z.shape[axis]) for axis in order)), np.argsort(order)
-    return matrices.index(z, tuple(grids[k] for k in places), ", ".join(_LETTERS[k % 26] for k in places))
+    return matrices.permuted(z, order)
 
 
 def _items(name: str, arrays: tuple[Node, ...] | Node) -> tuple[Node, ...]:
@@ -133,7 +135,7 @@ def stack(arrays: tuple[Node, ...] | Node, axis: Node | None) -> Node:
     stacked = matrices.stack(_items("stack", arrays))
     order = list(range(1, len(stacked.shape)))
     order.insert(_one_axis(axis, stacked.shape) if axis else 0, 0)
-    return _permuted(stacked, tuple(order))
+    return matrices.permuted(stacked, tuple(order))
 
 
 @function(

@@ -66,7 +66,8 @@ class Function:
         for node in given:
             if node.is_complex and not (self.takes_complex or self.kind.startswith("linear")):
                 raise not_real(node, f"`{self.name}` is defined for real values only")
-        if self.takes_sizes or self.mixes_neighbours or not [node for node in given if node.axes]:
+        pairs_itself = self.takes_sizes or self.mixes_neighbours or self._signature[1] is not None
+        if pairs_itself or not [node for node in given if node.axes]:
             return self._built(context, arguments, given)
         named = self._paired(dict(zip(self._signature[0], arguments, strict=True)))
         result = self._built(context, list(named.values()), given)
