@@ -128,7 +128,7 @@ def _coordinates(new: _Point, ahead: _Point, last: Array) -> tuple[Array, Array,
 
     `last` is the left factor of a point whose right one leads that of `ahead`.
     """
-    triangle = np.linalg.qr(np.vstack([new.right, ahead.right]).T, mode="r").T
+    triangle = np.transpose(np.linalg.qr(np.vstack([new.right, ahead.right]).T, mode="r"))
     own, older = triangle[: len(new.right)], triangle[len(new.right) :]
     return new.left @ own, ahead.left @ older, last @ older[: last.shape[1]]
 

@@ -1,0 +1,127 @@
+"""Kinks of differences, by the interior-point engine for bands, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import vsmodel
+from vsmodel.kernels import band_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.solvers.auto import schedule
+from vsmodel.solvers.auto.banded.engine import BANDED
+from vsmodel.solvers.auto.banded.system import BandedSystem
+
+RNG, N = np.random.default_rng(3), 120
+WAVE = np.sin(np.linspace(0, 7, N))
+y, w, k = WAVE + 0.3 * RNG.standard_normal(N), RNG.uniform(0, 2, N), 1.0 * RNG.poisson(np.exp(2 + WAVE))
+
+
+@pytest.fixture
+def solve(monkeypatch):
+    monkeypatch.setattr(schedule, "ENGINES", (BANDED,))
+    head = "data y\ndata w\ndata k\nvar x like y\nminimize "
+    return lambda model, **data: vsmodel.solve(head + model, {"y": y, "w": w, "k": k} | data)
+
+
+def bends(x, order=2):
+    return cp.norm1(cp.diff(x, order))
+
+
+@pytest.mark.parametrize(
+    "model, peer",
+    [
+        ("sum(w * (x - y)^2) + 9 * norm1(diff(x, 2))", lambda x: [w @ (x - y) ** 2 + 9 * bends(x)]),
+        (
+            "huber(x - y, 0.2) + 30 * norm1(diff(x, 3))",
+            lambda x: [cp.sum(cp.huber(x - y, 0.2)) / 2 + 30 * bends(x, 3)],
+        ),
+        (
+            "pinball(y - x, 0.8) + 5 * norm1(x[2:] - 2 * x[1:-1] + x[:-2])",
+            lambda x: [cp.sum(cp.maximum(0.8 * (y - x), 0.2 * (x - y))) + 5 * bends(x)],
+        ),
+        (
+            "sum(x - k * log(x)) + 3 * norm1(diff(x, 2))\nsubject to x >= 0.001",
+            lambda x: [cp.sum(x) - k @ cp.log(x) + 3 * bends(x), x >= 0.001],
+        ),
+        (
+            "norm1(x - y)\nsubject to diff(x, 2) >= 0, -0.01 <= diff(x) <= 0.02, x[1] == x[0]",
+            lambda x: [
+                cp.norm1(x - y),
+                cp.diff(x, 2) >= 0,
+                cp.abs(cp.diff(x) - 0.005) <= 0.015,
+                x[1] == x[0],
+            ],
+        ),
+        (
+            "sum_squares(x - y) + dot(w, x) + 7 * sum_squares(diff(x)) + hinge(50 * diff(x, 2) + 1)",
+            lambda x: [
+                cp.sum_squares(x - y)
+                + w @ x
+                + 7 * cp.sum_squares(cp.diff(x))
+                + cp.sum(cp.pos(-50 * cp.diff(x, 2)))
+            ],
+        ),
+    ],
+)
+def test_it_agrees_with_cvxpy(model, peer, solve):
+    objective, *constraints = peer(cp.Variable(N))
+    best = cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
+    result = solve(model)
+    assert result.evidence == "optimal"
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+def test_direct_terms_are_met_exactly(solve):
+    x = solve("sum_squares(x - y) + 3 * norm1(diff(x, 2)) + 0.8 * norm1(x)\nsubject to x <= 0.3")["x"]
+    assert x.max() == 0.3
+    assert np.sum(x == 0) > 3
+
+
+def test_units_and_offsets_do_not_matter(solve):
+    plain = solve("sum_squares(x - y) + 9 * norm1(diff(x, 2))")["x"]
+    scaled = solve("sum_squares(x - y) + 9e6 * norm1(diff(x, 2))", y=1e6 * y + 1e9)["x"]
+    assert np.allclose((scaled - 1e9) / 1e6, plain, atol=1e-6)
+
+
+def test_mcp_leaves_a_clear_corner_unshrunk(solve):
+    roof = np.abs(np.arange(N) - 50.0)
+    result = solve("sum_squares(x - y) + mcp(diff(x, 2), 100, 0.005)", y=roof)
+    assert result.status == "converged"
+    assert np.allclose(result["x"], roof, atol=1e-6)
+
+
+def test_third_differences_of_a_long_signal_under_a_heavy_weight(rng):
+    t = np.linspace(-1, 1, 3000)
+    noisy = t**2 + 0.1 * rng.standard_normal(t.size)
+    result = vsmodel.solve(
+        "data y\nvar x like y\nminimize sum_squares(x - y) + 1e7 * norm1(diff(x, 3))", {"y": noisy}
+    )
+    assert result.evidence == "optimal"
+    assert np.allclose(result["x"], np.polyval(np.polyfit(t, noisy, 2), t), atol=1e-6)
+
+
+def test_the_system_is_solved(rng):
+    rows = scipy.sparse.vstack(
+        [
+            scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(18, 20)),
+            2 * scipy.sparse.eye_array(20),
+        ],
+        "csr",
+    )
+    softness, ridge, a, b = rng.random(38), rng.random(20), rng.random(20), rng.random(38)
+    x, p = BandedSystem(rows).factor(softness, ridge, np.ones(20), np.ones(38))(a, b)
+    assert np.allclose(rows.T @ p + ridge * x, a)
+    assert np.allclose(rows @ x - softness * p, b)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_the_loops_solve_a_band_that_needs_pivoting(width, rng):
+    i, j = np.indices((15, 15))
+    matrix = rng.standard_normal((15, 15)) * (np.abs(i - j) <= width) * np.where(i == j, 1e-9, 1)
+    band, pivots, right = np.zeros(15 * (3 * width + 1)), np.zeros(15, np.intp), rng.random(15)
+    band[(3 * width * j + 2 * width + i)[matrix != 0]] = matrix[matrix != 0]
+    x, loops = right.copy(), kernel(band_loops)
+    assert not loops.run("factor", 1, band, pivots, width)
+    loops.run("solve", 1, band, pivots, width, x)
+    assert np.allclose(x, np.linalg.solve(matrix, right))

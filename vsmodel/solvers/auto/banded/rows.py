@@ -1,0 +1,93 @@
+"""Lays all terms out as rows of one sparse matrix: first those with a kink, then the smooth ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from vsmodel.arrays import Array, flat
+from vsmodel.atoms import kinks
+from vsmodel.atoms.kinks import Kink
+from vsmodel.operators.affine import Affine
+from vsmodel.problem.problem import Problem, Term
+from vsmodel.problem.tape import SmoothTerm
+from vsmodel.solvers.auto.conic.form import nonsmooth_terms
+
+
+class _Piece(NamedTuple):
+    """A term's penalty, or else one of its `walls`, on some of its entries."""
+
+    term: Term
+    entries: Array
+    wall: Kink | None
+
+
+def _pieces(term: Term) -> Iterator[_Piece]:
+    function, shape = term.function.entrywise, term.affine.shape
+    assert function is not None
+    if not function.is_constraint:
+        yield _Piece(term, np.flatnonzero(flat(function.weight, shape)), None)
+    if function.bounded:
+        lower, upper = flat(function.lower, shape), flat(function.upper, shape)
+        is_fixed = lower == upper
+        yield _Piece(
+            term, np.flatnonzero(lower > -math.inf), Kink(lower, -math.inf, np.where(is_fixed, math.inf, 0.0))
+        )
+        yield _Piece(term, np.flatnonzero((upper < math.inf) & ~is_fixed), Kink(upper, 0.0, math.inf))
+
+
+class Rows:
+    def __init__(self, problem: Problem) -> None:
+        import scipy.sparse as sp
+
+        self.problem = problem
+        self.pieces = [piece for term in nonsmooth_terms(problem) for piece in _pieces(term)]
+        self.losses = [(term, term.affine) for term in problem.smooth if term.affine]
+        self.is_quadratic = all(term.is_square for term in problem.smooth)
+        maps: list[tuple[Affine, Array | slice]] = [
+            (piece.term.affine, piece.entries) for piece in self.pieces
+        ]
+        maps += [(affine, slice(None)) for _, affine in self.losses]
+        matrices = [sp.csr_array(problem.matrix_of(affine))[entries] for affine, entries in maps]
+        self.matrix = sp.vstack(matrices, "csr")
+        self.matrix.eliminate_zeros()
+        self.transposed = self.matrix.T.tocsr()
+        self.offset = np.concatenate([flat(affine.offset, affine.shape)[entries] for affine, entries in maps])
+        ends = [0, *accumulate(matrix.shape[0] for matrix in matrices)]
+        self.spans, self.kinked = list(map(slice, ends, ends[1:])), ends[len(self.pieces)]
+
+    def kinks(self, x: Array) -> list[Array]:
+        """Their places, left slopes and right slopes. A penalty that bends is touched at x."""
+        found = []
+        for term, entries, wall in self.pieces:
+            function, shape = term.function.entrywise, term.affine.shape
+            assert function is not None
+            kink = wall or kinks.tangent(function, term.affine(self.problem.split(x)))
+            found.append([(np.ravel(v) if wall and np.ndim(v) else flat(v, shape))[entries] for v in kink])
+        return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+    def slopes(self, z: Array) -> Array:
+        """Of the smooth rows, given all rows' values."""
+        own = (term.slope(argument) for term, argument in self._smooth(z))
+        return np.concatenate([z[:0], *map(np.ravel, own)])
+
+    def curvatures(self, z: Array) -> Array:
+        own = (flat(term.loss_curvature(argument), argument.shape) for term, argument in self._smooth(z))
+        return np.concatenate([z[:0], *own])
+
+    def is_inside(self, z: Array) -> bool:
+        return all(math.isfinite(term.loss(argument)) for term, argument in self._smooth(z))
+
+    def _smooth(self, z: Array) -> Iterator[tuple[SmoothTerm, Array]]:
+        for (term, affine), span in zip(self.losses, self.spans[len(self.pieces) :], strict=True):
+            yield term, z[span].reshape(affine.shape)
+
+    def multipliers(self, p: Array) -> dict[Term, Array]:
+        totals = {term: np.zeros(term.affine.shape) for term in nonsmooth_terms(self.problem)}
+        for (term, entries, _), span in zip(self.pieces, self.spans, strict=False):
+            totals[term].reshape(-1)[entries] += p[span]
+        return totals
