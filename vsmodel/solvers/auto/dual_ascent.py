@@ -190,7 +190,9 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     while True:
         before, earlier, error = ascent.x.copy(), error, ascent.advance()
         largest = max(largest, error)
-        yield Iterate(ascent.x, multipliers, check=error <= near * largest if error < QUICK * earlier else None)
+        yield Iterate(
+            ascent.x, multipliers, check=error <= near * largest if error < QUICK * earlier else None
+        )
         if not error and np.array_equal(before, ascent.x):
             return
 
