@@ -29,6 +29,8 @@ LARGEST_SPARSE_ENTRIES = 2e6
 # About a second.
 MOST_SPARSE_OPERATIONS = 3e9
 WIDEST_BAND = 64
+# Each takes a dense column, and a solve with the rest.
+MOST_HUBS = 32
 # SuperLU's supernodes and panels only pay above this size.
 LARGEST_WITHOUT_PANELS = 3000
 # A singular covariance matrix, computed in floats, has eigenvalues about this far below zero.
@@ -67,6 +69,8 @@ def sparse_cholesky(matrix: Sparse, least_pivot: float = 0.0) -> Solve | None:
     # It is symmetric, so its rows serve as its columns.
     stored = matrix if is_sparse(matrix) and matrix.format in ("csr", "csc") else sp.csr_array(matrix)
     size, rows = stored.shape[0], stored.indices
+    if 0 < (hubs := _hubs(stored)).sum() <= MOST_HUBS:
+        return _bordered_cholesky(stored, hubs, least_pivot)
     columns = np.repeat(np.arange(size), np.diff(stored.indptr))
     width = int(np.max(rows - columns, initial=0))
     if width <= WIDEST_BAND:
@@ -81,6 +85,33 @@ def sparse_cholesky(matrix: Sparse, least_pivot: float = 0.0) -> Solve | None:
         return None
     pivots = factors.U.diagonal()[factors.perm_c]
     return factors.solve if np.all(pivots > least_pivot * np.abs(stored.diagonal())) else None
+
+
+def _hubs(matrix: Sparse) -> Array:
+    """The unknowns that meet very many others, as an intercept does. Eliminated last, they fill nothing."""
+    return np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0])
+
+
+def _bordered_cholesky(matrix: Sparse, hubs: Array, least_pivot: float) -> Solve | None:
+    """By the hubs' Schur complement. With them in it, a minimum-degree ordering takes quadratic time."""
+    others, last = np.flatnonzero(~hubs), np.flatnonzero(hubs)
+    solve = sparse_cholesky(matrix[others][:, others], least_pivot)
+    if solve is None:
+        return None
+    border, corner = (dense(matrix[last])[:, part] for part in (others, last))
+    solved = solve(border.T)
+    schur = corner - border @ solved
+    lower = cholesky_factor(schur, ratio(least_pivot * corner.diagonal(), schur.diagonal()))
+    if lower is None:
+        return None
+
+    def bordered(right: Array) -> Array:
+        x = np.empty(right.shape)
+        x[last] = np.linalg.solve(lower.T, np.linalg.solve(lower, right[last] - solved.T @ right[others]))
+        x[others] = solve(right[others]) - solved @ x[last]
+        return x
+
+    return bordered
 
 
 def _banded_cholesky(bands: Array, least_pivot: float) -> Solve | None:
@@ -101,8 +132,7 @@ def factorisation_operations(matrix: Sparse) -> float:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     matrix = sp.csr_array(matrix)
-    # Unknowns that meet very many others, as an intercept does, are eliminated last and fill nothing.
-    local = np.diff(matrix.indptr) <= 10 * np.sqrt(matrix.shape[0])
+    local = ~_hubs(matrix)
     hubs, pattern = float(np.sum(~local)), matrix[local][:, local]
     if not pattern.nnz:
         return hubs**3 / 3

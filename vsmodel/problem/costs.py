@@ -119,7 +119,7 @@ def factorisation_work(problem: Problem, measured: bool) -> Factorisation:
         fill_in = max(fill_in, SPARSE_OPERATION * _profile_operations(problem))
     sparse = 2 * OVERHEAD + SPARSE_ASSEMBLY * (2 * products + 8 * size) + fill_in
     sparse += (3 * size + long) * long**2 + WRITE * long * size
-    products = PROXES_PER_SOLVE * sum(function.prox_work for function in problem.functions)
+    products = PROXES_PER_SOLVE * sum(f.prox_work for f in problem.functions if not f.has_explicit_hessian)
     return Factorisation(dense + products, sparse + products, fill_in, long)
 
 

@@ -18,7 +18,7 @@ def water_level(values: Array, volume: Numbers) -> float:
 
 
 def _mean_of(signs: Array) -> Array:
-    """A unit column along the nonzero entries of `signs`. Being dense, it stays a low-rank correction."""
+    """A unit column along the nonzero entries of `signs`."""
     return np.reshape(signs, (-1, 1)) / math.sqrt(max(nonzeros(signs), 1))
 
 

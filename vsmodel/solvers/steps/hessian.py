@@ -22,6 +22,8 @@ from vsmodel.solvers.steps.lagrangian import Lagrangian
 
 # The share of the diagonal that is added before factoring, to outweigh the factorisation's rounding.
 JITTER = 1e-12
+# So few of an envelope's directions stay a low-rank correction, which may leave the rest diagonal.
+FEW_VECTORS = 2
 # Conjugate gradients stop at these relative errors and counts: with a factorisation, and without one.
 FACTORED, MATRIX_FREE = (1e-6, 25), (1e-3, 300)
 
@@ -117,7 +119,8 @@ class NewtonSystem:
             else:
                 weighted.append((problem.matrix_of(affine), hessian.diagonal))
             if hessian.vectors is not None:
-                weighted.append((hessian.vectors.T @ problem.matrix_of(affine), hessian.coefficients))
+                vectors = dense(hessian.vectors) if hessian.coefficients.size <= FEW_VECTORS else hessian.vectors
+                weighted.append((vectors.T @ problem.matrix_of(affine), hessian.coefficients))
         for trace, gauss_newton in self.nonlinear:
             if trace.term.is_quadratic and not gauss_newton:
                 whole.append(problem.hessian_of(trace.term))
