@@ -152,6 +152,8 @@ class Proximable:
     offset: Numbers = 0.0
     # What its prox costs beyond a few passes over the array, in the unit of `problem/costs.py`.
     prox_work = 0.0
+    # Its radius, if it is a ball of the l1 norm.
+    l1_radius: float | None = None
 
     @property
     def slopes(self) -> Numbers:

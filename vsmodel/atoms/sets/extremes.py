@@ -62,7 +62,7 @@ class L1Ball(Proximable):
     is_constraint = has_conic_form = True
 
     def __init__(self, radius: float) -> None:
-        self.radius = radius
+        self.radius = self.l1_radius = radius
 
     def dual_scale(self, y: Array) -> float:
         return 1.0

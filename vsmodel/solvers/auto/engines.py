@@ -1,6 +1,6 @@
 """The engines of `auto`. One listed here is tried wherever it fits, in the order of its cost."""
 
-from vsmodel.solvers.auto.banded.engine import BANDED
+from vsmodel.solvers.auto.barrier.engine import BARRIER
 from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
 from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
@@ -24,7 +24,7 @@ ENGINES = (
     PRECISION,
     LOW_RANK,
     FUSED,
-    BANDED,
+    BARRIER,
     INTERIOR_POINT,
     NEWTON,
     SPLITTING,

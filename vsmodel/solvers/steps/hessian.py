@@ -119,7 +119,9 @@ class NewtonSystem:
             else:
                 weighted.append((problem.matrix_of(affine), hessian.diagonal))
             if hessian.vectors is not None:
-                vectors = dense(hessian.vectors) if hessian.coefficients.size <= FEW_VECTORS else hessian.vectors
+                vectors = (
+                    dense(hessian.vectors) if hessian.coefficients.size <= FEW_VECTORS else hessian.vectors
+                )
                 weighted.append((vectors.T @ problem.matrix_of(affine), hessian.coefficients))
         for trace, gauss_newton in self.nonlinear:
             if trace.term.is_quadratic and not gauss_newton:

@@ -1,4 +1,4 @@
-"""Kinks of differences, by the interior-point engine for bands, against CVXPY."""
+"""The structured interior-point engine, against CVXPY."""
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +9,8 @@ import vsmodel
 from vsmodel.kernels import band_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.solvers.auto import schedule
-from vsmodel.solvers.auto.banded.engine import BANDED
-from vsmodel.solvers.auto.banded.system import BandedSystem
+from vsmodel.solvers.auto.barrier.engine import BARRIER
+from vsmodel.solvers.auto.barrier.systems import BandedSystem, WideSystem
 
 RNG, N = np.random.default_rng(3), 120
 WAVE = np.sin(np.linspace(0, 7, N))
@@ -19,7 +19,7 @@ y, w, k = WAVE + 0.3 * RNG.standard_normal(N), RNG.uniform(0, 2, N), 1.0 * RNG.p
 
 @pytest.fixture
 def solve(monkeypatch):
-    monkeypatch.setattr(schedule, "ENGINES", (BANDED,))
+    monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
     head = "data y\ndata w\ndata k\nvar x like y\nminimize "
     return lambda model, **data: vsmodel.solve(head + model, {"y": y, "w": w, "k": k} | data)
 
@@ -72,6 +72,29 @@ def test_it_agrees_with_cvxpy(model, peer, solve):
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "limits, peer",
+    [
+        ("x >= 0", lambda x: [x >= 0]),
+        ("norm1(x) <= 1.5", lambda x: [cp.norm1(x) <= 1.5]),
+        ("norm1(x) <= 1000", lambda x: []),
+        (
+            "norm1(x) <= 1.5, sum(abs(w * (x - 0.01))) <= 0.9, x <= 0.1",
+            lambda x: [cp.norm1(x) <= 1.5, w @ cp.abs(x - 0.01) <= 0.9, x <= 0.1],
+        ),
+    ],
+)
+def test_factor_models_agree_with_cvxpy(limits, peer, solve, rng):
+    F, x = rng.standard_normal((6, N)), cp.Variable(N)
+    risk = cp.sum_squares(F @ x) + w @ x**2 - y @ x
+    best = cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1, *peer(x)]).solve(solver="CLARABEL")
+    result = solve(
+        f"sum_squares(F @ x) + dot(w, x^2) - dot(y, x)\nsubject to sum(x) == 1, {limits}\ndata F", F=F
+    )
+    assert result.evidence == "optimal"
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
 def test_direct_terms_are_met_exactly(solve):
     x = solve("sum_squares(x - y) + 3 * norm1(diff(x, 2)) + 0.8 * norm1(x)\nsubject to x <= 0.3")["x"]
     assert x.max() == 0.3
@@ -101,7 +124,8 @@ def test_third_differences_of_a_long_signal_under_a_heavy_weight(rng):
     assert np.allclose(result["x"], np.polyval(np.polyfit(t, noisy, 2), t), atol=1e-6)
 
 
-def test_the_system_is_solved(rng):
+@pytest.mark.parametrize("system", [BandedSystem, WideSystem])
+def test_the_system_is_solved(system, rng):
     rows = scipy.sparse.vstack(
         [
             scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(18, 20)),
@@ -110,7 +134,7 @@ def test_the_system_is_solved(rng):
         "csr",
     )
     softness, ridge, a, b = rng.random(38), rng.random(20), rng.random(20), rng.random(38)
-    x, p = BandedSystem(rows).factor(softness, ridge, np.ones(20), np.ones(38))(a, b)
+    x, p = system(rows).factor(softness, ridge, np.ones(20), np.ones(38))(a, b)
     assert np.allclose(rows.T @ p + ridge * x, a)
     assert np.allclose(rows @ x - softness * p, b)
 

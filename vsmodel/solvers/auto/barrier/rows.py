@@ -19,25 +19,26 @@ from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
 class _Piece(NamedTuple):
-    """A term's penalty, or else one of its `walls`, on some of its entries."""
+    """On some entries of a term: a `fixed` kink, of a bound or an l1 ball, or else its penalty's."""
 
     term: Term
     entries: Array
-    wall: Kink | None
+    fixed: Kink | None
 
 
 def _pieces(term: Term) -> Iterator[_Piece]:
     function, shape = term.function.entrywise, term.affine.shape
-    assert function is not None
+    if function is None:
+        yield _Piece(term, np.arange(term.affine.size), Kink(0.0, 0.0, 0.0))
+        return
     if not function.is_constraint:
         yield _Piece(term, np.flatnonzero(flat(function.weight, shape)), None)
     if function.bounded:
-        lower, upper = flat(function.lower, shape), flat(function.upper, shape)
-        is_fixed = lower == upper
-        yield _Piece(
-            term, np.flatnonzero(lower > -math.inf), Kink(lower, -math.inf, np.where(is_fixed, math.inf, 0.0))
-        )
-        yield _Piece(term, np.flatnonzero((upper < math.inf) & ~is_fixed), Kink(upper, 0.0, math.inf))
+        lower, upper = function.lower, function.upper
+        above = Kink(lower, -math.inf, np.where(lower == upper, math.inf, 0.0))
+        yield _Piece(term, np.flatnonzero(flat(lower > -math.inf, shape)), above)
+        has_top = (upper < math.inf) & (lower < upper)
+        yield _Piece(term, np.flatnonzero(flat(has_top, shape)), Kink(upper, 0.0, math.inf))
 
 
 class Rows:
@@ -59,15 +60,21 @@ class Rows:
         self.offset = np.concatenate([flat(affine.offset, affine.shape)[entries] for affine, entries in maps])
         ends = [0, *accumulate(matrix.shape[0] for matrix in matrices)]
         self.spans, self.kinked = list(map(slice, ends, ends[1:])), ends[len(self.pieces)]
+        radii = [piece.term.function.l1_radius for piece in self.pieces]
+        balls = [k for k, radius in enumerate(radii) if radius]
+        # For each l1 ball, its radius, and ones on its rows.
+        self.radii, self.members = np.array([radii[k] for k in balls]), np.zeros((len(balls), self.kinked))
+        for own, k in zip(self.members, balls, strict=True):
+            own[self.spans[k]] = 1.0
 
     def kinks(self, x: Array) -> list[Array]:
         """Their places, left slopes and right slopes. A penalty that bends is touched at x."""
         found = []
-        for term, entries, wall in self.pieces:
-            function, shape = term.function.entrywise, term.affine.shape
-            assert function is not None
-            kink = wall or kinks.tangent(function, term.affine(self.problem.split(x)))
-            found.append([(np.ravel(v) if wall and np.ndim(v) else flat(v, shape))[entries] for v in kink])
+        for term, entries, kink in self.pieces:
+            if kink is None:
+                assert term.function.entrywise is not None
+                kink = kinks.tangent(term.function.entrywise, term.affine(self.problem.split(x)))
+            found.append([flat(values, term.affine.shape)[entries] for values in kink])
         return [np.concatenate(column) for column in zip(*found, strict=True)]
 
     def slopes(self, z: Array) -> Array:
