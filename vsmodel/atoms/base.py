@@ -145,6 +145,8 @@ class Proximable:
     surrounds_zero = False
     # Whether `prox` takes one step per entry.
     separable = False
+    # Whether `prox` is only near the minimiser, so that a step may raise the objective a little.
+    is_inexact = False
     # Whether `envelope_hessian` gives a matrix, and not only products.
     has_explicit_hessian = True
     has_conic_form = False

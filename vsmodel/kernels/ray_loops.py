@@ -1,7 +1,7 @@
 """Sums along rays through four interleaved images, with bilinear interpolation, and their adjoint.
 
-A ray is a row of x, y, the step in each, and its number of samples, which all lie inside the images. The
-names below are those of `pointers.py`.
+A ray is a row of x, y, the step in each, and its number of samples, which all lie inside the images. Places
+are in fixed point with `bits` binary places, so that stepping is exact. The names below are `pointers.py`'s.
 """
 
 from __future__ import annotations
@@ -13,41 +13,44 @@ add_four: Any = None
 distinct: Any = None
 
 
-def project(sums: Any, images: Any, width: int, rays: Any, first: int, last: int) -> None:
+def _sample(x: int, y: int, width: int, bits: int) -> tuple[int, float, float, float, float]:
+    """Where its upper left pixel is, and the weights of the four, row by row."""
+    mask, unit = (1 << bits) - 1, 1 / (1 << bits)
+    right, down = (x & mask) * unit, (y & mask) * unit
+    both = right * down
+    return 4 * ((y >> bits) * width + (x >> bits)), 1 - right - (down - both), right - both, down - both, both
+
+
+def project(sums: Any, images: Any, width: int, bits: int, rays: Any, first: int, last: int) -> None:
     """Each ray gets eight sums: four from the rows above its samples, and four from those below."""
     distinct()
     for ray in range(first, last):
-        x0, y0, dx, dy = rays[ray, 0], rays[ray, 1], rays[ray, 2], rays[ray, 3]
+        x, y, dx, dy = rays[ray, 0], rays[ray, 1], rays[ray, 2], rays[ray, 3]
         upper, lower = address(sums, 8 * ray), address(sums, 8 * ray + 4)
-        for k in range(int(rays[ray, 4])):
-            x, y = x0 + k * dx, y0 + k * dy
-            column, row = int(x), int(y)
-            right, down, at = x - column, y - row, 4 * (row * width + column)
-            both = right * down
-            add_four(upper, 1 - right - (down - both), address(images, at))
-            add_four(upper, right - both, address(images, at + 4))
-            add_four(lower, down - both, address(images, at + 4 * width))
-            add_four(lower, both, address(images, at + 4 * width + 4))
+        for _ in range(rays[ray, 4]):
+            at, a, b, c, d = _sample(x, y, width, bits)
+            add_four(upper, a, address(images, at))
+            add_four(upper, b, address(images, at + 4))
+            add_four(lower, c, address(images, at + 4 * width))
+            add_four(lower, d, address(images, at + 4 * width + 4))
+            x, y = x + dx, y + dy
 
 
 def smear(
-    sums: Any, images: Any, width: int, rays: Any, first: int, last: int, top: int, bottom: int
+    sums: Any, images: Any, width: int, bits: int, rays: Any, first: int, last: int, top: int, bottom: int
 ) -> None:
     """Only the samples from row `top` up to `bottom`, which write to the rows from `top` to `bottom`."""
     distinct()
     for ray in range(first, last):
-        x0, y0, dx, dy = rays[ray, 0], rays[ray, 1], rays[ray, 2], rays[ray, 3]
+        x, y, dx, dy = rays[ray, 0], rays[ray, 1], rays[ray, 2], rays[ray, 3]
         # The steps go down the image, so the samples in those rows follow each other.
-        start = int(min(max((top - y0) / dy - 1, 0.0), rays[ray, 4]))
-        stop = int(min(max((bottom - y0) / dy + 2, 0.0), rays[ray, 4]))
+        if y >= bottom << bits or y + rays[ray, 4] * dy <= top << bits:
+            continue
+        start, stop = max(-((y - (top << bits)) // dy), 0), min(-((y - (bottom << bits)) // dy), rays[ray, 4])
         own = address(sums, 8 * ray)
         for k in range(start, stop):
-            x, y = x0 + k * dx, y0 + k * dy
-            column, row = int(x), int(y)
-            if top <= row < bottom:
-                right, down, at = x - column, y - row, 4 * (row * width + column)
-                both = right * down
-                add_four(address(images, at), 1 - right - (down - both), own)
-                add_four(address(images, at + 4), right - both, own)
-                add_four(address(images, at + 4 * width), down - both, own)
-                add_four(address(images, at + 4 * width + 4), both, own)
+            at, a, b, c, d = _sample(x + k * dx, y + k * dy, width, bits)
+            add_four(address(images, at), a, own)
+            add_four(address(images, at + 4), b, own)
+            add_four(address(images, at + 4 * width), c, own)
+            add_four(address(images, at + 4 * width + 4), d, own)

@@ -50,7 +50,9 @@ class Radon(Operator):
         half = max(shape[-2:]) // 2 + 2
         self._width = 2 * half + 1
         self._inside = tuple(slice(half - n // 2, half - n // 2 + n) for n in shape[-2:])
-        self._rays, self._sums, self._cells = _rays(angles, self.out_shape[-2], half)
+        rays, self._sums, self._cells = _rays(angles, self.out_shape[-2], half)
+        self._bits = 60 - (self._width + BAND).bit_length()
+        self._rays = np.rint(np.ldexp(rays, [self._bits] * 4 + [0])).astype(np.int64)
         self._samples = float(self._rays[:, 4].sum())
         legs = math.ceil(self._samples / SAMPLES_PER_LEG)
         self._legs = list(pairwise(len(self._rays) * leg // legs for leg in range(legs + 1)))
@@ -76,8 +78,11 @@ class Radon(Operator):
         """Zeros for the rays' sums and for the image's turns, and the kernel that runs on them."""
         sums, images = aligned_zeros(8 * len(self._rays)), aligned_zeros(4 * self._width**2)
         lanes = images.reshape(self._width, self._width, 4)
-        turns = [np.rot90(lanes[..., turn], turn)[self._inside] for turn in range(4)]
-        run = partial(kernel(ray_loops).run, name, 10 * self._samples, sums, images, self._width, self._rays)
+        views = lanes[..., 0], lanes[:, ::-1, 1].T, lanes[::-1, ::-1, 2], lanes[::-1, :, 3].T
+        turns = [view[self._inside] for view in views]
+        run = partial(
+            kernel(ray_loops).run, name, 10 * self._samples, sums, images, self._width, self._bits, self._rays
+        )
         return sums, turns, run
 
     def _project(self, crew: Crew, image: Array) -> Array:

@@ -9,6 +9,7 @@ from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.precision import PRECISION
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
+from vsmodel.solvers.auto.primal_dual.nested import NESTED
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
@@ -25,6 +26,8 @@ ENGINES = (
     LOW_RANK,
     FUSED,
     BARRIER,
+    BANDED,
+    NESTED,
     INTERIOR_POINT,
     NEWTON,
     SPLITTING,

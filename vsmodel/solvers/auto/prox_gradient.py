@@ -199,7 +199,7 @@ class _Sweeps:
             overshoot += inner(force, x[place] - self.x[place])
         if not math.isfinite(progress):
             value = math.nan
-        elif problem.is_convex or not self.groups:
+        elif problem.is_convex or not self.groups or any(f.is_inexact for f in problem.functions):
             value = -math.inf
         else:
             value += sum(t.at(problem.split(x)).value for t in self._terms(self.groups[-1], touched=False))

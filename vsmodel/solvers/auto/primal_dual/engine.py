@@ -16,13 +16,15 @@ from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.primal_dual import fused_step
 from vsmodel.solvers.auto.primal_dual.balance import Balance
 from vsmodel.solvers.auto.primal_dual.checks import Checks
-from vsmodel.solvers.auto.primal_dual.division import divide
+from vsmodel.solvers.auto.primal_dual.division import Division, divide
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
 from vsmodel.solvers.auto.primal_dual.step import Step
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The usual number of iterations.
 STEPS = 2000
+# A nonconvex penalty keeps the primal steps short, which is slow along the null space of a fit.
+NONCONVEX_STEPS = 10_000
 # A dense matrix reaches every unknown at once, where differences pass news on from neighbour to neighbour.
 DENSE_STEPS = 400
 # The kernel's work at one point of the grid, for each channel and for each tap.
@@ -62,9 +64,14 @@ def _fused_cost(problem: Problem, measured: bool) -> Cost | None:
         return None
     is_alone = len(division.inside) == len(division.splits) and all(term.function for term in problem.smooth)
     outside = BATCHED_OVERHEAD if is_alone else costs.gradient_work(problem) / 2
+    steps = STEPS if problem.is_convex or is_alone else NONCONVEX_STEPS
+    return Cost(kernel_work(division, problem.size) + outside, steps, LOADING)
+
+
+def kernel_work(division: Division, unknowns: int) -> float:
     channels = [taps for stencil in division.inside for taps in stencil.channels]
     per_point = sum(PER_CHANNEL + PER_TAP * len(taps) for taps in channels)
-    return Cost(PER_CHANNEL * problem.size + per_point * math.prod(division.grid) + outside, STEPS, LOADING)
+    return PER_CHANNEL * unknowns + per_point * math.prod(division.grid)
 
 
 SPLITTING = Engine(

@@ -41,19 +41,15 @@ class HalfSteps:
         return loops.multiplier
 
     def add_block(
-        self, block: int, step: int, direct: Separable, curvature: Numbers, slope: Numbers | Field
+        self, block: int, step: int, direct: Separable, curvature: Numbers | Field, slope: Numbers | Field
     ) -> None:
         """x moves towards the prox of direct + curvature x^2 / 2 + slope x, and `ahead` goes twice as far."""
         planes, (starts, shape, axes) = self.planes, self.points[block]
         frames = zip(*(planes.constants(n, shape, axes) for n in direct.numbers), strict=True)
-        curvatures, lengths = (
-            planes.constants(curvature, shape, axes),
-            planes.lengths([shape[a] for a in axes]),
-        )
-        slopes = (
-            list(map(planes.at, slope.starts))
-            if isinstance(slope, Field)
-            else planes.constants(slope, shape, axes)
+        lengths = planes.lengths([shape[a] for a in axes])
+        curvatures, slopes = (
+            list(map(planes.at, own.starts)) if isinstance(own, Field) else planes.constants(own, shape, axes)
+            for own in (curvature, slope)
         )
         for c, frame in enumerate(frames):
             loop = Loop(lengths, step)

@@ -44,7 +44,7 @@ class _State(NamedTuple):
         return _State(self.x + weight * (other.x - self.x), [p + weight * (q - p) for p, q in pairs])
 
 
-def _diagonal_bound(operator: Operator) -> Numbers:
+def diagonal_bound(operator: Operator) -> Numbers:
     """A diagonal matrix above AᵀA, proportional to the squared column norms."""
     squares = operator.column_squares
     if operator.diagonal is not None:
@@ -94,7 +94,7 @@ class PlainStep(Step):
 
     def _bound(self, operator: Operator) -> Numbers:
         if operator not in self.bounds:
-            self.bounds[operator] = _diagonal_bound(operator)
+            self.bounds[operator] = diagonal_bound(operator)
         return self.bounds[operator]
 
     def retune(self) -> None:

@@ -1,0 +1,122 @@
+"""Nonconvex models with stencil terms beside a costly or a nonconvex loss, as in tomography with MCP and blind
+deconvolution: inertial prox-gradient steps, whose prox is an inner run of the fused kernel (Beck and Teboulle).
+
+The inner iterations cost little beside a gradient. The outer ones do not cycle, as primal-dual steps may.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+from vsmodel.arrays import collapse, inner
+from vsmodel.operators.algebra import Scale, chain
+from vsmodel.problem.problem import Problem, Term
+from vsmodel.problem.scales import Scales
+from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.primal_dual.division import Division, divide, is_distance
+from vsmodel.solvers.auto.primal_dual.engine import LOADING, kernel_work
+from vsmodel.solvers.auto.primal_dual.plain_step import LEAST_METRIC, diagonal_bound
+from vsmodel.solvers.auto.primal_dual.stencil_prox import StencilProx
+from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
+from vsmodel.solvers.protocol import Iterate, Iterates, Run
+from vsmodel.solvers.steps.momentum import Momentum
+
+# The usual number of steps.
+STEPS = 1500
+# Each prox takes between so many inner iterations. They double when the residual has not fallen to this
+# share while the run grew by this factor.
+FEWEST_INNER, MOST_INNER, PROGRESS, GROWTH = 24, 400, 0.5, 1.5
+# The first steps are too long for their inner accuracy to matter.
+ROUGH_STEPS = 200
+
+_found: WeakKeyDictionary[Problem, dict[int, tuple[list[Term], Division]]] = WeakKeyDictionary()
+
+
+def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Division]]:
+    """By block, where all composite terms that read it alone are stencils."""
+    if problem not in _found:
+        _found[problem] = {}
+        for i, block in enumerate(problem.blocks):
+            terms = [term for term in problem.composite if list(term.affine.parts) == [i]]
+            own = [
+                replace(term, affine=replace(term.affine, parts={0: term.affine.parts[i]})) for term in terms
+            ]
+            alone = Problem([replace(block, place=slice(0, block.size))], [], own)
+            division = divide(alone) if block.entrywise else None
+            if division and len(division.inside) == len(terms):
+                _found[problem][i] = terms, division
+    return _found[problem]
+
+
+def _outside(problem: Problem) -> Problem:
+    inside = {term for terms, _ in _stencil_terms(problem).values() for term in terms}
+    return replace(problem, composite=[term for term in problem.composite if term not in inside])
+
+
+def _cost(problem: Problem, measured: bool) -> Cost | None:
+    if not problem.composite or problem.is_convex or all(map(is_distance, problem.smooth)):
+        return None
+    if not (problem.is_weakly_convex and (found := _stencil_terms(problem))):
+        return None
+    outside = _outside(problem)
+    cost = PROX_GRADIENT.cost(outside, measured)
+    assert cost is not None
+    work = sum(kernel_work(division, problem.blocks[i].size) for i, (_, division) in found.items())
+    return Cost(cost.step + FEWEST_INNER * work, cost.steps if outside.composite else STEPS, LOADING)
+
+
+def _is_least_squares(problem: Problem) -> bool:
+    is_fit = all(term.is_least_squares and term.is_convex for term in problem.smooth)
+    return is_fit and not problem.composite and len(problem.blocks) == 1
+
+
+def _fixed_steps(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    """A bound on the Hessian spares the line search, which would double the products with the operator."""
+    metric = LEAST_METRIC * Scales(problem, start.x).metric
+    (bound,) = problem.split(metric)
+    for term in problem.smooth:
+        assert term.affine is not None
+        bound += diagonal_bound(chain(term.affine.parts[0], Scale(term.steepest**0.5, term.affine.shape)))
+    x, before, step, momentum = start.x, start.x, collapse(1 / metric), Momentum()
+    while True:
+        ahead = x + momentum.weight * (x - before)
+        before, x = x, problem.prox(ahead - step * problem.smooth_gradient(ahead)[1], step)
+        momentum.advance(inner(metric * (ahead - x), x - before))
+        yield Iterate(x, [])
+
+
+def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
+    multipliers = dict(zip(problem.composite, start.multipliers, strict=True))
+    with ExitStack() as stack, suppress(StopIteration):
+        proxes = {}
+        for i, (terms, division) in _stencil_terms(problem).items():
+            prox = StencilProx(problem.blocks[i], division, [multipliers[term] for term in terms], run)
+            proxes[i] = stack.enter_context(closing(prox))
+            multipliers.update(zip(terms, prox.multipliers, strict=True))
+        outer = _outside(problem).with_direct([proxes.get(i, b.direct) for i, b in enumerate(problem.blocks)])
+        first = Iterate(start.x, [multipliers[term] for term in outer.composite])
+        method = _fixed_steps if _is_least_squares(outer) else PROX_GRADIENT.iterate
+        steps = stack.enter_context(closing(method(outer, first, replace(run, warm=True))))
+        effort, count, least, least_at = FEWEST_INNER, 0, math.inf, ROUGH_STEPS
+        while True:
+            for prox in proxes.values():
+                prox.iterations = effort
+            point, count = next(steps), count + 1
+            multipliers.update(zip(outer.composite, point.multipliers, strict=True))
+            certificate = yield Iterate(point.x, list(multipliers.values()))
+            if certificate and certificate.residual < PROGRESS * least:
+                least, least_at = certificate.residual, max(count, ROUGH_STEPS)
+            elif certificate and count > GROWTH * least_at:
+                effort, least_at = min(2 * effort, MOST_INNER), count
+
+
+NESTED = Engine(
+    "prox-gradient with a fused prox",
+    "the model is not convex, and the prox of its stencil terms costs little beside the loss's gradient",
+    _cost,
+    _iterate,
+    compiled=True,
+)
