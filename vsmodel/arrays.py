@@ -24,6 +24,8 @@ DenseOrSparse: TypeAlias = "Array | Sparse"
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(float).eps)
+# The relative accuracy of a polished composite term's zeros.
+POLISHED = 1e-8
 CACHE_LINE = 64
 
 

@@ -52,7 +52,6 @@ def test_independent_errors_come_together_and_consequences_stay_silent():
         (X + "minimize sum(x) + sum(sign(x))", 23, "constants only"),
         (X + "minimize hinge(norms(x))", 10, "not an even penalty"),
         (X + "minimize sum_squares(x) - norm1(x)", 27, "negative"),
-        (X + "minimize l0(diff(x))", 10, "`mcp`"),
         (X + "minimize sum(x * inf)", 14, "infinite"),
         (X + "convex f = sum(x^2) + sum(x^3)", 27, "cannot be proved convex"),
         (X + "convex f = x @ [[1, 3], [3, 1]] @ x", 12, "cannot be proved convex"),

@@ -14,6 +14,7 @@ from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node, Variable
 from vsmodel.analysis.terms import Terms
 from vsmodel.arrays import Array, as_complex, as_pair
+from vsmodel.atoms.base import Proximable
 from vsmodel.errors import ModelError, Span, fault
 from vsmodel.syntax import tree
 
@@ -54,7 +55,7 @@ class CheckedModel:
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
-    def sparse_arguments(self) -> dict[str, Node]:
+    def sparse_arguments(self) -> dict[str, tuple[Node, Proximable | None]]:
         return zeros.sparse_arguments(self.terms.atoms)
 
     def as_written(self, objective: float) -> float:
@@ -86,7 +87,7 @@ class _SolutionEvaluator(Evaluator):
     def __call__(self, expr: tree.Expr) -> Node:
         node = super().__call__(expr)
         argument = self.arguments.get(zeros.spelling(expr.span)) if self.arguments else None
-        return zeros.without_noise(node, argument, self.blocks) if argument else node
+        return zeros.without_noise(node, *argument, self.blocks) if argument else node
 
 
 class Snapshot:

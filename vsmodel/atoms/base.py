@@ -267,6 +267,14 @@ class Proximable:
         """A convex stand-in that keeps x's zeros and has the same slopes elsewhere, if there is one."""
         return self
 
+    def majoriser(self, z: Array) -> Proximable | None:
+        """A convex function that, plus a constant, lies above it and touches it at z. None if it has none."""
+        return None
+
+    def snapped(self, z: Array) -> Array:
+        """z, or the foot of a jump that it misses by no more than a polish can."""
+        return z
+
     def largest_safe_step(self) -> float:
         """Half the step at which the prox stops being single-valued."""
         return 0.5 / self.rho if 0 < self.rho < math.inf else math.inf
@@ -278,8 +286,8 @@ def not_weakly_convex(function: Proximable, span: Span | None, consequence: str)
     reason = scalar.atom.why_not_weakly_convex if scalar else ""
     subject = f"`{span.text}`" if span else "this term"
     hint = (
-        "`mcp`, `scad` and `logsum` are the nearest weakly convex penalties; without a role and directly on "
-        "one unknown, this term works with the methods auto and palm"
+        "`mcp`, `scad` and `logsum` are the nearest weakly convex penalties; without a role, this term works "
+        "with the method auto, and directly on one unknown with palm too"
     )
     return fault(
         f"{subject} is not weakly convex{f' ({reason})' if reason else ''}, {consequence}", hint, span

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, Numbers, collapse, varies
-from vsmodel.atoms.separable import FAR, Separable
+from vsmodel.atoms.separable import FAR, PROBES, Separable
 
-# The magnitudes at which a penalty's slope is compared, and the rise that counts as rounding.
-PROBES, ROUNDING = np.geomspace(1e-12, 1e12, 193), 1e-9
+# The rise of a slope that counts as rounding.
+ROUNDING = 1e-9
 
 
 class Kink(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, Sparse, flat, ratio
+from vsmodel.arrays import POLISHED, Array, Numbers, Shape, Sparse, flat, ratio
 from vsmodel.atoms import partial_svd, stacked_svd
 from vsmodel.atoms.base import Hessian, Proximable, Row
 from vsmodel.atoms.conic import ConicProgram, Rows
@@ -118,6 +118,10 @@ class Grouped(Lift):
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(self.groups.norms(y))
 
+    def majoriser(self, z: Array) -> Proximable | None:
+        inner = self.inner.majoriser(self.groups.norms(z))
+        return inner and Grouped(inner, self.groups)
+
     def conic(self, program: ConicProgram, z: Rows, shape: Shape) -> None:
         self.inner.conic(program, program.norms(z, self.groups.membership()), self.groups.out_shape)
 
@@ -167,6 +171,15 @@ class Spectral(Lift):
 
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(partial_svd.rough_singular_values(y))
+
+    def snapped(self, z: Array) -> Array:
+        if not np.isfinite(z).all():
+            return z
+        values = singular_values(z)
+        is_noise = values <= POLISHED * values.max()
+        if not values[is_noise].any():
+            return z
+        return stacked_svd.with_values(z, lambda found: np.where(is_noise, 0.0, found))
 
     @property
     def of_singular_values(self) -> Proximable | None:

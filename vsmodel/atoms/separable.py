@@ -12,6 +12,7 @@ import numpy as np
 
 from vsmodel.arrays import (
     EPSILON,
+    POLISHED,
     Array,
     Numbers,
     Shape,
@@ -38,6 +39,10 @@ from vsmodel.kernels.codegen import ProxCode
 
 # Beyond every kink, where an atom's derivative is its asymptotic slope.
 FAR = 1e150
+# Before every kink but that at zero. A slope there of this multiple of the usual one counts as infinite.
+NEAR, STEEP = 1e-100, 1e30
+# The magnitudes at which a penalty's slope is compared.
+PROBES = np.geomspace(1e-12, 1e12, 193)
 # Rounding in a subgradient matters from this share of the slope on.
 NOTICEABLE = 1e-13
 
@@ -273,6 +278,39 @@ class Separable(Proximable):
         lower, upper = np.where(pinned, x, self.lower), np.where(pinned, x, self.upper)
         slopes = np.where(pinned, 0.0, np.abs(self.derivative(x) / self.scale))
         return Separable(ATOMS["norm1"], (), slopes, self.scale, self.shift, lower, upper)
+
+    def majoriser(self, z: Array) -> Proximable | None:
+        """A multiple of |z| if it is concave in that, or else of z^2. An infinite one pins z at zero."""
+        if self.bounded or np.any(self.shift) or not (degree := self._concave_in_power):
+            return None
+        sizes = np.maximum(np.abs(z), NEAR)
+        weights = np.abs(self.derivative(sizes)) / (degree * sizes ** (degree - 1))
+        rise = self.values(np.array(NEAR)) - self.values(np.array(0.0))
+        pinned = (z == 0) & (
+            rise > STEEP * NEAR * np.abs(self.values(np.array(1.0)) - self.values(np.array(0.0)))
+        )
+        reach = np.where(pinned, 0.0, math.inf)
+        numbers: tuple[Numbers, ...] = np.where(pinned, 0.0, weights), 1.0, 0.0, 0.0 - reach, reach
+        return Separable(ATOMS["norm1" if degree == 1 else "sum_squares"], (), *map(collapse, numbers))
+
+    @cached_property
+    def _concave_in_power(self) -> int | None:
+        """The first power of the magnitude, if any, in which it is concave, for its first parameters."""
+        places, params = np.append(0.0, PROBES), (np.ravel(value)[0] for value in self.params)
+        values = self.atom.value(places, *params)
+        for degree in (1, 2) if self.atom.even else ():
+            slopes = np.diff(values) / np.diff(places**degree)
+            noise = 1e-9 * slopes + 8 * EPSILON * np.abs(values[1:]) / np.diff(places**degree)
+            if np.all(np.diff(slopes) <= noise[1:] + noise[:-1]):
+                return degree
+        return None
+
+    def snapped(self, z: Array) -> Array:
+        reach = POLISHED * float(np.max(np.abs(z)))
+        if not (self.slope and reach):
+            return z
+        nearest = self.prox(z, reach**2 / self.slope)
+        return np.where((np.abs(nearest - z) <= reach) & (self.curvature(nearest) == math.inf), nearest, z)
 
     def next_kink(self, x: Array, direction: Array) -> Array:
         """Where each entry first meets a bound, or the kink at zero, on its way along `direction`."""

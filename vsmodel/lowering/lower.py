@@ -14,7 +14,7 @@ from vsmodel.analysis.pairs import holds_pair
 from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import spread, weighted_sum
 from vsmodel.atoms import calculus
-from vsmodel.atoms.base import Proximable, not_weakly_convex
+from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.sets.symmetric import Symmetric, mirrored
 from vsmodel.errors import fault, located
 from vsmodel.lowering.limits import drop_residues
@@ -83,10 +83,6 @@ def _place_atoms(problem: Problem, terms: list[Term]) -> None:
             function = calculus.through(term.function, only[1], term.affine.offset)
             if function and only[0] in symmetries.values():
                 function = mirrored(function, problem.blocks[only[0]].shape)
-                if function is None and term.function.rho == math.inf:
-                    raise not_weakly_convex(
-                        term.function, term.span, "and has no prox on a symmetric unknown"
-                    )
             if function is not None:
                 direct[term] = problem.blocks[only[0]], function
     placed = set()
@@ -103,12 +99,6 @@ def _place_atoms(problem: Problem, terms: list[Term]) -> None:
         block.direct = block.direct if block.direct and block.direct.on_symmetric else _symmetric(block, term)
         block.terms.append(term)
     problem.composite = [term for term in terms if term not in placed]
-    for term in problem.composite:
-        if term.function.rho == math.inf:
-            where = (
-                "beside another such term" if term in direct else "behind an operator that is not orthogonal"
-            )
-            raise not_weakly_convex(term.function, term.span, f"so it cannot stand {where}")
 
 
 def _symmetric(block: Block, term: Term) -> Symmetric:

@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import (
+    EPSILON,
+    POLISHED,
     Array,
     Numbers,
     Shape,
@@ -21,6 +23,10 @@ from vsmodel.arrays import (
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
 
+# The noise of a transform and its inverse.
+ROUND_TRIP = 64 * EPSILON
+# Where x itself is near zero, its noise is that of this share of its neighbours.
+NEIGHBOURS = 0.3
 # Arrays by their block's number.
 Blocks = Sequence[Array] | Mapping[int, Array]
 
@@ -79,6 +85,12 @@ class Affine:
         """The same, entry by entry."""
         squares = sum(op.squared_apply(blocks[i] ** 2) for i, op in self.parts.items())
         return np.sqrt(squares + np.square(self.offset))
+
+    def is_noise(self, z: Array, blocks: Blocks) -> Array:
+        """Which entries of its value z are zero but for rounding and the limits of a polish."""
+        sizes, size = np.abs(z), self.typical_size(blocks)
+        noise = POLISHED * np.minimum(sizes.max(), self.row_sizes(blocks) + NEIGHBOURS * size)
+        return sizes <= noise + ROUND_TRIP * max(float(sizes.max()), size)
 
     def then(self, operator: Operator) -> Affine:
         offset: Numbers

@@ -44,6 +44,13 @@ class Term:
     # Whether the argument is the two parts of a complex array, as its multiplier then is.
     is_pair: bool = False
 
+    def argument(self, parts: Sequence[Array]) -> Array:
+        """Where the function may jump, rounding is cleared away as it is in reports."""
+        z = self.affine(parts)
+        if self.function.rho < math.inf:
+            return z
+        return self.function.snapped(np.where(self.affine.is_noise(z, parts), 0.0, z))
+
 
 @dataclass(eq=False)
 class Block:
@@ -113,6 +120,11 @@ class Problem:
     def constraints(self) -> list[Term]:
         """The composite terms that restrict their argument."""
         return [term for term in self.composite if term.function.bounded]
+
+    @cached_property
+    def hard_terms(self) -> list[Term]:
+        """The composite terms that are not weakly convex, and so have no smooth envelope."""
+        return [term for term in self.composite if term.function.rho == math.inf]
 
     @cached_property
     def has_convex_loss(self) -> bool:
@@ -217,7 +229,13 @@ class Problem:
         if self.is_weakly_convex:
             return self
         pairs = zip((block.direct for block in self.blocks), self.split(x), strict=True)
-        return self.with_direct([f.on_support(part) if f and f.rho == math.inf else f for f, part in pairs])
+        local = self.with_direct([f.on_support(part) if f and f.rho == math.inf else f for f, part in pairs])
+        models = {}
+        for term in self.hard_terms:
+            z = term.argument(self.split(x))
+            near = term.function.on_support(z) if term.function.surrounds_zero else term.function.majoriser(z)
+            models[term] = replace(term, function=near or term.function)
+        return replace(local, composite=[models.get(t, t) for t in self.composite]) if models else local
 
     def matrix_of(self, affine: Affine) -> DenseOrSparse:
         """The linear part, on the whole of x. It is sparse by rows if it is thin, and not tiny."""
@@ -281,7 +299,7 @@ class Problem:
     def objective(self, x: Array) -> float:
         """As written. Constraints count as zero; the certificate measures them."""
         parts = self.split(x)
-        composite = sum(term.function.value(term.affine(parts)) for term in self.composite)
+        composite = sum(term.function.value(term.argument(parts)) for term in self.composite)
         return float(self.constant + self.smooth_value(x) + self.direct_value(x) + composite)
 
     def prox(self, x: Array, step: Numbers) -> Array:

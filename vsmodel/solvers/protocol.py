@@ -78,6 +78,8 @@ class Run:
     attempt: int = 0
     # What a method keeps for the next solve of the same model, with other parameters.
     cache: dict[str, Any] = field(default_factory=dict)
+    # Runs `auto` on another problem, for an engine that reduces its own to that.
+    delegate: Callable[[Problem, Iterate, Run], Iterates] | None = None
 
     def expired(self) -> bool:
         return time.perf_counter() > self.deadline

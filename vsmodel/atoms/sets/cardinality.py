@@ -42,3 +42,6 @@ class Cardinality(Proximable):
 
     def on_support(self, x: Array) -> Separable:
         return box(np.where(x == 0, 0.0, self.lower), np.where(x == 0, 0.0, self.upper))
+
+    def majoriser(self, z: Array) -> Separable:
+        return self.on_support(z)

@@ -13,6 +13,7 @@ from vsmodel.solvers.auto.primal_dual.nested import NESTED
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
+from vsmodel.solvers.auto.thresholding.engine import THRESHOLDING
 from vsmodel.solvers.auto.working_set.rounds import WORKING_SETS
 
 ENGINES = (
@@ -26,11 +27,11 @@ ENGINES = (
     LOW_RANK,
     FUSED,
     BARRIER,
-    BANDED,
     NESTED,
     INTERIOR_POINT,
     NEWTON,
     SPLITTING,
+    THRESHOLDING,
     PROX_GRADIENT,
     FEASIBILITY,
 )

@@ -42,7 +42,9 @@ MOST_GROUPS = 8
 MOST_IDLE_STEPS = 20
 
 
-def _cost(problem: Problem, measured: bool) -> Cost:
+def _cost(problem: Problem, measured: bool) -> Cost | None:
+    if problem.hard_terms:
+        return None
     is_easy = not problem.composite and (problem.has_convex_loss or bool(problem.functions))
     return Cost(GRADIENTS_PER_STEP * gradient_work(problem), EASY_STEPS if is_easy else HARD_STEPS)
 

@@ -47,15 +47,9 @@ class _Candidate:
 def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Plan:
     centring = centre(problem)
     problem = centring.problem if centring else problem
-    queue = []
-    for engine in ENGINES:
-        if (options.get("fast", True) or not engine.compiled) and (cost := engine.cost(problem, False)):
-            queue.append(_Candidate(engine, cost, cost.total))
-    first = _cheapest(problem, [c for c in queue if not c.engine.follows(problem)] or queue)
-    others = sorted((c for c in queue if c is not first and c.expected < math.inf), key=lambda c: c.expected)
-    assert first is not None
+    first, *others = _planned(problem, options)
     names = [candidate.engine.name for candidate in (first, *others)]
-    schedule = [first, *others], options.get("continuation", True)
+    schedule = [first, *others], options
     plan = Plan(problem, partial(_in_turn, problem, *schedule), constants={"engines": names}, literal=False)
     plan.iterate_on = lambda other: partial(_in_turn, other, *schedule)
     plan.reasons.append(f"Engine: {names[0]}, because {first.engine.reason}.")
@@ -65,6 +59,18 @@ def plan_auto(problem: Problem, options: Mapping[str, Any], start: Array) -> Pla
         plan.to_method, plan.to_model = centring.to_centred, centring.to_model
         plan.reasons.append("Columns that nearly repeat an unpenalised one are centred on it first.")
     return plan
+
+
+def _planned(problem: Problem, options: Mapping[str, Any]) -> list[_Candidate]:
+    """The engines that fit, with the one to start first."""
+    queue = []
+    for engine in ENGINES:
+        if (options.get("fast", True) or not engine.compiled) and (cost := engine.cost(problem, False)):
+            queue.append(_Candidate(engine, cost, cost.total))
+    first = _cheapest(problem, [c for c in queue if not c.engine.follows(problem)] or queue)
+    others = sorted((c for c in queue if c is not first and c.expected < math.inf), key=lambda c: c.expected)
+    assert first is not None
+    return [first, *others]
 
 
 def _cheapest(problem: Problem, candidates: list[_Candidate]) -> _Candidate | None:
@@ -125,9 +131,10 @@ class _Progress:
 
 
 def _in_turn(
-    problem: Problem, planned: list[_Candidate], continuation: bool, start: Iterate, run: Run
+    problem: Problem, planned: list[_Candidate], options: Mapping[str, Any], start: Iterate, run: Run
 ) -> Iterates:
-    run.warm = run.warm or not continuation
+    run.warm = run.warm or not options.get("continuation", True)
+    run.delegate = lambda other, *rest: _in_turn(other, _planned(other, options), options, *rest)
     candidates = [replace(candidate) for candidate in planned]
     point, least = start, math.inf
     current: _Candidate | None = candidates[0]

@@ -68,6 +68,8 @@ class Examiner:
     def _minimality(self, point: Iterate, certificate: Certificate, most_work: float) -> Finding:
         problem, tol = self.problem, self.run.tol
         allowed, is_stationary = certificate.allowance(tol), certificate.residual <= tol
+        if problem.hard_terms:
+            return self._with_hard_terms(point, certificate) if is_stationary else Finding()
         support = (
             support_of(problem, point, certificate)
             if (is_stationary or point.final) and has_columns(problem)
@@ -125,6 +127,13 @@ class Examiner:
         if decrement is None or not decrement <= enough:
             return None
         return Finding(OPTIMAL, decrement) if self.problem.is_convex else Finding(LOCAL_MINIMUM)
+
+    def _with_hard_terms(self, point: Iterate, certificate: Certificate) -> Finding:
+        """Newton's steps would not keep their zeros, so no more than stationarity is claimed."""
+        local = self.problem.on_support(point.x)
+        if local.is_convex or local.hard_terms:
+            return Finding(STATIONARY)
+        return self._first_order(local, point, certificate)
 
     def _on_few_entries(self, support: Support, certificate: Certificate, most_work: float) -> Finding | None:
         """Newton's test on the free entries, and on those that its steps could set free."""

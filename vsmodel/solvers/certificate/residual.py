@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -194,7 +194,7 @@ class _Tally:
 
     def _add_term(self, term: Term, multiplier: Array) -> float:
         function, affine = term.function, term.affine
-        z = affine(self.parts)
+        z = term.argument(self.parts)
         value, size = function.value(z), uncancelled_size(affine, self.parts)
         self.add_value(value)
         scalar = function.entrywise if z.size > WORTH_A_SHORTCUT else None
@@ -207,7 +207,8 @@ class _Tally:
         for i, operator in affine.parts.items():
             self.forces_of[i] += _force_sizes(operator, subgradient, 0.0, exact=function.is_constraint)
         # At a kink, rounding of either sign costs the whole slope. An idle term has none.
-        self.rounding += ROUNDING * affine.size * size * (function.slope if value else rms(subgradient))
+        has_slope = value and function.rho < math.inf
+        self.rounding += ROUNDING * affine.size * size * (function.slope if has_slope else rms(subgradient))
         return distance
 
     def _nearest_subgradient(
@@ -215,10 +216,16 @@ class _Tally:
     ) -> tuple[Array, float]:
         """With the relative distance from z at which it is taken."""
         function = term.function
+        if function.rho == math.inf and not function.is_constraint and (model := function.majoriser(z)):
+            # It has the same subgradients at z, and a prox that cannot jump.
+            function, value = model, model.value(z)
+            term = replace(term, function=model)
         scale = distance_scale(term, z, size, self.parts, self.forces_of, self.stiffness)
         work = rms(multiplier * scale) if varies(scale) else rms(multiplier) * scale
         step = scale**2 / np.maximum(work + VANISHING * function.slope * scale, TINY * scale)
         step = np.minimum(step, function.largest_safe_step())
+        if function.rho == math.inf and not function.surrounds_zero:
+            step = tolerances.HARD_STEP * scale**2 / np.maximum(work + abs(value) / z.size, TINY * scale)
         # The prox gives a point near z, and an exact subgradient there that is near the multiplier.
         shifted = step * multiplier
         shifted += z

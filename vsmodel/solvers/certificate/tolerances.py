@@ -12,6 +12,8 @@ NEIGHBOURS = 1e-3
 PASSED_ON = 0.1
 # The prox-gradient step moves an entry by about this fraction, so the map is close to its limit.
 SHORT_STEP = 1e-4
+# The prox of a composite term that may jump moves its argument by about this fraction, so that it does not.
+HARD_STEP = 1e-7
 # A prox that moves an entry by more than this fraction has jumped to another basin.
 JUMP = 1e-2
 # A constraint's row is measured against this share of its terms, so it holds to a hundredth of `tol`.

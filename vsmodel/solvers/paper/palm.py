@@ -112,7 +112,8 @@ def _no_prox(method: str, problem: Problem, term: Term) -> ModelError:
         reason = f"it shares its unknown with `{problem.blocks[only[0]].terms[0].key}`"
     else:
         reason = "it stands behind a linear operator"
-    others = "the method auto" if term.function.is_constraint else "the method auto or vsapg"
+    is_hard = term.function.is_constraint or term.function.rho == math.inf
+    others = "the method auto" if is_hard else "the method auto or vsapg"
     return fault(
         f"{method} needs the prox of `{term.key}`, which has none because {reason}",
         f"use {others}",

@@ -108,7 +108,7 @@ def divide(problem: Problem) -> tuple[Problem, list[int], list[int]]:
 
     All nonsmooth terms on y are smoothed, so they become composite.
     """
-    for term in (term for block in problem.blocks for term in block.terms):
+    for term in [*(term for block in problem.blocks for term in block.terms), *problem.composite]:
         if term.function.rho == math.inf:
             raise not_weakly_convex(term.function, term.span, "so vsapg cannot smooth it")
     ys = smoothed_blocks(problem)

@@ -37,6 +37,8 @@ MOST_IDLE_ROUNDS = 3
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
+    if problem.hard_terms:
+        return None
     work = (problem.measured_factorisation if measured else problem.least_factorisation).least
     gradient = costs.gradient_work(problem)
     explicit = problem.size <= costs.MOST_PROBED_COLUMNS or all(

@@ -36,13 +36,19 @@ class Balance:
         self.least = [max(1 / dual.function.largest_safe_step(), SMALLEST_STEP) for dual in step.duals]
         self.next_epoch, self.least_residual, self.least_at = SHORTEST_EPOCH, math.inf, 0
         self.at_rest = False
+        self.held: dict[int, float] = {}
         self.residuals: Shortfall | None = None
         self._set([dual.sigma for dual in step.duals])
 
     def _set(self, sigmas: list[float]) -> None:
-        for dual, sigma, least in zip(self.step.duals, sigmas, self.least, strict=True):
-            dual.sigma = min(max(sigma, least), LARGEST_STEP)
+        for k, (dual, sigma, least) in enumerate(zip(self.step.duals, sigmas, self.least, strict=True)):
+            dual.sigma = min(max(self.held.get(k, sigma), least), LARGEST_STEP)
         self.step.retune()
+
+    def hold(self, sigmas: dict[int, float]) -> None:
+        """Gives these duals their steps, and ends the epoch for the others."""
+        self.held = sigmas
+        self.observe(self.next_epoch, None)
 
     def record(self, iterations: int, certificate: Certificate) -> None:
         """Without a gap, the first-order test's two residuals play the parts of the shortfall."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from vsmodel.arrays import Shape, highest
 from vsmodel.atoms.base import Proximable
@@ -42,16 +41,11 @@ class Division(NamedTuple):
         return [split.stencil for split in self.splits if split.stencil]
 
 
-_divisions: WeakKeyDictionary[Problem, Division | None] = WeakKeyDictionary()
-
-
 def divide(problem: Problem) -> Division | None:
     """None unless a stencil joins neighbours, and every other term can be dealt with outside the kernel."""
     if not problem.composite or any(len(block.shape) < 2 for block in problem.blocks):
         return None
-    if problem not in _divisions:
-        _divisions[problem] = _best_division(problem)
-    return _divisions[problem]
+    return problem.remembered(_best_division)
 
 
 def _best_division(problem: Problem) -> Division | None:

@@ -1,5 +1,5 @@
-"""Nonconvex models with stencil terms beside a costly or a nonconvex loss, as in tomography with MCP and blind
-deconvolution: inertial prox-gradient steps, whose prox is an inner run of the fused kernel (Beck and Teboulle).
+"""Nonconvex models with stencil terms beside a costly or a nonconvex loss, such as tomography with MCP and
+blind deconvolution: inertial prox-gradient steps, whose prox is an inner run of the fused kernel.
 
 The inner iterations cost little beside a gradient. The outer ones do not cycle, as primal-dual steps may.
 """
@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 from vsmodel.arrays import collapse, inner
 from vsmodel.operators.algebra import Scale, chain
@@ -32,34 +31,28 @@ FEWEST_INNER, MOST_INNER, PROGRESS, GROWTH = 24, 400, 0.5, 1.5
 # The first steps are too long for their inner accuracy to matter.
 ROUGH_STEPS = 200
 
-_found: WeakKeyDictionary[Problem, dict[int, tuple[list[Term], Division]]] = WeakKeyDictionary()
-
 
 def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Division]]:
     """By block, where all composite terms that read it alone are stencils."""
-    if problem not in _found:
-        _found[problem] = {}
-        for i, block in enumerate(problem.blocks):
-            terms = [term for term in problem.composite if list(term.affine.parts) == [i]]
-            own = [
-                replace(term, affine=replace(term.affine, parts={0: term.affine.parts[i]})) for term in terms
-            ]
-            alone = Problem([replace(block, place=slice(0, block.size))], [], own)
-            division = divide(alone) if block.entrywise else None
-            if division and len(division.inside) == len(terms):
-                _found[problem][i] = terms, division
-    return _found[problem]
+    found = {}
+    for i, block in enumerate(problem.blocks):
+        terms = [term for term in problem.composite if list(term.affine.parts) == [i]]
+        own = [replace(term, affine=replace(term.affine, parts={0: term.affine.parts[i]})) for term in terms]
+        division = divide(Problem([replace(block, place=slice(0, block.size))], [], own))
+        if block.entrywise and division and len(division.inside) == len(terms):
+            found[i] = terms, division
+    return found
 
 
 def _outside(problem: Problem) -> Problem:
-    inside = {term for terms, _ in _stencil_terms(problem).values() for term in terms}
+    inside = {term for terms, _ in problem.remembered(_stencil_terms).values() for term in terms}
     return replace(problem, composite=[term for term in problem.composite if term not in inside])
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not problem.composite or problem.is_convex or all(map(is_distance, problem.smooth)):
         return None
-    if not (problem.is_weakly_convex and (found := _stencil_terms(problem))):
+    if not (problem.is_weakly_convex and (found := problem.remembered(_stencil_terms))):
         return None
     outside = _outside(problem)
     cost = PROX_GRADIENT.cost(outside, measured)
@@ -92,7 +85,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     multipliers = dict(zip(problem.composite, start.multipliers, strict=True))
     with ExitStack() as stack, suppress(StopIteration):
         proxes = {}
-        for i, (terms, division) in _stencil_terms(problem).items():
+        for i, (terms, division) in problem.remembered(_stencil_terms).items():
             prox = StencilProx(problem.blocks[i], division, [multipliers[term] for term in terms], run)
             proxes[i] = stack.enter_context(closing(prox))
             multipliers.update(zip(terms, prox.multipliers, strict=True))

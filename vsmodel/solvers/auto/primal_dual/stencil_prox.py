@@ -23,7 +23,7 @@ SETTLINGS = 6.0
 
 
 class StencilProx(Proximable):
-    """Each prox goes on from the last one's multipliers, so it becomes exact as its argument comes to rest."""
+    """Each prox goes on from the last one's multipliers, and becomes exact as its argument settles."""
 
     separable = is_inexact = True
 

@@ -1,0 +1,1 @@
+"""The engine for composite terms that are not weakly convex."""
