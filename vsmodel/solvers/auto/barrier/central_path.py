@@ -29,6 +29,8 @@ LEAST_ROOM = 1e-13
 UNFORESEEN = 2.0
 # One step aims at no more than this multiple of the gap.
 MOST_GROWTH = 3.0
+# A constraint holds nothing back once its slack is this many times its multiplier, each in its natural unit.
+IDLE = 1e6
 
 
 class _Direction(NamedTuple):
@@ -73,6 +75,14 @@ class CentralPath:
     @property
     def gap(self) -> float:
         return inner(self.parts, self.rooms)
+
+    def multipliers(self) -> Array:
+        """p, and zero for a wall or a ball that has far more slack than force."""
+        rows, count = self.rows, self.rows.kinked
+        natural = np.append(self.z_sizes[:count] ** 2 * count, rows.radii**2) / self.energy
+        is_idle = (self.parts > IDLE * natural * self.rooms).any(axis=0)
+        in_idle_ball = is_idle[count:] @ rows.members > 0
+        return np.where(np.where(self.is_between, in_idle_ball, is_idle[:count]), 0.0, self.p)
 
     def touch(self) -> float:
         """Moves the tangents to x, with p as far between their slopes as before. Returns about the gain."""

@@ -101,7 +101,7 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 
 def _point(path: CentralPath) -> tuple[Array, list[Array]]:
     """Each direct term's own prox puts x exactly on its kinks and bounds."""
-    problem, found, x = path.rows.problem, path.rows.multipliers(path.p), path.x.copy()
+    problem, found, x = path.rows.problem, path.rows.multipliers(path.multipliers()), path.x.copy()
     forces = problem.split(np.zeros(problem.size))
     for block, part, force in zip(problem.blocks, problem.split(x), forces, strict=True):
         for term in block.terms:
