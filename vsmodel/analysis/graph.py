@@ -175,12 +175,11 @@ class Constant(Node):
     def finite(self) -> bool:
         if not (self.shape or self.is_complex):
             return math.isfinite(self.array)
-        if self.is_complex or is_sparse(self.value):
-            return bool(np.isfinite(self.stored).all())
         # One pass over a big matrix serves this check and the solver's scaling.
-        if len(self.shape) == 2 and self.size > 10_000 and np.isfinite(self.matrix.column_squares).all():
+        is_big = len(self.shape) == 2 and not self.is_complex and self.stored.size > max(10_000, *self.shape)
+        if is_big and np.isfinite(self.matrix.column_squares).all():
             return True
-        return bool(np.isfinite(self.array).all())
+        return bool(np.isfinite(self.stored).all())
 
     @cached_property
     def derived(self) -> dict[object, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from vsmodel.analysis import matrices, notes
 from vsmodel.analysis.functions import FUNCTIONS
 from vsmodel.analysis.graph import Add, Constant, Linear, Node
+from vsmodel.arrays import DenseOrSparse
 from vsmodel.arrays import Array, Shape, dense, varies
 from vsmodel.io.names import quoted
 from vsmodel.operators.base import Operator
@@ -141,12 +142,13 @@ def _column_equal_to(table: Constant, target: Array) -> int | None:
     values, rows = table.value, len(target)
     if isinstance(values, Operator) or rows < FEWEST_ROWS_OF_A_LEAK or target.size >= table.size:
         return None
-    for wanted in target.reshape(rows, -1).T:
-        if not -math.inf < np.fmin.reduce(wanted) < np.fmax.reduce(wanted) < math.inf:
+    targets = target.reshape(rows, -1).T
+    for wanted, low, high in zip(targets, np.fmin.reduce(targets, 1), np.fmax.reduce(targets, 1), strict=True):
+        if not -math.inf < low < high < math.inf:
             continue
         # One row rules out nearly every column, without a pass over the table. A zero would rule out few.
-        row = np.nanargmax(np.abs(wanted))
-        alike = (dense(values[row : row + 1])[0] == wanted[row]).nonzero()[0]
+        row = int((wanted == (high if high > -low else low)).argmax())
+        alike = _columns_holding(values, row, wanted[row])
         # With 0 and 1 many are left, and a few more rows thin them out.
         if len(alike) > 1:
             head, top = dense(values[:ROWS_TO_COMPARE][:, alike]), wanted[:ROWS_TO_COMPARE, None]
@@ -155,6 +157,14 @@ def _column_equal_to(table: Constant, target: Array) -> int | None:
             if np.array_equal(dense(values[:, column : column + 1])[:, 0], wanted, equal_nan=True):
                 return column
     return None
+
+
+def _columns_holding(values: DenseOrSparse, row: int, number: float) -> Array:
+    if isinstance(values, np.ndarray) or values.format != "csc":
+        return (dense(values[row : row + 1])[0] == number).nonzero()[0]
+    # SciPy would take ten times as long to cut a row out of columns.
+    places = (values.indices == row).nonzero()[0]
+    return values.indptr.searchsorted(places[values.data[places] == number], "right") - 1
 
 
 def _is_fitted(shape: Shape, objective: Node) -> bool:

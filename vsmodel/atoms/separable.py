@@ -81,6 +81,7 @@ class Separable(Proximable):
         self.shifted = not (is_number(self.scale, 1) and is_number(self.shift, 0))
         self.is_constraint = self.atom is ZERO
         self._is_bounded = not (is_number(self.lower, -math.inf) and is_number(self.upper, math.inf))
+        self.numbers: tuple[Numbers, ...] = (*self.frame, *self.params)
         self._is_uniform = not any(map(varies, self.numbers))
         self.has_conic_form = self.is_constraint or self.atom.conic is not None
         self.stretch = self.weight * self.scale**2
@@ -332,10 +333,6 @@ class Separable(Proximable):
         """The function of the entries at these flat positions."""
         return self.rearranged(lambda value: flat(value, shape)[index])
 
-    @property
-    def numbers(self) -> tuple[Numbers, ...]:
-        return (*self.frame, *self.params)
-
     def prox_code(self, plain: bool = False) -> ProxCode:
         """The code of this prox for a kernel.
 
@@ -351,7 +348,7 @@ class Separable(Proximable):
         """What that code reads, for an argument of this shape."""
         if self._entry_numbers[0] != shape:
             numbers = (np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
-            self._entry_numbers = shape, tuple(numbers)
+            self._entry_numbers = shape, tuple(map(float, self.numbers) if self._is_uniform else numbers)
         return self._entry_numbers[1]
 
 

@@ -67,7 +67,7 @@ class Kernel:
     def _interpreted(self) -> dict[str, Any]:
         names: dict[str, Any] = dict.fromkeys(("helper", "summing", "entry"), _unchanged)
         exec(self._code, names)
-        names["add_multiple"] = _add_multiple
+        names.update(add_multiple=_add_multiple, _sum_four_rows=_add_multiples)
         return names
 
     def _dispatcher(self, name: str) -> Any:
@@ -155,6 +155,10 @@ def _cache_beside(function: Any, file: Path) -> None:
 
 def _add_multiple(target: Any, factor: float, source: Any, size: int) -> None:
     target[:size] += factor * source[:size]
+
+
+def _add_multiples(target: Any, factors: Any, sources: Any) -> None:
+    target += np.array(factors) @ [source[: len(target)] for source in sources]
 
 
 def _unchanged(function: Any) -> Any:

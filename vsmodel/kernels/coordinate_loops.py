@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import momentum_weight  # noqa: F401
+from vsmodel.kernels.formulas import _sum_four_rows, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
@@ -16,29 +16,38 @@ def promises(gradient: Any, x: Any, metric: Any, numbers: Any, holds: Any, share
 
     An entry at zero stays there under a force below that share of its hold.
     """
+    # A loop of its own, since it has no branch and so uses vector instructions.
     for j in range(len(x)):
-        out[j] = 0.0
-        if not (abs(gradient[j]) < share * holds[j] and x[j] == 0):
+        out[j] = 0.0 if (abs(gradient[j]) < share * holds[j]) & (x[j] == 0) else 1.0
+    for j in range(len(x)):
+        if out[j]:
             step = 1 / metric[j]
             move = prox(x[j] - step * gradient[j], step, numbers, j) - x[j]
             out[j] = metric[j] * move * move
 
 
 def _sweep(gram: Any, state: Any, order: Any, numbers: Any) -> Any:
-    """Keeps the gradient current through rows of the Gram matrix."""
+    """Keeps the gradient current through rows of the Gram matrix. Moves wait until there are four."""
     x, gradient, diagonal, old_x = state[0], state[1], state[2], state[3]
-    change = along = 0.0
+    change = along = p = q = r = 0.0
+    a = b = c = 0
     for j in order:
         step = 1 / diagonal[j]
-        new = prox(x[j] - step * gradient[j], step, numbers, j)
+        waiting = p * gram[a, j] + q * gram[b, j] + r * gram[c, j]
+        new = prox(x[j] - step * (gradient[j] + waiting), step, numbers, j)
         move = new - x[j]
         if move != 0:
             x[j] = new
             change += diagonal[j] * move * move
             along += diagonal[j] * move * (new - old_x[j])
-            own = gradient[j] + diagonal[j] * move
-            add_multiple(gradient, move, gram[j], len(x))
-            gradient[j] = own
+            gradient[j] += (diagonal[j] - gram[j, j]) * move
+            if r != 0:
+                _sum_four_rows(gradient, (move, p, q, r), (gram[j], gram[a], gram[b], gram[c]))
+                p = q = r = 0.0
+            else:
+                a, b, c, p, q, r = j, a, b, move, p, q
+    if p != 0:
+        _sum_four_rows(gradient, (0.0, p, q, r), (gram[a], gram[a], gram[b], gram[c]))
     return change, along
 
 
@@ -48,9 +57,15 @@ def gram_sweeps(model: Any, state: Any, order: Any, numbers: Any, limits: Any) -
 
 def add_rows(gram: Any, factors: Any, out: Any) -> None:
     """Adds factors @ gram, in double precision and reading only the rows that count."""
+    a = b = c = waiting = 0
     for j in range(len(factors)):
-        if factors[j] != 0:
-            add_multiple(out, factors[j], gram[j], len(out))
+        if factors[j] != 0 and waiting == 3:
+            _sum_four_rows(out, (factors[j], factors[a], factors[b], factors[c]), (gram[j], gram[a], gram[b], gram[c]))
+            waiting = 0
+        elif factors[j] != 0:
+            a, b, c, waiting = j, a, b, waiting + 1
+    for k in range(waiting):
+        add_multiple(out, factors[(a, b, c)[k]], gram[(a, b, c)[k]], len(out))
 
 
 def column_sweep(matrix: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:

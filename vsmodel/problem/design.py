@@ -115,7 +115,22 @@ class Design:
         return lines if self.positions is None else self.positions[:, lines].ravel()
 
     def any_in_line(self, marks: Array) -> Array:
-        return marks if self.positions is None else np.logical_or.reduce(marks.take(self.positions))
+        if self.positions is None:
+            return marks
+        found = np.zeros(self.lines, bool)
+        found[self._line_of[np.flatnonzero(marks)]] = True
+        return found
+
+    @cached_property
+    def _line_of(self) -> Array:
+        lines = np.empty(self.lines * self.tasks, np.int32)
+        lines[self.positions] = np.arange(self.lines)
+        return lines
+
+    @cached_property
+    def has_row_blocks(self) -> bool:
+        """Whether the data is dense and at most rescaled, which also makes its columns' norms exact."""
+        return all(term.has_row_blocks for term in self.terms.values())
 
     @cached_property
     def entries(self) -> float:

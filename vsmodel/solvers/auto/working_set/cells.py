@@ -171,6 +171,8 @@ class _Groups(Cells):
         self.mixed = np.flatnonzero((self.members != self.members[0]).any(axis=0))
 
     def worst_promises(self, error: Array) -> Array:
+        if not self.penalty.has_entry_terms:
+            return self._promises(self.penalty, np.abs(self.model.gradient) + error)
         # Each entry takes the error on the side that frees it more.
         gradient, entries = self.model.gradient, self.penalty.entries
         up, down = (np.abs(entries.prox(side - gradient, 1.0)) for side in (-error, error))

@@ -33,7 +33,7 @@ class WorkingSet:
     def __init__(self, problem: Problem, design: Design) -> None:
         self.design, self.signature = design, _signature(problem)
         terms = design.terms
-        self.is_whole = design.lines <= MOST_STREAMED and all(t.has_row_blocks for t in terms.values())
+        self.is_whole = design.lines <= MOST_STREAMED and design.has_row_blocks
         self.is_sparse = all(term.is_sparse for term in terms.values())
         self.lines = np.arange(design.lines if self.is_whole else 0)
         self.outside = np.full(design.lines, not self.is_whole)

@@ -37,6 +37,8 @@ FAR = 0.1
 SLOW = 0.2
 # The model of a loss that is not quadratic is solved only to this share of the step's squared length.
 INEXACT = 1e-4
+# A pass is left out if it could change the forces by only this share of the penalty's.
+BEARABLE = 0.1
 # A step that the line search cuts to this share suggests that single precision has misled it.
 MISLED = 1e-3
 # The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
@@ -102,7 +104,8 @@ class Descent:
             ):
                 break
             last = promised
-        if not model.is_complete:
+        bearable = BEARABLE * self.cells.function.slope / math.sqrt(self.cells.width)
+        if not (model.is_complete or model.carry_over(bearable)):
             model.complete(may_be_rough=True)
 
     def _refresh(self, part: Subproblem) -> None:

@@ -24,6 +24,8 @@ FLAT = 1e-150
 # A copy of the matrix in single precision halves a pass. It is made after this many values of a path, if the
 # matrix is too large for the processor's cache, and has so few rows that the bound on its rounding is of use.
 ROUGH_AFTER, ROUGH_FROM, MOST_ROUGH_ROWS = 3, 1.5e6, 10_000
+# A pass over fewer entries costs less than bounding what it would change.
+CARRIED_FROM = 5e5
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -92,6 +94,7 @@ class LocalModel:
     def complete(self, may_be_rough: bool = False) -> None:
         """One pass over the matrix."""
         problem, is_rough = self.problem, may_be_rough and self._suits_rough_passes
+        self._slopes = [trace.image_slope for trace in self.traces]
         self._mixed, self.uncertainty = np.zeros(problem.size), np.zeros(problem.size) if is_rough else None
         totals = problem.split(self._mixed)
         for k in self.mixing:
@@ -105,6 +108,25 @@ class LocalModel:
                 totals[i] += operator.rough_adjoint(slope)
                 errors[i] += worst * operator.column_norms
         self.sharpen()
+
+    def carry_over(self, bearable: float) -> bool:
+        """Instead of a pass, keeps the old gradient outside the set, if its usual error would be that small.
+
+        By Cauchy and Schwarz, an entry changes by no more than its column's norm times the slopes' change.
+        """
+        design = self.chosen.design
+        if design.entries < CARRIED_FROM or self.chosen.is_whole or not design.has_row_blocks:
+            return False
+        changes = {k: norm(self.traces[k].image_slope - self._slopes[k]) for k in self.mixing}
+        parts = [(i, op, changes[k]) for k in changes for i, op in self.problem.smooth[k].maps[0].parts.items()]
+        if not sum(change * average(op.column_norms) for _, op, change in parts) < bearable:
+            return False
+        errors = np.zeros(self.problem.size) if self.uncertainty is None else self.uncertainty
+        for i, operator, change in parts:
+            self.problem.split(errors)[i] += change * operator.column_norms
+        self._slopes, self.uncertainty = [trace.image_slope for trace in self.traces], errors
+        self.sharpen()
+        return True
 
     def sharpen(self) -> None:
         """Makes the gradient exact on the set."""

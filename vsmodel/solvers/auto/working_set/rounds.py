@@ -217,7 +217,8 @@ class _Rounds:
         model.descend(extrapolated(penalty, before, x, share), penalty.value)
 
     def _is_cheap(self) -> bool:
-        work = costs.READ * self.design.tasks * self.chosen.lines.size**3
+        size = self.chosen.lines.size
+        work = costs.READ * size**2 * max(self.chosen.gram_count * size, self.design.tasks)
         affordable = CHEAP_STEPS * costs.OVERHEAD + CHEAP_PASSES * costs.READ * self.design.entries
         return self.model.is_exact and work <= affordable
 
