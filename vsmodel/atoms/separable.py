@@ -259,8 +259,15 @@ class Separable(Proximable):
     def dilated(self, factor: float) -> Separable:
         if factor == 1 or self.is_constraint:
             return self
-        frame = self.weight * factor**2, self.scale / factor, self.shift / factor, self.lower, self.upper
-        return Separable(self.atom, self.params, *frame)
+        return self._rescaled(self.weight * factor**2, self.scale / factor, self.shift / factor)
+
+    def _rescaled(self, weight: Numbers, scale: Numbers, shift: Numbers) -> Separable:
+        """With those numbers multiplied by positive ones. Solvers make many, so the checks are not repeated."""
+        other, own = object.__new__(Separable), vars(self)
+        vars(other).update({name: own[name] for name in _UNSCALED}, weight=weight, scale=scale, shift=shift)
+        other.shifted, other.stretch = self.shifted or scale is not self.scale, weight * scale**2
+        other.numbers, other._entry_numbers = (weight, scale, shift, *self.numbers[3:]), (None, ())
+        return other
 
     def towards(self, other: Proximable, shares: Array) -> Callable[[Row], Separable] | None:
         if not isinstance(other, Separable):
@@ -272,7 +279,7 @@ class Separable(Proximable):
         return lambda row: Separable(atom, params(row), between(*weights, shares[row]), *rest)
 
     def weighted(self, factor: float) -> Separable:
-        return Separable(self.atom, self.params, factor * self.weight, *self.frame[1:])
+        return self._rescaled(factor * self.weight, self.scale, self.shift)
 
     def on_support(self, x: Array) -> Proximable:
         pinned = np.broadcast_to(self._inside(x) == 0, np.shape(x))
@@ -315,6 +322,8 @@ class Separable(Proximable):
 
     def next_kink(self, x: Array, direction: Array) -> Array:
         """Where each entry first meets a bound, or the kink at zero, on its way along `direction`."""
+        if self._is_uniform and self.is_even and self.weight and not self.is_constraint:
+            return np.where(x * direction < 0, 0.0, np.copysign(math.inf, direction))
         wall = np.where(direction > 0, self.upper, self.lower)
         if self.is_constraint:
             return wall
@@ -346,12 +355,15 @@ class Separable(Proximable):
 
     def kernel_numbers(self, shape: Shape) -> tuple[Numbers, ...]:
         """What that code reads, for an argument of this shape."""
+        if self._is_uniform:
+            return tuple(map(float, self.numbers))
         if self._entry_numbers[0] != shape:
             numbers = (np.full(shape, v, float).ravel() if varies(v) else float(v) for v in self.numbers)
-            self._entry_numbers = shape, tuple(map(float, self.numbers) if self._is_uniform else numbers)
+            self._entry_numbers = shape, tuple(numbers)
         return self._entry_numbers[1]
 
 
+_UNSCALED = "atom params lower upper offset is_constraint has_conic_form _is_bounded _is_uniform".split()
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)
 
 

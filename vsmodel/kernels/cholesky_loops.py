@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.kernels.formulas import _sum_products
+
 add_multiple: Any = None
 inf: Any = None
 sqrt: Any = None
@@ -79,16 +81,7 @@ def update(
 
 
 def solve(upper: Any, z: Any) -> None:
-    """In place. Four sums run side by side, since one would wait for each addition."""
-    count = len(z)
-    _forward(upper, count, z)
-    for i in range(count - 1, -1, -1):
-        row, known = upper[i, i + 1 : count], z[i + 1 :]
-        a = b = c = d = 0.0
-        for quarter in range(len(row) // 4):
-            j = 4 * quarter
-            a, b = a + row[j] * known[j], b + row[j + 1] * known[j + 1]
-            c, d = c + row[j + 2] * known[j + 2], d + row[j + 3] * known[j + 3]
-        for j in range(len(row) - len(row) % 4, len(row)):
-            a += row[j] * known[j]
-        z[i] = (z[i] - (a + b + c + d)) / upper[i, i]
+    """In place."""
+    _forward(upper, len(z), z)
+    for i in range(len(z) - 1, -1, -1):
+        z[i] = (z[i] - _sum_products(upper[i, i + 1 :], z[i + 1 :])) / upper[i, i]

@@ -46,6 +46,7 @@ class Learner:
     def __init__(self, source: Source, wanted: Wanted) -> None:
         self.source, self.wanted = source, wanted
         self._kept: dict[Learnt, tuple[list[Any], Dataset]] = {}
+        self._inputs: tuple[object, dict[str, Input]] = None, {}
 
     def __call__(self, model: CheckedModel, values: Mapping[str, Any]) -> Predictor | Diagnostic:
         """A model that cannot predict gives the reason, since its solution is still worth having."""
@@ -57,11 +58,12 @@ class Learner:
             constants = {name: self._constant(fit, learnt) for name, learnt in plan.formula.learnt.items()}
         except (ModelError, np.linalg.LinAlgError) as error:
             return Diagnostic(f"the training statistics could not be computed: {error}")
-        inputs = {
-            name: _input(model.data[name], plan.rows.sources[name], plan.preparations.get(name, ""))
-            for name in plan.formula.inputs
-        }
-        return Predictor(plan.formula.text, inputs, constants, plan.rows.dimension, plan.spare)
+        if self._inputs[0] is not model.data:
+            self._inputs = model.data, {
+                name: _input(model.data[name], plan.rows.sources[name], plan.preparations.get(name, ""))
+                for name in plan.formula.inputs
+            }
+        return Predictor(plan.formula.text, self._inputs[1], constants, plan.rows.dimension, plan.spare)
 
     def plan(self, model: CheckedModel) -> Plan | Diagnostic:
         shapes = [node.shape for group in (model.data.values(), model.variables) for node in group]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, dense, flat, ratio
+from vsmodel.arrays import Array, DenseOrSparse, dense, flat, is_present, ratio
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import chain
 from vsmodel.operators.base import Operator, diagonal_matrix
@@ -52,6 +52,8 @@ def centre(problem: Problem) -> Centring | None:
     """None if no column needs it. A map that is used twice with the same columns counts once."""
     maps = [m for m in problem.affine_maps if any(op.holds_data for op in m.parts.values())]
     if not maps or any(op.remote or op.entries > MOST_DENSE_ENTRIES for op in maps[0].parts.values()):
+        return None
+    if not any(is_present(block.direct.is_free) if block.direct else True for block in problem.blocks):
         return None
     affine = maps[0]
     pivots = _pivots(problem, affine)

@@ -217,16 +217,18 @@ class Trace:
     def curvature(self) -> Numbers:
         return self.term.loss_curvature(self.argument) if self.term.outer else 0.0
 
-    @cached_property
+    @property
     def image_slope(self) -> Array:
         """The gradient in `image`, for a term with an `image_map`."""
         return self.slope if self.term.affine else self._sensitivities[0]
 
-    @cached_property
+    @property
     def image_curvature(self) -> Numbers:
         """The Hessian's diagonal there."""
-        if self.term.affine:
-            return self.curvature
+        return self.curvature if self.term.affine else self._coupled_diagonal
+
+    @cached_property
+    def _coupled_diagonal(self) -> Array:
         earlier: dict[int, Array] = {}
         for position, step in enumerate(self.steps):
             inputs = [self.values[k] for k in step.operands]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import time
 from collections.abc import Callable
@@ -215,10 +214,17 @@ def _kinds(problem: Problem) -> list[object]:
     ]
 
 
+def _copy(original: Any) -> Any:
+    """A shallow one, in a tenth of the time of `copy.copy`."""
+    twin = object.__new__(type(original))
+    vars(twin).update(vars(original))
+    return twin
+
+
 def _with_param(model: CheckedModel, name: str, value: float) -> CheckedModel:
     """For its reports and predictions. No other constant may depend on the parameter."""
-    constant, model = Constant(value, finite=True), copy.copy(model)
-    constant.name, model.evaluator = name, copy.copy(model.evaluator)
+    constant, model = Constant(value, finite=True), _copy(model)
+    constant.name, model.evaluator = name, _copy(model.evaluator)
     model.params, model.evaluator.names = (
         model.params | {name: constant},
         {**model.evaluator.names, name: constant},

@@ -50,8 +50,8 @@ class Cells:
         if self._measured is not self.model.metric:
             self._measured = self.model.metric
             self.metric = metric = self._mean(self.model.metric)
-            steps = self.function.slopes**2 / np.maximum(metric, FLATTEST * metric.max())
-            self._penalty_unit = float(steps.sum()) / self.model.x.size
+            steps = np.maximum(metric, FLATTEST * metric.max())
+            self._penalty_unit = float(np.divide(self.function.slopes**2, steps, out=steps).sum()) / self.model.x.size
             # A step that makes the prox's problem concave may jump over the kink.
             self.holds = self.function.hold * (metric > self.function.rho)
 

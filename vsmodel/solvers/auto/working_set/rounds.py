@@ -150,7 +150,9 @@ class _Rounds:
         )
         factor, accuracy, finished, steps, failures = 1.0, AIM * run.tol, False, 0, 0
         while failures < MOST_FAILURES:
-            promise, violated = self._promises()
+            # A path's new value needs a round anyway, and the doubtful lines are settled after it.
+            is_new = self.is_on_path and not steps and model.uncertainty is not None
+            promise, violated = self._promises(certain=not is_new)
             # The penalised entries may feel no force until the others have moved.
             if is_cold and violated:
                 factor, is_cold = cells.first_factor(), False
@@ -161,7 +163,7 @@ class _Rounds:
             small = not remaining > unit * cells.count(promise) * accuracy**2
             # Only then may the run end: at zero, l0 is stationary however good the alternatives are.
             settled = factor == 1 and not violated
-            ready = settled and (finished or small)
+            ready = settled and (finished or small) and not is_new
             if ready or steps or not self.is_on_path:
                 yield Iterate(
                     model.x, [], steps, ready, settled and steps > 0 or ready, known=self._known(violated)
@@ -223,15 +225,13 @@ class _Rounds:
         return self.model.is_exact and work <= affordable
 
     def _violators(self, promise: Array) -> int:
-        return (
-            0 if self.chosen.is_whole else nonzeros((self.cells.by_line(promise) > 0) & self.chosen.outside)
-        )
+        return int(np.count_nonzero((self.cells.by_line(promise) > 0) & self.chosen.outside))
 
-    def _promises(self) -> tuple[Array, int]:
-        """Each cell's, and how many lines outside the set have one. If none has, that is certain."""
+    def _promises(self, certain: bool = True) -> tuple[Array, int]:
+        """Each cell's, and how many lines outside the set have one. If none has, that may be made `certain`."""
         promise, error = self.cells.promises(), self.model.uncertainty
         violated = self._violators(promise)
-        if violated or error is None:
+        if violated or error is None or not certain:
             return promise, violated
         doubtful = np.flatnonzero(
             (self.cells.by_line(self.cells.worst_promises(error)) > 0) & self.chosen.outside
@@ -257,7 +257,7 @@ class _Rounds:
         # Some lines that nearly violate come along, which often saves a round.
         promise = cells.by_line(cells.promises(self.nearly, target))
         self._prune(target)
-        wanting = np.flatnonzero((promise > 0) & chosen.outside)
+        wanting = ((promise > 0) & chosen.outside).nonzero()[0]
         support = nonzeros(self._is_used())
         growth = int(GROWTH * (support + min(support, 2 * self.least_room)))
         room = max(self.least_room, min(growth, violated + self.least_room // 2))
@@ -265,7 +265,7 @@ class _Rounds:
             room = max(room, violated)
         if wanting.size <= room:
             return wanting, target, True
-        order = wanting[np.argpartition(promise[wanting], -room)]
+        order = wanting[promise[wanting].argpartition(-room)]
         if factor > 1:
             held_out = float(cells.pulls()[order[:-room]].max())
             target = min(max(target, continuation.RATIO * held_out), max(factor * SHORTEST_LEAP, 1.0))
@@ -276,7 +276,8 @@ class _Rounds:
 
     def _is_used(self) -> Array:
         """For each line of the set, whether it has an entry that is not zero."""
-        return np.logical_or.reduce(self.model.x[self.chosen.index].reshape(self.design.tasks, -1) != 0)
+        marks = self.model.x[self.chosen.index] != 0
+        return marks if self.design.tasks == 1 else marks.reshape(self.design.tasks, -1).any(axis=0)
 
     def _prune(self, factor: float) -> None:
         """Every sweep pays for the lines that are at zero, so those far from leaving it are dropped."""
