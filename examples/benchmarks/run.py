@@ -22,6 +22,7 @@ JOBS = {
     for job in (
         *(regression.mcp, regression.l1, regression.cvxpy, regression.path),
         *(sparse_models.paths, sparse_models.groups, sparse_models.tasks, sparse_models.counts),
+        *(sparse_models.classes, sparse_models.survival),
         *(programs.trend, programs.portfolio, programs.pursuit, programs.quantile),
         *(
             structures.chains,

@@ -1,7 +1,8 @@
-"""Paths, groups, several tasks and counts, each against the specialist for it."""
+"""Paths, groups, several tasks, counts, classes and survival times, each against the specialist for it."""
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.special import logsumexp
 from timing import Row, median_time
 
 import vsmodel
@@ -157,3 +158,85 @@ def counts():
         lambda: (peer.fit(by_column, y).coef_, peer.intercept_),
         objective,
     )
+
+
+def concave_row(job, text, data, lam, convex_time):
+    """No peer has MCP for these losses, so it is timed against our own lasso at the same λ."""
+    time, (_, converged) = median_time(lambda: solved(text, data, lam, lambda result: None))
+    assert converged
+    return Row(job, "our lasso", time, convex_time, "near 1×")
+
+
+def classes():
+    """adelie penalises each feature's row, and divides the loss by the number of classes. skglm has no
+    multinomial loss.
+    """
+    import adelie
+
+    rng = np.random.default_rng(0)
+    X, by_column = features(rng, 2000, 1000, 0.5)
+    truth = sparse_truth(rng, 1000, 30)[:, None] * rng.standard_normal((1000, 5)) / 2
+    Y = np.eye(5)[np.argmax(X @ truth + rng.gumbel(size=(2000, 5)), axis=1)]
+    lam, data = np.linalg.norm((Y - Y.mean(axis=0)).T @ X, axis=0).max() / 2000 / 8, {"X": X, "Y": Y}
+    text = "data X[m, n]\ndata Y[m, k]\nparam lam\nvar W[n, k]\nvar b[k]\nlet Z = X @ W + b\n"
+    text += "minimize mean(logsumexp(Z, axis = 1) - sum(Y * Z, axis = 1)) + "
+
+    def peer():
+        settings = {"penalty": np.ones(1000), "early_exit": False, "progress_bar": False, "tol": 1e-9}
+        fit = adelie.grpnet(by_column, adelie.glm.multinomial(Y), lmda_path=[lam / 5], **settings)
+        return fit.betas.toarray().reshape(1000, 5), fit.intercepts[0]
+
+    def objective(fit):
+        Z = X @ fit[0] + fit[1]
+        return (
+            np.mean(logsumexp(Z, axis=1) - np.sum(Y * Z, axis=1)) + lam * np.linalg.norm(fit[0], axis=1).sum()
+        )
+
+    lasso = text + "lam * norm1(norms(W, axis = 1))"
+    yield (
+        row := compared(
+            "Multinomial lasso by rows, 2,000 × 1,000, 5 classes",
+            "adelie",
+            "1×",
+            lambda: solved(lasso, data, lam, lambda result: (result["W"], result["b"])),
+            peer,
+            objective,
+        )
+    )
+    yield concave_row(
+        "The same with MCP, γ = 30", text + "mcp(norms(W, axis = 1), lam, 30)", data, lam, row.ours
+    )
+
+
+def survival():
+    import adelie
+    from skglm import CoxEstimator
+
+    rng = np.random.default_rng(0)
+    X, _ = features(rng, 2000, 1000, 0.5)
+    times = rng.exponential(np.exp(X @ sparse_truth(rng, 1000, 30) / -2))
+    X, times, event = X[np.argsort(-times)], -np.sort(-times), 1.0 * (rng.random(2000) < 0.7)
+    expected = np.cumsum((event / np.arange(1, 2001))[::-1])[::-1]
+    lam, by_column = np.abs((event - expected) @ X).max() / 2000 / 8, np.asfortranarray(X)
+    text = HEAD + "let s = X @ w\nminimize mean(y * (log(cumsum(exp(s))) - s)) + "
+    loss, data = adelie.glm.cox(np.zeros(2000), times, event, tie_method="breslow"), {"X": X, "y": event}
+    settings = {"intercept": False, "early_exit": False, "progress_bar": False, "tol": 1e-9}
+    peers = {
+        "adelie": lambda: adelie.grpnet(by_column, loss, lmda_path=[lam], **settings).betas.toarray()[0],
+        "skglm": lambda: (
+            CoxEstimator(lam, 1.0, "breslow", tol=1e-6).fit(by_column, np.c_[times, event]).coef_
+        ),
+    }
+    rows = [
+        compared(
+            "Cox lasso, 2,000 × 1,000",
+            peer,
+            "1×",
+            lambda: solved(text + "lam * norm1(w)", data, lam, lambda result: result["w"]),
+            theirs,
+            lambda w: event @ (np.logaddexp.accumulate(X @ w) - X @ w) / 2000 + lam * np.abs(w).sum(),
+        )
+        for peer, theirs in peers.items()
+    ]
+    yield (row := min(rows, key=lambda row: row.theirs))
+    yield concave_row("The same with MCP, γ = 3", text + "mcp(w, lam, 3)", data, lam, row.ours)

@@ -11,11 +11,15 @@ from vsmodel.instance import Instance
 from vsmodel.operators.matrix import Matrix
 from vsmodel.problem import tall
 from vsmodel.problem.stack import stack_between
-from vsmodel.solvers.auto.working_set import columns, local_model
+from vsmodel.solvers.auto.working_set import columns, local_model, stretch
+from vsmodel.solvers.certificate.evidence import Examiner
+from vsmodel.solvers.certificate.residual import certify
 from vsmodel.solvers.certificate.stacked import examine_stack
+from vsmodel.solvers.protocol import Iterate, Run
 
 HEAD = "data X[m, n]\ndata y[m]\ndata v[m]\nparam lam = 1\nvar w[n]\nvar c\n"
 SQUARES, LASSO = "minimize sum_squares(X @ w + c - y) / (2 * m) + ", "lam * norm1(w)"
+BENT = "penalty bent(t, a) = where(abs(t) <= 9 * a, a * abs(t) - t^2 / 18, 4.5 * a^2)\n"
 VALUES = np.geomspace(1, 0.02, 8)
 # Each with the number of times that the path may lower it.
 MODELS = [
@@ -26,6 +30,10 @@ MODELS = [
     ("minimize mean(v * (standardize(X) @ w + c - y)^2) + " + LASSO + "\nsubject to w >= 0", 2),
     ("minimize sum_squares((X + 1e4) @ w + c - y) / m + " + LASSO, 2),
     ("minimize mean(softplus(-sign(y) * (X @ w + c))) + lam / 5 * norm1(w)", 2),
+    (BENT + SQUARES + "bent(w, lam)", 2),
+    (BENT + SQUARES + f"bent(norms(w, groups = {[0, 1, 2] * 4}), 2 * lam)", 2),
+    (BENT + SQUARES + "bent(w, lam^2)", 8),
+    ("penalty bent(t) = lam^2 * log(1 + abs(t))\n" + SQUARES + "bent(w)", 8),
     (SQUARES + "lam^2 * norm1(w)", 8),
     (SQUARES + "norm1(lam * w)", 8),
     ("let half = lam / 2\n" + SQUARES + "half * norm1(w)\nreport scaled = half * sum(w)", 8),
@@ -70,7 +78,7 @@ def test_a_path_agrees_with_single_solves(model, lowerings, data, monkeypatch):
     assert_like_single_solves(solver, path)
 
 
-@pytest.mark.parametrize("model", [model for model, _ in (*MODELS[:3], *MODELS[4:6])])
+@pytest.mark.parametrize("model", [model for model, _ in (*MODELS[:3], *MODELS[4:6], MODELS[7])])
 def test_values_examined_together_pass_alone(model, data, monkeypatch):
     solver, runs = vsmodel.compile(HEAD + model, data), counted(monkeypatch, Instance, "execute")
     path = solver.path("lam", VALUES)
@@ -80,6 +88,33 @@ def test_values_examined_together_pass_alone(model, data, monkeypatch):
         assert (alone.status, alone.evidence) == ("converged", result.evidence)
         assert alone.objective == pytest.approx(result.objective, rel=1e-10)
         assert alone.residual <= 1.01 * result.residual + 1e-9
+
+
+@pytest.mark.parametrize("model", [MODELS[k][0] for k in (0, 1, 2, 4, 7)])
+def test_a_stack_accepts_no_point_that_a_single_run_refuses(model, data, rng, monkeypatch):
+    """Answers are disturbed by amounts on both sides of the tolerance: in all entries, or in a single one."""
+    stacks, tol, verdicts = [], 1e-6, []
+    monkeypatch.setattr(
+        stretch, "examine_stack", lambda *given: stacks.append(given) or examine_stack(*given)
+    )
+    solver = vsmodel.compile(HEAD + model, data)
+    solver.path("lam", VALUES)
+    stack, answers, _, decrement_of = stacks[-1]
+    lowered = [solver._instance.lowered({"lam": value})[1] for value in VALUES[-len(answers) :]]
+    problems = [tall.folded(problem, 100, tol) for problem in lowered]
+    for trial in range(60):
+        x, row = answers.copy(), trial % len(answers)
+        moved = np.arange(13) == rng.choice([12, trial % 12]) if trial % 3 else x[row] != 0
+        x[row] += moved * 10 ** rng.uniform(-9, -5) * rng.choice([1] if ">=" in model else [-1, 1], 13)
+        with np.errstate(all="ignore"):
+            examined = list(examine_stack(stack, x, tol, decrement_of))
+            point, own = Iterate(x[row], []), certify(problems[row], x[row], [])
+            finding = Examiner(problems[row], x[row], Run(tol), may_move=False).examine(point, own, 1)
+        verdicts.append(len(examined) > row)
+        if verdicts[-1]:
+            assert own.residual <= tol and finding.evidence == examined[row][1].evidence
+            assert own.objective == pytest.approx(examined[row][0].objective, rel=1e-10)
+    assert 10 < sum(verdicts) < 50
 
 
 def test_a_stack_refuses_a_point_that_is_not_a_minimum(data):

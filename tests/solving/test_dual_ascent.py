@@ -62,16 +62,22 @@ def test_a_penalty_that_the_ridge_outweighs_agrees_with_the_plain_path(interpret
     assert result.objective == pytest.approx(solve(terms, fast=False).objective, rel=2e-6)
 
 
-def test_a_large_sparse_machine_in_several_calls(rng, monkeypatch):
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_large_sparse_machine_in_several_calls(intercept, rng, monkeypatch):
     monkeypatch.setattr(dual_ascent, "ENTRIES_PER_CALL", 9000)
     A = scipy.sparse.random_array((3000, 6000), density=0.002, random_state=rng, format="csr")
     labels = np.sign(A @ rng.standard_normal(6000) + 0.1)
-    text = "data A\ndata y\nvar w[6000]\nminimize sum_squares(w) / 2 + 0.2 * hinge(y * (A @ w))"
+    text = "data A\ndata y\nvar w[6000]\n" + "var c\n" * intercept
+    text += f"minimize sum_squares(w) / 2 + 0.2 * hinge(y * (A @ w{' + c' * intercept}))"
     solver = vsmodel.compile(text, {"A": A, "y": labels})
     result = solver.solve()
     assert "Engine: dual coordinate ascent" in str(solver.explain())
-    # Weak duality, by hand.
+    # Weak duality, by hand. With an intercept, the two classes' shares must weigh the same.
     shares = np.clip(-next(iter(result.multipliers.values())), 0, 0.2)
+    if intercept:
+        weights = shares * (0.2 - shares)
+        shares -= labels * weights * (labels @ shares) / weights.sum()
     bound = shares.sum() - np.sum((A.T @ (labels * shares)) ** 2) / 2
-    assert result.evidence == "optimal"
+    assert result.evidence == "optimal" and shares.min() >= 0 and shares.max() <= 0.2
     assert bound <= result.objective <= bound * (1 + 2e-6)
+    assert result.objective - bound <= 2 * result.gap

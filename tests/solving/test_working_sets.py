@@ -9,6 +9,8 @@ from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.gram import gram_of
+from vsmodel.solvers.auto import schedule
+from vsmodel.solvers.auto.working_set import columns, descent, group_subproblem, local_model, rounds
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.steps.support_system import support_solver
 
@@ -82,7 +84,7 @@ def test_a_compiled_multi_task_fit_meets_its_optimality_conditions(rng):
     assert pull[used] == pytest.approx(40 * W[used] / norms[used], abs=1e-3)
 
 
-def test_a_saddle_among_groups_is_left():
+def test_a_saddle_among_groups_is_left(interpreted):
     # Two equal groups share the fit at the start, which is stationary. MCP gains by dropping one.
     A, text = np.hstack([np.eye(2), np.eye(2)]), "data A\nvar w[4] init [0.5, 0, 0.5, 0]\nminimize "
     text += "sum_squares(A @ w - [1.9, 0]) / 2 + mcp(norms(w, groups = [0, 0, 1, 1]), 1, 5)"
@@ -92,8 +94,8 @@ def test_a_saddle_among_groups_is_left():
 
 @pytest.mark.parametrize(("tasks", "shared"), [(1, True), (3, True), (3, False)])
 def test_the_support_system_is_the_hessian(tasks, shared, rng):
-    columns = rng.standard_normal((1 if shared else tasks, 20, 6))
-    grams, x = columns.transpose(0, 2, 1) @ columns, rng.standard_normal(6 * tasks)
+    data = rng.standard_normal((1 if shared else tasks, 20, 6))
+    grams, x = data.transpose(0, 2, 1) @ data, rng.standard_normal(6 * tasks)
     x[1] = 0.0
     radial = Separable(ATOMS["mcp"], (2.0, 3.0))
     penalty = GroupPenalty(Separable(ATOMS["norm1"]), radial, np.tile(np.arange(6) // 2, tasks), 3)
@@ -110,8 +112,8 @@ def test_the_support_system_is_the_hessian(tasks, shared, rng):
 
 
 def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
-    columns, factor = rng.standard_normal((60, 30)), Factor()
-    gram, shifts, right = columns.T @ columns, np.zeros(30), rng.standard_normal(30)
+    data, factor = rng.standard_normal((60, 30)), Factor()
+    gram, shifts, right = data.T @ data, np.zeros(30), rng.standard_normal(30)
     for _ in range(25):
         shifts[rng.integers(30, size=3)] = rng.choice([0.0, -1.0, np.inf], 3)
         free = np.flatnonzero(shifts < np.inf)
@@ -142,3 +144,56 @@ def test_sampled_hessians_reach_the_optimum_of_a_tall_count_model(rare, rng, int
     excess = counts - np.exp(A @ found["w"] + found["c"])
     assert found.evidence == "optimal" and found.iterations < 10 and abs(excess.sum()) < 1e-3
     assert excess @ A == pytest.approx(0.1 * np.sign(found["w"]), abs=1e-3)
+
+
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[1], MODELS[3], MODELS[6], MODELS[10]])
+def test_groups_that_repeat_their_steps_through_the_columns_agree(model, interpreted, monkeypatch):
+    usual = vsmodel.solve(HEAD + model, DATA)
+    monkeypatch.setattr(columns, "WIDE", 0)
+    monkeypatch.setattr(group_subproblem, "STEP_COST", 1)
+    monkeypatch.setattr(group_subproblem, "PROX_COST", 0)
+    found = vsmodel.solve(HEAD + model, DATA)
+    assert (found.evidence, found.iterations < 15) == (usual.evidence, True)
+    assert found["w"] == pytest.approx(usual["w"], abs=1e-5)
+
+
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[10], MODELS[14], MODELS[16], MODELS[19]])
+def test_a_gradient_that_is_carried_over_stays_within_its_bound(model, interpreted, monkeypatch):
+    carried, carry_over = [], local_model.LocalModel.carry_over
+
+    def checked(self, _):
+        if carry_over(self, np.inf):
+            errors = np.abs(self.gradient - self.problem.smooth_gradient(self.x)[1])
+            carried.append(np.all(errors <= self.uncertainty + 1e-9))
+        return self.is_complete
+
+    usual = vsmodel.solve(HEAD + model, DATA)
+    monkeypatch.setattr(local_model, "CARRIED_FROM", 0)
+    monkeypatch.setattr(local_model.LocalModel, "carry_over", checked)
+    found = vsmodel.solve(HEAD + model, DATA)
+    assert carried and all(carried) and found.evidence == usual.evidence
+    assert found.objective == pytest.approx(usual.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "loss", ["sum_squares(M * (S @ W - Y))", "sum(logsumexp(S @ W, axis = 1)) - sum(M * (S @ W)) / 3"]
+)
+def test_tasks_on_sparse_columns_need_no_gram_matrix(loss, interpreted, monkeypatch):
+    text = f"{HEAD}{MATRIX}{loss} + {1 if 'exp' in loss else 15} * norm1(W)"
+    plain = vsmodel.solve(text, DATA, fast=False)
+    monkeypatch.setattr(descent, "LARGEST_SPARSE_GRAM", 0)
+    monkeypatch.setattr(schedule, "ENGINES", (rounds.WORKING_SETS,))
+    found = vsmodel.solve(text, DATA)
+    assert found.evidence == "optimal" and found["W"].any()
+    assert found.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("name", ATOMS)
+def test_an_entry_that_is_held_stays_at_zero(name, rng):
+    atom, x = ATOMS[name], np.zeros(400)
+    weight, scale, lower = rng.uniform(0, 2, 400), rng.uniform(-2, 2, 400), rng.choice([-np.inf, 0, 0.1], 400)
+    penalty, force = Separable(atom, atom.example, weight, scale, 0.0, lower), rng.uniform(-3, 3, 400)
+    step = 0.99 / max(penalty.rho, 1.0) if penalty.rho < np.inf else 1.0
+    with np.errstate(all="ignore"):
+        held, moved = penalty.is_held(x, np.abs(force)), penalty.prox(step * force, step)
+    assert not moved[held].any() and (held.any() or name not in ("norm1", "mcp", "scad", "logsum"))

@@ -11,8 +11,7 @@ import numpy as np
 from vsmodel.analysis import matrices, notes
 from vsmodel.analysis.functions import FUNCTIONS
 from vsmodel.analysis.graph import Add, Constant, Linear, Node
-from vsmodel.arrays import DenseOrSparse
-from vsmodel.arrays import Array, Shape, dense, varies
+from vsmodel.arrays import Array, DenseOrSparse, Shape, dense, varies
 from vsmodel.io.names import quoted
 from vsmodel.operators.base import Operator
 from vsmodel.operators.selection import Selection
@@ -143,7 +142,9 @@ def _column_equal_to(table: Constant, target: Array) -> int | None:
     if isinstance(values, Operator) or rows < FEWEST_ROWS_OF_A_LEAK or target.size >= table.size:
         return None
     targets = target.reshape(rows, -1).T
-    for wanted, low, high in zip(targets, np.fmin.reduce(targets, 1), np.fmax.reduce(targets, 1), strict=True):
+    for wanted, low, high in zip(
+        targets, np.fmin.reduce(targets, 1), np.fmax.reduce(targets, 1), strict=True
+    ):
         if not -math.inf < low < high < math.inf:
             continue
         # One row rules out nearly every column, without a pass over the table. A zero would rule out few.

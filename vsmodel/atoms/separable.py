@@ -262,7 +262,7 @@ class Separable(Proximable):
         return self._rescaled(self.weight * factor**2, self.scale / factor, self.shift / factor)
 
     def _rescaled(self, weight: Numbers, scale: Numbers, shift: Numbers) -> Separable:
-        """With those numbers multiplied by positive ones. Solvers make many, so the checks are not repeated."""
+        """With positive multiples of those numbers. Solvers make many, so nothing is worked out again."""
         other, own = object.__new__(Separable), vars(self)
         vars(other).update({name: own[name] for name in _UNSCALED}, weight=weight, scale=scale, shift=shift)
         other.shifted, other.stretch = self.shifted or scale is not self.scale, weight * scale**2
@@ -363,7 +363,17 @@ class Separable(Proximable):
         return self._entry_numbers[1]
 
 
-_UNSCALED = "atom params lower upper offset is_constraint has_conic_form _is_bounded _is_uniform".split()
+_UNSCALED = [
+    "atom",
+    "params",
+    "lower",
+    "upper",
+    "offset",
+    "is_constraint",
+    "has_conic_form",
+    "_is_bounded",
+    "_is_uniform",
+]
 _RIVALS_SOURCE = inspect.getsource(best_within_bounds)
 
 

@@ -60,7 +60,9 @@ def add_rows(gram: Any, factors: Any, out: Any) -> None:
     a = b = c = waiting = 0
     for j in range(len(factors)):
         if factors[j] != 0 and waiting == 3:
-            _sum_four_rows(out, (factors[j], factors[a], factors[b], factors[c]), (gram[j], gram[a], gram[b], gram[c]))
+            _sum_four_rows(
+                out, (factors[j], factors[a], factors[b], factors[c]), (gram[j], gram[a], gram[b], gram[c])
+            )
             waiting = 0
         elif factors[j] != 0:
             a, b, c, waiting = j, a, b, waiting + 1

@@ -59,10 +59,13 @@ class Learner:
         except (ModelError, np.linalg.LinAlgError) as error:
             return Diagnostic(f"the training statistics could not be computed: {error}")
         if self._inputs[0] is not model.data:
-            self._inputs = model.data, {
-                name: _input(model.data[name], plan.rows.sources[name], plan.preparations.get(name, ""))
-                for name in plan.formula.inputs
-            }
+            self._inputs = (
+                model.data,
+                {
+                    name: _input(model.data[name], plan.rows.sources[name], plan.preparations.get(name, ""))
+                    for name in plan.formula.inputs
+                },
+            )
         return Predictor(plan.formula.text, self._inputs[1], constants, plan.rows.dimension, plan.spare)
 
     def plan(self, model: CheckedModel) -> Plan | Diagnostic:

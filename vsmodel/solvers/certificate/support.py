@@ -97,6 +97,8 @@ class Support:
         design, lines = self.design, np.flatnonzero(self.design.any_in_line(bends < math.inf))
         if not lines.size:
             return 0.0
+        if lines.size**3 / 3 > costs.AFFORDABLE:
+            return None
         if design.is_coupled:
             return self._solved_whole(bends, net, most_work, groups)
         if self.known and design.tasks == 1 and groups is None:

@@ -51,7 +51,9 @@ class Cells:
             self._measured = self.model.metric
             self.metric = metric = self._mean(self.model.metric)
             steps = np.maximum(metric, FLATTEST * metric.max())
-            self._penalty_unit = float(np.divide(self.function.slopes**2, steps, out=steps).sum()) / self.model.x.size
+            self._penalty_unit = (
+                float(np.divide(self.function.slopes**2, steps, out=steps).sum()) / self.model.x.size
+            )
             # A step that makes the prox's problem concave may jump over the kink.
             self.holds = self.function.hold * (metric > self.function.rho)
 

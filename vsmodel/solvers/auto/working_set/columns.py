@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -23,6 +23,8 @@ SINGLE_FROM = 1e6
 MOST_STREAMED = 128
 # From this many lines for each row on, sweeps through the columns beat those through the Gram matrix.
 WIDE = 1.5
+# The multiply-adds of one band of a Gram matrix: a fraction of a second.
+BAND_WORK = 5e9
 # Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
 CENTRED_SHARE: dict[type, float] = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
 
@@ -168,26 +170,37 @@ class WorkingSet:
 
     def grams(self) -> Array:
         """The sum of BᵀWB over the terms, in the top left corners: one for each task, or one for all."""
+        self.form_grams(lambda: False)
+        return self._grams
+
+    def form_grams(self, expired: Callable[[], bool]) -> bool:
+        """In bands of rows, so that Ctrl-C and time limits act. False if the time ran out first."""
         size, done, old = self.lines.size, self._formed, self._grams
         if size == done:
-            return old
-        means, self._formed = [self._means(k) for k in self._centred], 0
+            return True
         if size > old.shape[1] or len(old) != self.gram_count or old.dtype != self.precision:
             room = min(size + size // 2, self.design.lines)
-            self._grams = np.empty((self.gram_count, room, room), self.precision)
+            grams: Array = np.empty((self.gram_count, room, room), self.precision)
             if done:
-                self._grams[:, :done, :done] = old[:, :done, :done]
-        for task, gram in enumerate(self._grams):
-            gram[done:size, :size] = fresh = add_up(
-                self.stores[k].products(w[task % len(w)] if varies(w) else w, done, self.precision)
-                for k, w in self._weights.items()
-            )
-            for mean in means:
-                fresh -= np.outer(mean[done:], mean)
-                gram[done:size, :size] = fresh
-            gram[:done, done:size] = fresh[:, :done].T
-        self._formed = size
-        return self._grams
+                grams[:, :done, :done] = old[:, :done, :done]
+            self._grams = grams
+        means = [self._means(k) for k in self._centred]
+        work = 0 if self.is_whole else sum(store.matrix.size for store in self.stores.values())
+        height = math.ceil(BAND_WORK / (1 + work))
+        for first in range(done, size, height):
+            last = min(first + height, size)
+            for task, gram in enumerate(self._grams):
+                if (first > done or task) and expired():
+                    return False
+                band = add_up(
+                    self.stores[k].products(w[task % len(w)] if varies(w) else w, first, last, self.precision)
+                    for k, w in self._weights.items()
+                )
+                for mean in means:
+                    band -= np.outer(mean[first:last], mean[:last])
+                gram[first:last, :last], gram[:first, first:last] = band, band[:, :first].T
+            self._formed = last
+        return True
 
     def short_root(self) -> Array | None:
         """R such that RRᵀ is the one Gram matrix, if the set has far more lines than the data has rows."""

@@ -7,14 +7,15 @@ from collections import deque
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, dense, flat, inner, lowest, ratio
+from vsmodel.arrays import Array, Numbers, dense, inner, lowest, ratio, spread
+from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import scale_rows
 from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.working_set.cells import Cells
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, Subproblem, moved_on
+from vsmodel.solvers.auto.working_set.subproblem import Quadratic, Subproblem, entry_promises, moved_on
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.anderson import mixed, mixing_weights
@@ -47,7 +48,7 @@ LEAST_SHARE = 0.005
 
 def _can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:
     """Whether the set needs no Gram matrix, and so may have any size."""
-    return chosen.is_sparse and chosen.design.tasks == 1 and problem.separable_penalty is not None
+    return chosen.is_sparse and problem.separable_penalty is not None
 
 
 def has_room(problem: Problem, chosen: WorkingSet, count: int) -> bool:
@@ -82,7 +83,7 @@ class Descent:
         """One step, or with `finish` as many as reach `enough`. Then one pass over the matrix."""
         model, chosen, last = self.model, self.chosen, math.inf
         most = MOST_COUPLED_STEPS if self.is_coupled else MOST_STEPS
-        repeats = finish and self.uses_gram and not chosen.is_whole
+        repeats = finish and (self.uses_gram or self.is_coupled) and not chosen.is_whole
         penalty = self.cells.on_set(factor)
         if self._setting[0] is not chosen.index or self._setting[1] != factor:
             self._setting = chosen.index, factor
@@ -91,12 +92,15 @@ class Descent:
             index = chosen.index
             quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
             part = self.cells.subproblem(penalty, quadratic, self.run)
-            if count and not (promised := part.promise(chosen.grams())) > enough:
+            if count and not (promised := self._promise(part)) > enough:
                 break
             self.is_slow = self.is_slow or promised > SLOW * last
             if self.is_slow or not count:
                 self._refresh(part)
-            goal = max(enough, INEXACT * promised) if self.uses_gram and not model.is_exact else enough
+            if self.uses_gram and not chosen.form_grams(self.run.expired):
+                break
+            is_inexact = self.is_coupled or (self.uses_gram and not model.is_exact)
+            goal = max(enough, INEXACT * promised) if is_inexact else enough
             if (
                 not self._step(part, [] if count else stages, goal, finish)
                 or part.struggled
@@ -107,6 +111,18 @@ class Descent:
         bearable = BEARABLE * self.cells.function.slope / math.sqrt(self.cells.width)
         if not (model.is_complete or model.carry_over(bearable)):
             model.complete(may_be_rough=True)
+
+    def _promise(self, part: Subproblem) -> float:
+        if self.uses_gram:
+            return part.promise(self.chosen.grams())
+        metric = self.model.metric[self.chosen.index]
+        return float(
+            entry_promises(self._entries(part), self.cells.kernel, part.origin, part.slope, metric).sum()
+        )
+
+    @staticmethod
+    def _entries(part: Subproblem) -> Separable:
+        return part.penalty if isinstance(part.penalty, Separable) else part.penalty.entries
 
     def _refresh(self, part: Subproblem) -> None:
         """Has the Gram matrices formed anew, unless the old ones will do."""
@@ -135,8 +151,13 @@ class Descent:
                 chosen.use_double_precision()
             x[index] = part.solve(chosen.grams(), loose, stages, enough, finish and self.careful)
         else:
-            assert isinstance(part, EntrySubproblem)
-            x[index] = sweep_columns(part, chosen.stacked(), self._stacked(model.curvatures), enough)
+            quadratic, weights = (
+                Quadratic(part.origin, part.slope, part.ridge),
+                self._stacked(model.curvatures),
+            )
+            x[index] = sweep_columns(
+                self._entries(part), quadratic, chosen.stacked(), weights, enough, self.run
+            )
         self.shuffled, self.struggles = part.shuffled, self.struggles + part.struggled
         if model.is_exact and chosen.precision is np.float64:
             model.move_to(x)
@@ -175,9 +196,9 @@ class Descent:
         return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
 
     def _stacked(self, curvatures: list[Numbers]) -> Array:
-        return np.concatenate(
-            [flat(curvatures[k], self.model.traces[k].image.shape) for k in self.model.mixing]
-        )
+        """The weights of all terms' rows, task by task."""
+        terms = self.chosen.design.terms.items()
+        return np.hstack([spread(t.row_weights(curvatures[k]), (t.tasks, t.rows)) for k, t in terms])
 
     def _exact_grams(self) -> Array:
         held, exact = self.chosen.curvatures, self.model.exact_curvatures()
@@ -189,13 +210,15 @@ class Descent:
 
     def grams_on(self, lines: Array) -> Array | None:
         chosen = self.chosen
-        if chosen.outside[lines].any() or (not self.uses_gram and lines.size > LARGEST_SPARSE_TEST):
+        if chosen.outside[lines].any() or (
+            not self.uses_gram and (lines.size > LARGEST_SPARSE_TEST or chosen.design.tasks > 1)
+        ):
             return None
         places = chosen.places_of(lines)
         if self.uses_gram:
             return self._exact_grams()[:, places].take(places, 2).astype(float, copy=False)
         columns = chosen.stacked()[:, places]
-        return dense(columns.T @ scale_rows(self._stacked(self.model.exact_curvatures()), columns))[None]
+        return dense(columns.T @ scale_rows(self._stacked(self.model.exact_curvatures())[0], columns))[None]
 
     def decrement(self, lines: Array, bends: Array, gradient: Array) -> float | None:
         """From the factor that is kept. If each curvature is at least a share of the one in the Gram matrix,

@@ -15,6 +15,8 @@ from vsmodel.operators.systems import cholesky_factor
 UPDATE_AFTER, UPDATE_FROM = 4, 200
 # A new factorisation costs about as much as changing this many rows, plus this share of them.
 FEW_CHANGES, CHANGED_SHARE = 10, 0.15
+# The multiply-adds of one update, which cannot be interrupted: a fraction of a second.
+WORK_PER_UPDATE = 1e9
 
 
 class Factor:
@@ -66,7 +68,7 @@ class Factor:
     def _update(self, gram: Array, shifts: Array) -> float:
         # Until it is whole again the factor counts as empty, since it outlives an interrupted test.
         count, self.count, size = self.count, 0, shifts.size
-        most = int(FEW_CHANGES + CHANGED_SHARE * count)
+        most = int(min(FEW_CHANGES + CHANGED_SHARE * count, WORK_PER_UPDATE / count**2))
         if not self.is_padded or len(self.upper) < min(count + most, size):
             room, old = count + 2 * most, self.upper
             self.upper, self.is_padded = np.empty((room, room)), True

@@ -118,7 +118,9 @@ class LocalModel:
         if design.entries < CARRIED_FROM or self.chosen.is_whole or not design.has_row_blocks:
             return False
         changes = {k: norm(self.traces[k].image_slope - self._slopes[k]) for k in self.mixing}
-        parts = [(i, op, changes[k]) for k in changes for i, op in self.problem.smooth[k].maps[0].parts.items()]
+        parts = [
+            (i, op, changes[k]) for k in changes for i, op in self.problem.smooth[k].maps[0].parts.items()
+        ]
         if not sum(change * average(op.column_norms) for _, op, change in parts) < bearable:
             return False
         errors = np.zeros(self.problem.size) if self.uncertainty is None else self.uncertainty

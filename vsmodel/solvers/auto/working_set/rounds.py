@@ -228,7 +228,7 @@ class _Rounds:
         return int(np.count_nonzero((self.cells.by_line(promise) > 0) & self.chosen.outside))
 
     def _promises(self, certain: bool = True) -> tuple[Array, int]:
-        """Each cell's, and how many lines outside the set have one. If none has, that may be made `certain`."""
+        """Each cell's, and how many lines outside the set have one. If none, that is made `certain`."""
         promise, error = self.cells.promises(), self.model.uncertainty
         violated = self._violators(promise)
         if violated or error is None or not certain:

@@ -5,16 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from vsmodel.arrays import Array, Sparse, inner
+from vsmodel.atoms.separable import Separable
+from vsmodel.kernels import coordinate_loops
+from vsmodel.kernels.cache import kernel
 from vsmodel.solvers.auto.working_set.local_model import FLAT
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem
+from vsmodel.solvers.auto.working_set.subproblem import Quadratic
+from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.anderson import mixed, mixing_weights
 
 # Sweeps before the round ends unfinished, and between extrapolations.
 MOST_SWEEPS, ANDERSON_MEMORY = 2000, 5
 
 
-def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough: float) -> Array:
-    penalty, weighted = part.penalty, matrix.data * weights[matrix.indices]
+def sweep_columns(
+    penalty: Separable, quadratic: Quadratic, matrix: Sparse, weights: Array, enough: float, run: Run
+) -> Array:
+    """`weights` has a row for each task. The tasks do not meet, so they are solved in turn."""
+    origin, slope, ridge = (
+        a.reshape(len(weights), -1) for a in (quadratic.origin, quadratic.slope, quadratic.ridge)
+    )
+    x, places = origin.copy(), np.arange(origin.size).reshape(origin.shape)
+    for task, own in enumerate(weights):
+        if not run.expired():
+            part, model = (
+                penalty.take(places[task], (x.size,)),
+                Quadratic(origin[task], slope[task], ridge[task]),
+            )
+            x[task] = _sweep_task(part, model, matrix, own, enough / len(weights), run)
+    return x.ravel()
+
+
+def _sweep_task(
+    penalty: Separable, part: Quadratic, matrix: Sparse, weights: Array, enough: float, run: Run
+) -> Array:
+    loops, weighted = (
+        kernel(coordinate_loops, prox=penalty.prox_code()),
+        matrix.data * weights[matrix.indices],
+    )
     columns = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data, weighted
     squares = type(matrix)((weighted * matrix.data, matrix.indices, matrix.indptr), matrix.shape).sum(axis=0)
     diagonal = np.maximum(squares + part.ridge, FLAT)
@@ -32,8 +59,8 @@ def sweep_columns(part: EntrySubproblem, matrix: Sparse, weights: Array, enough:
 
     trail: list[tuple[Array, Array]] = []
     for _ in range(MOST_SWEEPS):
-        change = part.kernel.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
-        if not change > enough or part.run.expired():
+        change = loops.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
+        if not change > enough or run.expired():
             break
         trail.append((x.copy(), image.copy()))
         if len(trail) > ANDERSON_MEMORY:

@@ -23,8 +23,8 @@ class Store:
     def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
         raise NotImplementedError
 
-    def products(self, weights: Numbers, first: int, precision: type) -> Array:
-        """The rows of BᵀWB from `first` on."""
+    def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
+        """The rows of BᵀWB from `first` to before `last`, as far as that column."""
         raise NotImplementedError
 
     def root(self, weights: Numbers, precision: type) -> Array:
@@ -68,12 +68,12 @@ class DenseStore(Store):
             copy[holes] = copy[fillers]
         self._resize(count)
 
-    def products(self, weights: Numbers, first: int, precision: type) -> Array:
-        rows = self.copies[precision][: self.count]
+    def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
+        rows = self.copies[precision][:last]
         if not varies(weights):
             products = rows[first:] @ rows.T
             return products if weights == 1 else float(weights) * products
-        if first:
+        if first or last < self.count:
             return (rows[first:] * weights.astype(precision)) @ rows.T
         # A matrix times its own transpose takes half the work.
         rows = self.root(weights, precision)
@@ -101,8 +101,8 @@ class SparseStore(Store):
         order[holes] = fillers
         self.matrix = self.matrix[:, order]
 
-    def products(self, weights: Numbers, first: int, precision: type) -> Array:
-        return dense(scale_rows(weights, self.matrix[:, first:]).T @ self.matrix)
+    def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
+        return dense(scale_rows(weights, self.matrix[:, first:last]).T @ self.matrix)[:, :last]
 
 
 class StreamedStore(Store):
@@ -111,7 +111,7 @@ class StreamedStore(Store):
     def __init__(self, columns: Columns) -> None:
         self.columns, self.stride = columns, 1
 
-    def products(self, weights: Numbers, first: int, precision: type) -> Array:
+    def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
         gram = self.columns.streamed_gram(weights, precision, stride=self.stride)
         if self.stride == 1:
             return gram

@@ -12,6 +12,7 @@ from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import Solve
+from vsmodel.problem import costs
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.auto.working_set.local_model import FLAT
 from vsmodel.solvers.protocol import Run
@@ -163,6 +164,8 @@ class Subproblem:
         x, sweep_work = state[0], self.tasks * self.size**2 + SWEEP_OVERHEAD
         for factor in stages:
             self._sweep(state, self.penalty.dilated(factor), STAGE_SWEEPS, enough, 0)
+            if self.run.expired():
+                return x
         streak = spent = 0
         for _ in range(MOST_BATCHES):
             factor_work = self._factor_work(x) / (SHUFFLED_SLOWDOWN if self.shuffled else 1)
@@ -204,6 +207,8 @@ class Subproblem:
 
     def _newton(self, state: Array) -> bool:
         """Moves x and its gradient in place. True after a whole step with a well-conditioned Hessian."""
+        if self._factor_work(state[0]) / 3 > costs.AFFORDABLE:
+            return False
         for _ in range(MOST_REPEATS):
             is_trusted, is_whole, met_kinks = self._newton_step(*state[:3])
             if not (is_trusted and met_kinks) or self._factor_work(state[0]) or self.run.expired():
