@@ -8,6 +8,7 @@ import warnings
 
 import growth
 import imaging
+import mri
 import others
 import paper_methods
 import programs
@@ -33,6 +34,7 @@ JOBS = {
         ),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
         *(stencils.tgv, stencils.anisotropic),
+        *(mri.sense_tv, mri.sense_wavelets),
         *(paper_methods.vsapg, paper_methods.palm),
         *(others.nmf, others.penalty, others.process, stencils.certified, growth.growth),
     )

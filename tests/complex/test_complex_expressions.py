@@ -72,6 +72,12 @@ CASES = {
     'iwavelet(wavelet(U, "db2", 1, axes = 1), "db2", 1, axes = 1) + idct(U, axes = 0)': (
         U + scipy.fft.idct(U, axis=0, norm="ortho")
     ),
+    'einsum("ij,ik,k->j", U, d, r[0]) + einsum("ij,ij->j", U, conj(U)) + einsum("ij,i", d, z)': (
+        np.einsum("ij,ik,k->j", U, d, r[0]) + (abs(U) ** 2).sum(0) + z @ d
+    ),
+    "[U, d] @ [U.T, r.T] + [A.T, A.T] @ U[1:, :4] + [r, U] @ d.T": (
+        np.array([U @ U.T, d @ r.T]) + A.T @ U[1:, :4] + np.array([r, U]) @ d.T
+    ),
     "fft(U) + ifft(r, axis = 0) + fft2(r) + ifftn(U)": fft.fft(U)
     + fft.ifft(r, axis=0)
     + fft.fft2(r)
@@ -193,6 +199,11 @@ def test_reports(expression, expected):
 def test_refusals(text, message):
     with pytest.raises(vsmodel.ModelError, match=message):
         vsmodel.compile(declared(VARIABLES + text, DATA), DATA)
+
+
+def test_radon_projects_each_part():
+    whole, real, imaginary = (value("radon(u, [0, 30])", u=u) for u in (U, U.real, U.imag))
+    assert whole == pytest.approx(real + 1j * imaginary)
 
 
 def test_nufft_names_its_extra(monkeypatch):

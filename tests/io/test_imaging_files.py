@@ -164,6 +164,9 @@ def test_other_stacks(tmp_path):
         for page in VOLUME:
             file.write(page)
     assert_array_equal(read_data(path).values, VOLUME / 65535)
+    (cut := tmp_path / "cut.tif").write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 5])
+    with pytest.raises(ModelError, match="cut short"):
+        read_data(cut)
     tifffile.imwrite(path, VOLUME[0, 1:], append=True)
     with pytest.raises(ModelError, match="picture 6 is .5, 7."):
         read_data(path)

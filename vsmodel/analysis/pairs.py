@@ -26,7 +26,7 @@ def pair_of(node: Node, shape: Shape) -> Node:
         return Linear(Placed(0, shape), node)
     values = folding.values(node, beside_unknowns=True)
     pair = Constant(as_pair(values.reshape((1,) * (len(shape) - values.ndim) + values.shape)), node.finite)
-    pair.name, pair.is_pair, pair.blame = node.label, True, node
+    pair.name, pair.is_pair = node.label, True
     return pair
 
 

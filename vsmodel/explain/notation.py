@@ -35,7 +35,7 @@ from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
 from vsmodel.explain.maps import convolved, stack_product
-from vsmodel.explain.pairs import later_axes, shown_shape, through
+from vsmodel.explain.pairs import later_axes, shown_shape, shown_value, through
 from vsmodel.operators.filtering import IMAGE
 
 # Functions that only the compiler has, in the words of the language.
@@ -76,9 +76,7 @@ class Notation:
 
     def written_out(self, node: Node) -> Expr:
         if isinstance(node, Constant):
-            return self.labels.constant(
-                (node.blame if node.is_pair and node.blame else node).value, node.label
-            )
+            return self.labels.constant(shown_value(node) if node.is_pair else node.value, node.label)
         if isinstance(node, Variable):
             return self.value(node)
         if isinstance(node, Add):

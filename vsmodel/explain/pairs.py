@@ -6,11 +6,14 @@ The gradient in a complex z is the one in its real part, plus 1j times the one i
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import dropwhile
+
+import numpy as np
 
 from vsmodel.analysis.arithmetic import squared_operand
-from vsmodel.analysis.graph import Linear, Node
+from vsmodel.analysis.graph import Constant, Linear, Node
 from vsmodel.analysis.pairs import holds_pair
-from vsmodel.arrays import Shape
+from vsmodel.arrays import Array, Shape, as_complex
 from vsmodel.explain import expressions as ex
 from vsmodel.explain.expressions import Expr
 from vsmodel.explain.labels import Labels
@@ -24,6 +27,12 @@ HALVES = ":{}", "{}:"
 
 def shown_shape(node: Node) -> Shape:
     return node.shape[1:] if holds_pair(node) else node.shape
+
+
+def shown_value(pair: Constant) -> Array:
+    """Without the first axes of length one, which only make it broadcast."""
+    values = as_complex(pair.array) if pair.array[1].any() else pair.array[0]
+    return np.reshape(values, tuple(dropwhile(lambda size: size == 1, values.shape)))
 
 
 def later_axes(axes: tuple[int, ...]) -> tuple[int, ...]:

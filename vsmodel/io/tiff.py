@@ -27,6 +27,10 @@ def read_tiff(path: Path, content: Opener) -> Array:
     with content() as stream, tifffile.TiffFile(stream) as file:
         if len(file.pages) > MAX_PAGES:
             raise fault(f"{path} has {len(file.pages):,} pages; the limit is {MAX_PAGES:,}")
+        # tifffile ends the list of pages in silence where a file is cut short.
+        file.filehandle.seek(file.pages.next_page_offset)
+        if file.filehandle.read(file.tiff.offsetsize) != bytes(file.tiff.offsetsize):
+            raise ValueError(f"its pages break off after page {len(file.pages)}")
         pages = [page for page in file.pages if not page.subfiletype & PREVIEW_BIT] or [file.pages[0]]
         first = pages[0]
         _check_pages(pages, path)

@@ -182,6 +182,11 @@ class Chain(Operator):
         per_row = math.prod(max(1.0, f.entries / f.out_size) for f in self.factors)
         return min(per_row * self.out_size, super().entries)
 
+    @property
+    def reads(self) -> float:
+        is_fast = any(f.reads < f.entries for f in self.mixing)
+        return min(sum(f.reads for f in self.factors), self.entries) if is_fast else self.entries
+
     def matrix(self) -> DenseOrSparse:
         if not self.sparse and any(f.entries > 4 * self.entries for f in self.factors):
             return super().matrix()

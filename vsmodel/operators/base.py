@@ -127,8 +127,9 @@ class Operator:
         previous, coupling, largest = 0.0 * vector, 0.0, 0.0
         diagonal: list[float] = []
         beside: list[float] = []
+        gram = self.rough_gram(1.0)
         for count in range(1, 201):
-            image = self.adjoint(self.apply(vector))
+            image = gram(vector) if gram else self.adjoint(self.apply(vector))
             diagonal.append(float(np.vdot(vector, image)))
             image = image - diagonal[-1] * vector - coupling * previous
             coupling = float(np.linalg.norm(image))
@@ -146,6 +147,11 @@ class Operator:
     def entries(self) -> float:
         """About how many numbers `matrix` holds."""
         return float(self.in_size) * self.out_size
+
+    @property
+    def reads(self) -> float:
+        """About how many numbers one product reads. A fast transform needs far fewer than its entries."""
+        return self.entries
 
     def matrix(self) -> DenseOrSparse:
         """The operator on flattened arrays, as a dense or sparse matrix."""

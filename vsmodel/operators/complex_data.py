@@ -32,21 +32,18 @@ class ComplexScale(Operator):
     def __init__(self, factor: Array | complex, shape: Shape, label: str = "") -> None:
         self.factor, self.label = np.asarray(factor), label
         self.in_shape = self.out_shape = shape
-        self._squares = squared_modulus(self.factor)
-        self.orthogonal = bool(np.all(np.abs(self._squares - 1) <= 4 * EPSILON))
+        # The first entry alone rules out most factors.
+        tried = self.factor.flat[0], self.factor
+        self.orthogonal = all(np.all(np.abs(squared_modulus(own) - 1) <= 4 * EPSILON) for own in tried)
 
     def apply(self, x: Array) -> Array:
         return self.factor * x
 
     def adjoint(self, y: Array) -> Array:
-        return self._conjugate * y
-
-    @cached_property
-    def _conjugate(self) -> Array:
-        return np.conj(self.factor)
+        return np.conj(self.factor) * y
 
     def bound_norm(self) -> float:
-        return float(np.sqrt(np.max(self._squares)))
+        return float(np.max(np.abs(self.factor)))
 
     @property
     def entries(self) -> float:
@@ -56,13 +53,13 @@ class ComplexScale(Operator):
         return diagonal_matrix(np.array(flat(self.factor, self.in_shape)))
 
     def squared_apply(self, x: Array) -> Array:
-        return self._squares * x
+        return squared_modulus(self.factor) * x
 
     def squared_adjoint(self, y: Array) -> Array:
-        return self._squares * y
+        return self.squared_apply(y)
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
-        return 1.0 if self.orthogonal else None if self.factor.ndim else float(self._squares)
+        return 1.0 if self.orthogonal else None if self.factor.ndim else self.norm**2
 
 
 class ComplexMatrix(Matrix):

@@ -75,9 +75,7 @@ class ComplexMap(Operator):
         return taken and ComplexMap((*self.factors, taken), self.real_in)
 
     def bound_norm(self) -> float:
-        if self.orthogonal or len(self.factors) == 1 and not self.holds_data:
-            return self.factors[0].norm
-        if self.holds_data or sum(not f.copies_entries and not f.orthogonal for f in self.factors) > 1:
+        if not all(factor.copies_entries or factor.orthogonal for factor in self.factors):
             return super().bound_norm()
         # A run of copies and scalings has a diagonal Gram matrix, whose largest entry is exact.
         norm, run = 1.0, []
@@ -85,12 +83,16 @@ class ComplexMap(Operator):
             if factor.copies_entries:
                 run.append(factor)
             else:
-                norm, run = norm * _norm_of_copies(run) * factor.norm, []
+                norm, run = norm * _norm_of_copies(run), []
         return norm * _norm_of_copies(run)
 
     @property
     def entries(self) -> float:
         return self.product.entries * (2 - self.real_in) * (2 - self.real_out)
+
+    @property
+    def reads(self) -> float:
+        return min(2 * sum(factor.reads for factor in self.factors), self.entries)
 
     def matrix(self) -> DenseOrSparse:
         if not self._is_explicit:

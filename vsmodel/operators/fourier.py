@@ -18,6 +18,8 @@ from vsmodel.operators.selection import Selection
 ENTRIES_THAT_REPAY_THREADS = 100_000
 # The relative error that FINUFFT is asked for, well below any `tol` in use.
 NUFFT_ACCURACY = 1e-11
+# At that accuracy a point reads so many grid entries along each axis. An FFT costs so many passes for each.
+SPREAD_WIDTH, FFT_PASSES = 12, 3
 
 
 def workers_for(size: int) -> int:
@@ -44,6 +46,10 @@ class Fourier(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self._transform(y, not self.inverse)
+
+    @property
+    def reads(self) -> float:
+        return FFT_PASSES * len(self.axes) * self.in_size
 
     def squared_apply(self, x: Array) -> Array:
         return spread(np.mean(spread(x, self.in_shape), self.axes, keepdims=True), self.in_shape)
@@ -161,9 +167,10 @@ class NonuniformFourier(Operator):
         axes = tuple(range(len(batch), len(self.in_shape)))
         return Circulant(np.ascontiguousarray(scipy.fft.fftn(kernel, axes=axes).real), axes)
 
-    def bound_norm(self) -> float:
-        gram = self.circulant(np.ones(()))
-        return math.sqrt(np.max(gram.spectrum)) * (1 + 100 * NUFFT_ACCURACY)
+    @property
+    def reads(self) -> float:
+        grid = FFT_PASSES * len(self.grid) * 2 ** len(self.grid) * self.in_size
+        return grid + SPREAD_WIDTH ** len(self.grid) * self.out_size
 
     def squared_apply(self, x: Array) -> Array:
         return _summed_into(spread(x, self.in_shape), len(self.batch), self.out_shape)

@@ -68,7 +68,7 @@ def is_thin(affine: Affine) -> bool:
 
 def gradient_work(problem: Problem) -> float:
     """Of one first-order step, which runs at the speed of memory and of the interpreter."""
-    entries = sum(op.entries for affine in problem.affine_maps for op in affine.parts.values())
+    entries = sum(op.reads for affine in problem.affine_maps for op in affine.parts.values())
     written = problem.size + sum(t.affine.size for t in problem.composite)
     written += sum(math.prod(step.shape) for term in problem.smooth for step in term.steps)
     factoring = sum(step.work for term in problem.smooth for step in term.steps)

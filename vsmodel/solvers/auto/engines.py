@@ -5,6 +5,7 @@ from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
 from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
 from vsmodel.solvers.auto.factors.engine import FACTOR_SWEEPS
+from vsmodel.solvers.auto.gram_steps.engine import GRAM_STEPS
 from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
 from vsmodel.solvers.auto.precision import PRECISION
@@ -25,6 +26,7 @@ ENGINES = (
     SOFT_IMPUTE,
     PRECISION,
     LOW_RANK,
+    GRAM_STEPS,
     FUSED,
     BARRIER,
     NESTED,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,5 +44,12 @@ def stages(factor: float, target: float = 1.0) -> list[float]:
     return [(factor / target) ** (k / count) for k in range(count, 0, -1)]
 
 
-def dilated(problem: Problem, factor: float) -> Problem:
+def dilated(problem: Problem, factor: float, composite: bool = False) -> Problem:
+    """Its direct terms, and with `composite` the others that are not convex."""
+    if composite:
+        terms = [
+            replace(t, function=t.function.dilated(factor)) if t.function.rho else t
+            for t in problem.composite
+        ]
+        problem = replace(problem, composite=terms)
     return problem.with_direct([block.direct and block.direct.dilated(factor) for block in problem.blocks])

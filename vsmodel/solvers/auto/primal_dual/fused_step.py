@@ -27,6 +27,8 @@ RELAXATION = 1.8
 FIRST_MOVE = 0.1
 # No dual gets less than this share of the step.
 LEAST_SHARE = 0.02
+# A metric at which a block stays where it is.
+UNMOVED = 1e200
 # Distances are measured on about so many rows, or entries if that is more.
 SAMPLED_ROWS, SAMPLED_ENTRIES = 24, 12_000
 # Work is counted in taps, of which a second holds some 6e9. A batch takes the first amount, and the clock is
@@ -45,7 +47,8 @@ class FusedStep(Step):
     # Whether the multipliers are being judged, and so must end each batch in the conjugate's domain.
     is_watched = False
 
-    def __init__(self, problem: Problem, start: Iterate) -> None:
+    def __init__(self, problem: Problem, start: Iterate, tilts: bool = False) -> None:
+        """With `tilts`, the linear term may be changed between steps."""
         division = divide(problem)
         assert division is not None
         self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
@@ -68,7 +71,7 @@ class FusedStep(Step):
         halves = HalfSteps(division, [block.shape for block in problem.blocks], problem.is_convex)
         planes = halves.planes
         fields = [halves.add_dual(s, k, rows[k]) if s.stencil else None for k, s in enumerate(self.splits)]
-        forces = [planes.field(*own[1:]) for own in halves.points] if self.changes else []
+        forces = [planes.field(*own[1:]) for own in halves.points] if self.changes or tilts else []
         for i in blocks:
             curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]
             halves.add_block(i, len(self.splits) + i, self.directs[i], curvature, slope)
@@ -191,6 +194,20 @@ class FusedStep(Step):
             self.wavefront.advance(self.steps, relaxations[2 * done : 2 * last])
             done = last
         return done
+
+    def tilt(self) -> None:
+        self.slopes = self._squared_distances()[1]
+        for force, slope in zip(self.forces, self.slopes, strict=True):
+            force[...] = slope
+        for dual, split in zip(self.duals, self.splits, strict=True):
+            if not split.stencil:
+                dual.affine.add_adjoint(dual.multiplier, self.forces)
+        # Two primal steps without a metric move both x and the point ahead of it.
+        steps = self.steps.copy()
+        for i, (direct, curvature) in enumerate(zip(self.directs, self.curvatures, strict=True)):
+            steps[len(self.duals) + i] = 1 / direct.largest_safe_step() if lowest(curvature) else UNMOVED
+        for _ in range(2):
+            self.wavefront.run_once(1, steps)
 
     def _update_outside(self, relaxation: float) -> None:
         for force, slope, bound, part in zip(self.forces, self.slopes, self.bounds, self.parts, strict=True):

@@ -109,11 +109,15 @@ class PlainStep(Step):
             if block.direct:
                 np.maximum(part, 1 / block.direct.largest_safe_step(), out=part)
 
+    def _gradient(self, state: _State) -> Array:
+        gradient = self.problem.smooth_gradient(state.x, self.forward)[1]
+        for dual, multiplier in zip(self.duals, state.multipliers, strict=True):
+            dual.affine.add_adjoint(multiplier, self.problem.split(gradient))
+        return gradient
+
     def advance(self, most: int, expired: Callable[[], bool] = lambda: False) -> int:
         problem, state = self.problem, self.state
-        gradient = problem.smooth_gradient(state.x, self.forward)[1]
-        for dual, multiplier in zip(self.duals, state.multipliers, strict=True):
-            dual.affine.add_adjoint(multiplier, problem.split(gradient))
+        gradient = self._gradient(state)
         x = (
             self._cautious_step(state.x, gradient)
             if self.unbounded
@@ -126,6 +130,18 @@ class PlainStep(Step):
             # The anchor averages away the spiral of primal-dual steps.
             self.state = state.blend(2.0, self.image).blend(1 / (self.count + 1), self.anchor)
         return 1
+
+    def tilt(self) -> None:
+        problem, (x, multipliers) = self.problem, self.image
+        x, gradient = x.copy(), self._gradient(self.image)
+        for block, part, slope, curvature in zip(
+            problem.blocks, problem.split(x), problem.split(gradient), problem.least_curvatures, strict=True
+        ):
+            if (least := lowest(curvature)) > 0:
+                part -= slope / least
+                part[...] = block.direct.prox(part, 1 / least) if block.direct else part
+        self.state = self.anchor = self.image = _State(x, multipliers)
+        self.count = 0
 
     def point(self) -> tuple[Array, list[Array]]:
         return self.image.x, self.image.multipliers[: len(self.problem.composite)]

@@ -81,5 +81,12 @@ class Step:
         """Fits the primal step to the duals' new ones, and starts afresh from where it is."""
         raise NotImplementedError
 
+    def tilt(self) -> None:
+        """Takes up a change made in place to the linear term, in a problem of squared distances.
+
+        x jumps to where the multipliers now want it. If it lagged behind, it would damp a caller's momentum.
+        """
+        raise NotImplementedError
+
     def close(self) -> None:
         pass

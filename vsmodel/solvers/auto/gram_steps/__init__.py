@@ -1,0 +1,1 @@
+"""The engine for least squares behind a Fourier transform."""
