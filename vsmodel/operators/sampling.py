@@ -16,8 +16,8 @@ from vsmodel.operators.base import Operator, diagonal_matrix
 
 # The multiplications of one call to a kernel, which cannot be interrupted, and those that repay a thread.
 PRODUCTS_PER_CALL, PRODUCTS_PER_THREAD = 1e8, 1e6
-# In vector instructions it takes more.
-SPARSE_PRODUCTS_PER_THREAD = 3e6
+# A sparse product takes more, since BLAS has just run and its threads still spin.
+SPARSE_PRODUCTS_PER_THREAD = 1e7
 # The columns that `sparse_times` takes at once.
 LANES = 12
 # SciPy takes as long as one interpreted loop step for so many multiplications.
