@@ -56,9 +56,7 @@ def test_kernel_uses_the_same_prox(atom, compiled):
         state,
         np.arange(steps.size),
         numbers,
-        1,
-        0.0,
-        0,
+        (1, 0.0, 0),
     )
     assert kernel.is_ready("gram_sweeps") == compiled
     assert state[0] == pytest.approx(function.prox(POINTS, steps), abs=1e-9)
