@@ -78,16 +78,18 @@ def _is_scaling(operator: Operator) -> bool:
 
 def rough_product(
     factors: Sequence[Operator], weight: Numbers, real_in: bool
-) -> Callable[[Array], Array] | None:
-    """x -> Aᴴ weight A x in single precision. None unless A is a transform of scaled copies of x."""
+) -> tuple[int, Callable[[Array], Array]] | None:
+    """For a map that ends in a transform: how many factors come before the scaled copies that it transforms,
+    and x -> Aᴴ weight A x in single precision for the rest."""
     found = _around_transform(factors, weight)
     if found is None:
         return None
-    (earlier, circulant), shape = found, factors[0].in_shape
-    if not all(_is_scaling(factor) or isinstance(factor, Broadcast) for factor in earlier):
-        return None
-    gains = Chain(earlier).apply(np.ones(shape)) if earlier else np.ones(shape)
-    return _SlicedGram(gains, circulant, shape, real_in)
+    (earlier, circulant), count = found, len(found[0])
+    while count and (_is_scaling(earlier[count - 1]) or isinstance(earlier[count - 1], Broadcast)):
+        count -= 1
+    ones = np.ones(factors[count].in_shape)
+    gains = Chain(earlier[count:]).apply(ones) if earlier[count:] else ones
+    return count, _SlicedGram(gains, circulant, ones.shape, real_in and not count)
 
 
 class _SlicedGram:

@@ -141,7 +141,11 @@ class ComplexMap(Operator):
     def rough_gram(self, weight: Numbers) -> Callable[[Array], Array] | None:
         if self.real_out or not _spares_first_axis(weight, self.out_shape):
             return None
-        return complex_gram.rough_product(self.factors, _of_one_part(weight, self.out_shape), self.real_in)
+        found = complex_gram.rough_product(self.factors, _of_one_part(weight, self.out_shape), self.real_in)
+        if not (found and found[0]):
+            return found and found[1]
+        first, gram = ComplexMap(self.factors[: found[0]], self.real_in), found[1]
+        return lambda x: first.adjoint(gram(first.apply(x)))
 
     def stencil(self, x: Stencil) -> Stencil:
         parts = [x, x.scaled(0.0)] if self.real_in else [x.indexed(0), x.indexed(1)]
