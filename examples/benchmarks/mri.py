@@ -1,8 +1,10 @@
 """Parallel MRI against SigPy's apps: 256 × 256, 8 coils, a quarter of k-space."""
 
+import time
+
 import numpy as np
 from skimage import data, transform
-from timing import Row, loosest, median_time
+from timing import Row, median_time
 
 import vsmodel
 
@@ -52,16 +54,26 @@ def against(name, penalty, app, penalised, lam, lines):
     ours(max_iter=2)
     certified = ours()
     goal = objective(certified["u"]) * (1 + GAP)
-    own = loosest(range(5, 500, 5), lambda count: ours(max_iter=count)["u"], lambda u: objective(u) <= goal)
+    watched = ours(callback=lambda state: state.objective <= goal)
+    assert objective(watched["u"]) <= goal
+    own = watched.iterations
 
-    # In single precision, which is SigPy's habit and its quickest.
-    single = y.astype(np.complex64), maps.astype(np.complex64)
-    trial, count = app(*single, lam, max_iter=5000, show_pbar=False), 0
-    while objective(trial.x) > goal and count < 5000:
-        for _ in range(5):
+    def build(count=100):
+        # In single precision, which is SigPy's habit and its quickest.
+        return app(y.astype(np.complex64), maps.astype(np.complex64), lam, max_iter=count, show_pbar=False)
+
+    build()
+    # Its power iteration and its steps are timed, and the looks at the objective between them are not.
+    began = time.perf_counter()
+    trial, count = build(), 0
+    theirs = time.perf_counter() - began
+    while objective(trial.x) > goal:
+        began, stride = time.perf_counter(), 1 + count // 50
+        for _ in range(stride):
             trial.alg.update()
-        count += 5
-    theirs = median_time(lambda: app(*single, lam, max_iter=count, show_pbar=False).run(), warm=False)[0]
+        theirs, count = theirs + time.perf_counter() - began, count + stride
+    if theirs < 3:
+        theirs = median_time(lambda: build(count).run(), warm=False)[0]
     job = f"SENSE with {name}, {'lines' if lines else 'Poisson disc'}"
     note = f"within {GAP:g}: {own} and {count} iterations; {certified.status} in {certified.seconds:.2g} s"
     return Row(job, f"SigPy's {app.__name__}", median_time(lambda: ours(max_iter=own))[0], theirs, "3×", note)

@@ -86,8 +86,26 @@ def houses() -> None:
         np.savetxt(HERE / file, rows, fmt="%s", delimiter=",", header=header, comments="")
 
 
+def mri_scan() -> None:
+    """Four coils see the Shepp-Logan head under a smooth phase, and sample a quarter of k-space."""
+    rng, (down, across) = np.random.default_rng(0), np.mgrid[-1:1:128j, -1:1:128j]
+    head = data.shepp_logan_phantom()[8:-8:3, 8:-8:3]
+    truth = head * np.exp(0.5j * (down + across**2))
+    coils = 1 / (
+        across + 1j * down - 1.5 * np.exp(0.5j * np.pi * np.arange(4) + 0.25j * np.pi)[:, None, None]
+    )
+    # Rounded, so that the file compresses.
+    coils = np.round(256 * coils / np.linalg.norm(coils, axis=0)) / 256
+    density = 0.16 + np.exp(-(down**2 + across**2) / 0.35**2)
+    mask = np.fft.ifftshift(rng.random(density.shape) < density)
+    noise = 0.01 * rng.standard_normal((*coils.shape, 2)) @ [1, 1j]
+    kspace = mask * np.round(4096 * (np.fft.fft2(coils * truth, norm="ortho") + noise)) / 4096
+    arrays = {"kspace": kspace.astype(np.complex64), "coils": coils.astype(np.complex64)}
+    np.savez_compressed(HERE / "mri.npz", **arrays, truth=head.astype(np.float32))
+
+
 def main() -> None:
-    for write in (sparse_signal, diabetes, steps, oscillation, mixtures, houses):
+    for write in (sparse_signal, diabetes, steps, oscillation, mixtures, houses, mri_scan):
         write()
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     for name, pixels in {

@@ -12,13 +12,13 @@ EXAMPLES = Path(__file__).parents[1]
 IMAGES = EXAMPLES.parent / "docs" / "images"
 
 
-def solve(name: str, *wanted: str) -> list[np.ndarray]:
+def solve(name: str, *wanted: str, **params: float) -> list[np.ndarray]:
     """Any of a model's data, variables or expressions, at its solution."""
     path = EXAMPLES / f"{name}.vsm"
     # Model text looks for its files in the working directory.
     text = path.read_text(encoding="utf-8").replace('load("', f'load("{path.parent.as_posix()}/')
     reports = "".join(f"report shown_{i} = {expression}\n" for i, expression in enumerate(wanted))
-    result = vsmodel.solve(text + reports)
+    result = vsmodel.solve(text + reports, params=params)
     return [result[f"shown_{i}"] for i in range(len(wanted))]
 
 
@@ -62,6 +62,19 @@ def spectra() -> None:
     save(figure, "sparse_nmf.png")
 
 
+def mri() -> None:
+    truth, zero_filled, mcp = solve("gallery/mri", "truth", "abs(zero_filled)", "abs(u)")
+    (l1,) = solve("gallery/mri", "abs(u)", lam=0.003, gamma=1e9)
+    figure = Figure((8.2, 5.7), layout="constrained")
+    images = {"Zero-filled": zero_filled, "l1": l1, "MCP": mcp}
+    for (above, below), (title, image) in zip(figure.subplots(2, 3).T, images.items(), strict=True):
+        for panel, shown, text in ((above, image, title), (below, 20 * abs(image - truth), "Error × 20")):
+            panel.imshow(shown, cmap="gray", vmin=0, vmax=1)
+            panel.set_title(text)
+            panel.set_axis_off()
+    save(figure, "mri.jpg")
+
+
 def main() -> None:
     side_by_side("denoise", {"Original": "clean", "Noisy": "noisy", "Denoised": "u"})
     side_by_side("gallery/deblurring", {"Original": "clean", "Blurred": "blurred", "Deblurred": "u"})
@@ -72,6 +85,7 @@ def main() -> None:
     line_through(np.arange(level.size), observed, level, "change_points.png")
     line_through(*solve("gallery/curve_fitting", "t", "y", "curve"), "curve_fitting.png")
     spectra()
+    mri()
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ from skimage.restoration import denoise_tv_chambolle, inpaint_biharmonic, wiener
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import QuantileRegressor
 
+import vsmodel
+
 
 def randn(seed, *shape):
     return np.random.default_rng(seed).standard_normal(shape)
@@ -134,3 +136,14 @@ def test_curve_fitting_matches_scipy(solved, examples):
     found = [result[name] for name in ("amplitude", "decay", "frequency", "phase")]
     np.testing.assert_allclose(found, reference.x, atol=1e-4)
     assert result["outliers"] == 15
+
+
+def test_mri_with_mcp_beats_total_variation(solved, examples, mcp):
+    scan, result = np.load(examples / "data" / "mri.npz"), solved("gallery/mri")
+    u, y = result["u"], scan["kspace"]
+    misfit = (y != 0) * np.fft.fft2(scan["coils"] * u, norm="ortho") - y
+    slopes = np.hypot(abs(np.diff(u, axis=0, append=u[-1:])), abs(np.diff(u, append=u[:, -1:])))
+    assert result.objective == pytest.approx(np.sum(abs(misfit) ** 2) / 2 + mcp(slopes, 0.01, 10))
+    l1 = vsmodel.solve(examples / "gallery" / "mri.vsm", params={"lam": 0.003, "gamma": 1e9}, tol=1e-4)
+    truth = scan["truth"].astype(float)
+    assert psnr(truth, abs(u)) > psnr(truth, abs(l1["u"])) + 8 > 48
