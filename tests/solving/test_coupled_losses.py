@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 import vsmodel
 from vsmodel.problem import coupling
+from vsmodel.solvers.auto.working_set import cross_terms, descent
 
 RNG = np.random.default_rng(3)
 X = RNG.standard_normal((48, 130))
@@ -97,3 +98,23 @@ def test_a_large_multinomial_fit_with_intercepts_is_proved_optimal(rng):
     assert found.evidence == "optimal" and np.abs(misses.sum(axis=0)).max() < 1e-4
     assert np.linalg.norm(pull[~used], axis=1).max() <= 25
     assert pull[used] == pytest.approx(25 * W[used] / norms[used], abs=1e-3)
+
+
+def test_classes_that_a_level_penalty_lets_separate_have_no_minimum(interpreted):
+    with pytest.warns(vsmodel.ConvergenceWarning):
+        found = vsmodel.solve(f"{HEAD}{WITH_INTERCEPTS}minimize {CLASSES} + mcp(W, 2, 0.5)", DATA)
+    scores = X @ found["W"] + found["b"]
+    assert found.status != "converged" and np.array_equal(scores.argmax(axis=1), DATA["Y"].argmax(axis=1))
+
+
+@pytest.mark.parametrize(("unknowns", "objective"), [MODELS[k] for k in (1, 2, 3, 9)])
+def test_newton_steps_shorten_the_tail(unknowns, objective, interpreted, monkeypatch):
+    steps, fits, extrapolate = [], [], cross_terms.CrossTerms.extrapolate
+    monkeypatch.setattr(
+        cross_terms.CrossTerms, "extrapolate", lambda *a: steps.append(len(fits)) or extrapolate(*a)
+    )
+    monkeypatch.setattr(descent, "SLOW", 0.0)
+    for overheads in (-1e9, 1e9):
+        monkeypatch.setattr(cross_terms, "STEP_OVERHEADS", overheads)
+        fits.append(vsmodel.solve(f"{HEAD}{unknowns}minimize {objective}", DATA))
+    assert fits[0].objective == pytest.approx(fits[1].objective, rel=1e-8) and steps.count(1) < steps.count(0)

@@ -99,16 +99,18 @@ def _slope_along(problem: Problem, x: Array, ray: Array, length: float) -> float
     return (sum(values) + RAY_ACCURACY * doubt) / length
 
 
-def recedes(problem: Problem, x: Array, direction: Array, sizes: Array) -> bool:
+def recedes(
+    problem: Problem, x: Array, direction: Array, sizes: Array, least_share: float = tolerances.NEIGHBOURS
+) -> bool:
     """Whether a term that levels off falls on and on along the direction, while nothing else rises.
 
     So it is with a logistic loss on classes that can be separated. This is no proof. `sizes` are the
-    unknowns' natural ones.
+    unknowns' natural ones. Entries of the direction below `least_share` of the largest are left out.
     """
     largest = float(np.max(np.abs(direction) / sizes))
     if not 0 < largest < math.inf:
         return False
-    direction = np.where(np.abs(direction) > tolerances.NEIGHBOURS * largest * sizes, direction, 0.0)
+    direction = np.where(np.abs(direction) > least_share * largest * sizes, direction, 0.0)
     direction *= float(np.max(np.abs(x * (direction != 0)) / sizes)) / largest
     saturating = [term for term in problem.smooth if term.saturates]
 

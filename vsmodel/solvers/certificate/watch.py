@@ -12,7 +12,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import rays
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.certificate.tolerances import LEVELLED, STILL_VIOLATED, VANISHING
+from vsmodel.solvers.certificate.tolerances import LEVELLED, NEIGHBOURS, STILL_VIOLATED, VANISHING
 from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
 from vsmodel.solvers.protocol import Iterate, Ray, Run
 
@@ -82,10 +82,10 @@ class RayWatch:
                 self.problem.smooth,
                 Scales(self.problem, 0 * x).sizes,
             )
-        return any(
-            rays.recedes(self.problem, x, direction, sizes)
-            for direction in ([x] if last is None else [x - last, x])
-        )
+        tries = [(direction, NEIGHBOURS) for direction in ([x] if last is None else [x - last, x])]
+        # Where a penalty has levelled off too, a narrow margin may need every entry.
+        tries += [] if self.problem.is_convex else [(x, 0.0)]
+        return any(rays.recedes(self.problem, x, direction, sizes, share) for direction, share in tries)
 
 
 def _is_coercive(function: Separable | None) -> bool:

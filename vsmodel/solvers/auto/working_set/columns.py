@@ -35,7 +35,9 @@ class WorkingSet:
     def __init__(self, problem: Problem, design: Design) -> None:
         self.design, self.signature = design, _signature(problem)
         terms = design.terms
-        self.is_whole = design.lines <= MOST_STREAMED and design.has_row_blocks
+        # Coupled tasks take so many products that copying the columns repays itself.
+        is_narrow = design.lines <= MOST_STREAMED and not (design.is_coupled and design.tasks > 1)
+        self.is_whole = is_narrow and design.has_row_blocks
         self.is_sparse = all(term.is_sparse for term in terms.values())
         self.lines = np.arange(design.lines if self.is_whole else 0)
         self.outside = np.full(design.lines, not self.is_whole)
@@ -147,8 +149,7 @@ class WorkingSet:
         """Of the terms with columns, on the set's lines from the `first` on."""
         terms = self.design.terms
         return add_up(
-            terms[k].by_task(terms[k].gained(slopes[k]))
-            @ (store.matrix[:, first:] if first else store.matrix)
+            store.sums(terms[k].by_task(terms[k].gained(slopes[k])), first)
             for k, store in self.stores.items()
         ).ravel()
 
@@ -214,7 +215,7 @@ class WorkingSet:
         """Of a term's columns, scaled so that centring takes their outer product off its Gram matrix."""
         weights = self._weights[k]
         assert varies(weights)
-        return self.stores[k].sums(weights[0]) * math.sqrt(CENTRED_SHARE[self.precision] / weights.sum())
+        return self.stores[k].sums(weights)[0] * math.sqrt(CENTRED_SHARE[self.precision] / weights.sum())
 
     def stacked(self) -> Sparse:
         """All terms' columns as one sparse matrix."""

@@ -3,30 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, dense, inner, lowest, ratio, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import scale_rows
-from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.working_set.cells import Cells
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
+from vsmodel.solvers.auto.working_set.cross_terms import CrossTerms
 from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
-from vsmodel.solvers.auto.working_set.subproblem import Quadratic, Subproblem, entry_promises, moved_on
+from vsmodel.solvers.auto.working_set.subproblem import Quadratic, Subproblem, entry_promises
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
-from vsmodel.solvers.steps.anderson import mixed, mixing_weights
 
 # The most lines whose Gram matrix is kept: dense ones, sparse ones, and sparse ones for the certificate.
 LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
-# The most steps between two passes over the matrix.
+# The most steps between two passes over the matrix, for a separable loss and for a coupled one.
 MOST_STEPS, MOST_COUPLED_STEPS = 12, 40
-# The Gram matrices of a coupled loss leave out its cross terms. Extrapolation over so many steps makes up for
-# it.
-ANDERSON_MEMORY = 8
 # A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
 # costs, which is a step's cost at this many multiply-adds, up to the second share.
 STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
@@ -68,9 +63,8 @@ class Descent:
         self.is_slow = self.is_fresh = False
         # How many subproblems the sweeps have left unfinished.
         self.struggles = 0
-        # The latest steps, each from its origin to its target, while the set and the penalty stay the same.
-        self.steps: deque[tuple[Array, Array]] = deque(maxlen=ANDERSON_MEMORY)
-        self.is_coupled, self._setting = self.chosen.design.is_coupled, (self.chosen.index, 0.0)
+        self.is_coupled = self.chosen.design.is_coupled
+        self.cross_terms = CrossTerms(self.model) if self.is_coupled else None
 
     @property
     def uses_gram(self) -> bool:
@@ -83,11 +77,10 @@ class Descent:
         """One step, or with `finish` as many as reach `enough`. Then one pass over the matrix."""
         model, chosen, last = self.model, self.chosen, math.inf
         most = MOST_COUPLED_STEPS if self.is_coupled else MOST_STEPS
-        repeats = finish and (self.uses_gram or self.is_coupled) and not chosen.is_whole
+        repeats = finish and (self.is_coupled or (self.uses_gram and not chosen.is_whole))
         penalty = self.cells.on_set(factor)
-        if self._setting[0] is not chosen.index or self._setting[1] != factor:
-            self._setting = chosen.index, factor
-            self.steps.clear()
+        if self.cross_terms:
+            self.cross_terms.begin_round(factor)
         for count in range((most if repeats else 1) if chosen.lines.size else 0):
             index = chosen.index
             quadratic = Quadratic(model.x[index], model.gradient_on_set(), model.ridge[index], self.shuffled)
@@ -107,6 +100,8 @@ class Descent:
                 or self.run.expired()
             ):
                 break
+            if self.cross_terms and promised > SLOW * last:
+                self.cross_terms.newton_step(penalty)
             last = promised
         bearable = BEARABLE * self.cells.function.slope / math.sqrt(self.cells.width)
         if not (model.is_complete or model.carry_over(bearable)):
@@ -136,9 +131,9 @@ class Descent:
             is_far = drift > FAR and not (
                 self.is_quadratic or self.is_slow or self.careful or self.is_coupled
             )
-            centred = [k for k in model.mixing if chosen.design.tasks == 1 and ignores_level(model.traces[k])]
-            chosen.weigh(model.curvatures, is_far, centred)
-            self.steps.clear()
+            chosen.weigh(model.curvatures, is_far, model.centred)
+            if self.cross_terms:
+                self.cross_terms.steps.clear()
         self.is_fresh, self.is_slow = (is_due or not drift) and not chosen.is_sampled, False
 
     def _step(self, part: Subproblem, stages: list[float], enough: float, finish: bool) -> bool:
@@ -162,31 +157,12 @@ class Descent:
         if model.is_exact and chosen.precision is np.float64:
             model.move_to(x)
             return False
-
-        def penalty_at(point: Array) -> float:
-            return part.penalty.value(point[index])
-
-        guess = self._guess(part, x)
-        length = (guess is not None and model.descend(guess, penalty_at, True)) or model.descend(
-            x, penalty_at
-        )
+        is_extrapolated = self.cross_terms and self.cross_terms.extrapolate(part.penalty, x)
+        length = 1.0 if is_extrapolated else model.descend(x, part.penalty)
         if part.struggled or (self.is_fresh and length < (1 if model.is_exact else MISLED)):
             chosen.use_double_precision()
         self.is_slow, self.is_fresh = length < 1, self.is_quadratic
         return length > 0
-
-    def _guess(self, part: Subproblem, target: Array) -> Array | None:
-        """Where the latest steps, and this one to `target`, are heading."""
-        if not self.is_coupled:
-            return None
-        index, guess = self.chosen.index, target.copy()
-        self.steps.append((part.origin, target[index]))
-        if len(self.steps) == 1:
-            return None
-        origins, targets = (np.array(points) for points in zip(*self.steps, strict=True))
-        further = mixed(mixing_weights(targets - origins, self.model.metric[index]), targets) - targets[-1]
-        guess[index] = moved_on(part.penalty, targets[-1], further)
-        return guess
 
     def _borne_drift(self) -> float:
         if self.careful:

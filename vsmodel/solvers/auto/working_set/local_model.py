@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, average, between, highest, inner, magnitude, norm
+from vsmodel.atoms.group_penalty import GroupPenalty
+from vsmodel.atoms.separable import Separable
+from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import Trace
+from vsmodel.problem.tape import SmoothTerm, Trace
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
@@ -37,12 +39,15 @@ class LocalModel:
         self.damping, self.adoptions = FIRST_DAMPING, 0
         self.is_exact = all(term.is_least_squares for term in problem.smooth)
         self.curvatures: list[Numbers] = []
+        self._steepest: dict[SmoothTerm, float] = {}
         # A bound on the error of each entry of `gradient` outside the set; None if it is exact.
         self.uncertainty: Array | None = None
         # The set's entries, and the gradient there of the terms with columns. x stands for no set.
         self._on_set, self._mean_curvature = (x, x), FLAT
         self.move_to(x)
         self.complete()
+        # The terms that no constant added to their columns would bend, so that those are best centred.
+        self.centred = [k for k in self.mixing if chosen.design.tasks == 1 and ignores_level(self.traces[k])]
 
     def adopt(self, problem: Problem, x: Array) -> bool:
         """Goes on with a problem that has the same losses of the matrix, if it starts where this one is."""
@@ -171,7 +176,11 @@ class LocalModel:
         term, second = trace.term, magnitude(trace.image_curvature)
         if term.is_least_squares:
             return second
-        floor = term.steepest if term.affine and highest(term.steepest) < math.inf else average(second)
+        if term.affine:
+            floor = term.steepest if highest(term.steepest) < math.inf else average(second)
+        else:
+            # It has no bound on record, and where classes separate it flattens everywhere at once.
+            floor = self._steepest[term] = max(self._steepest.get(term, 0.0), average(second))
         return np.maximum(second, self.damping * floor, out=np.empty(trace.image.shape))
 
     def exact_curvatures(self) -> list[Numbers]:
@@ -200,16 +209,20 @@ class LocalModel:
                 worst = max(worst, 2 * math.sqrt(average(change * change / total) / average(total)))
         return worst
 
-    def descend(self, target: Array, penalty_at: Callable[[Array], float], is_guess: bool = False) -> float:
+    def descend(self, target: Array, penalty: Separable | GroupPenalty, is_guess: bool = False) -> float:
         """Moves towards `target` as far as the objective falls, and returns the share of the way.
 
-        A guess is taken whole or not at all.
+        `penalty` is that on the set. A guess is taken whole or not at all.
         """
         x, linear = self.x, self.problem.linear
         ahead = self._traced(self.chosen.arguments(self.problem, target))
 
         def terms_at(point: Array, values: list[float]) -> list[float]:
-            return [*values, penalty_at(point), 0.0 if linear is None else inner(linear, point)]
+            return [
+                *values,
+                penalty.value(point[self.chosen.index]),
+                0.0 if linear is None else inner(linear, point),
+            ]
 
         def value_at(length: float) -> tuple[float, None]:
             if length == 1:

@@ -216,7 +216,7 @@ class _Rounds:
             return
         (earlier, before), (last, x) = self.trail
         share = math.log(last / slope) / math.log(earlier / last)
-        model.descend(extrapolated(penalty, before, x, share), penalty.value)
+        model.descend(extrapolated(penalty, before, x, share), self.cells.on_set(1.0))
 
     def _is_cheap(self) -> bool:
         size = self.chosen.lines.size

@@ -31,9 +31,9 @@ class Store:
         """Bᵀ times the root of W."""
         return np.multiply(dense(self.matrix).T, np.sqrt(weights), dtype=precision, order="C")
 
-    def sums(self, weights: Array) -> Array:
-        """Bᵀw."""
-        return weights @ self.matrix
+    def sums(self, weights: Array, first: int = 0) -> Array:
+        """Each row of `weights` times the columns from `first` on."""
+        return weights @ (self.matrix[:, first:] if first else self.matrix)
 
     def sample(self, is_wanted: bool) -> bool:
         """Whether `products` from now on are estimates from some of the rows."""
@@ -124,11 +124,11 @@ class StreamedStore(Store):
                 return self.columns.streamed_gram(weights, precision)
         return gram
 
-    def sums(self, weights: Array) -> Array:
-        edges, sums = self.columns.edges, np.zeros(self.columns.edges[-1])
+    def sums(self, weights: Array, first: int = 0) -> Array:
+        (row,), edges, sums = weights, self.columns.edges, np.zeros((1, self.columns.edges[-1]))
         for i, operator in self.columns.parts.items():
-            sums[edges[i] : edges[i + 1]] = np.ravel(operator.adjoint(weights.reshape(operator.out_shape)))
-        return sums
+            sums[0, edges[i] : edges[i + 1]] = np.ravel(operator.adjoint(row.reshape(operator.out_shape)))
+        return sums[:, first:]
 
     def sample(self, is_wanted: bool) -> bool:
         self.stride = max(1, self.columns.rows // (SAMPLED_ROWS * self.columns.edges[-1])) if is_wanted else 1
