@@ -81,3 +81,12 @@ def test_a_large_sparse_machine_in_several_calls(intercept, rng, monkeypatch):
     assert result.evidence == "optimal" and shares.min() >= 0 and shares.max() <= 0.2
     assert bound <= result.objective <= bound * (1 + 2e-6)
     assert result.objective - bound <= 2 * result.gap
+
+
+def test_the_last_active_rows_are_solved_for_together(interpreted, monkeypatch):
+    terms = "30 * hinge(y * (X @ w + c))"
+    together = solve(terms)
+    monkeypatch.setattr(dual_ascent, "MOST_SOLVED_ROWS", 0)
+    one_by_one = solve(terms)
+    assert together.evidence == "optimal" and together.iterations < one_by_one.iterations / 2
+    assert together.objective == pytest.approx(one_by_one.objective, rel=2e-6)

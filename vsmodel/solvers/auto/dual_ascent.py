@@ -11,14 +11,29 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, DenseOrSparse, Numbers, add_up, collapse, flat, highest
-from vsmodel.atoms.separable import Separable
-from vsmodel.kernels import dual_loops
+from vsmodel.arrays import (
+    EPSILON,
+    Array,
+    DenseOrSparse,
+    Numbers,
+    add_up,
+    average,
+    collapse,
+    dense,
+    flat,
+    highest,
+)
+from vsmodel.atoms import kinks
+from vsmodel.atoms.separable import Separable, box
+from vsmodel.kernels import coordinate_loops, dual_loops
 from vsmodel.kernels.cache import kernel
+from vsmodel.operators.base import scale_rows
 from vsmodel.operators.matrix import Matrix
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.working_set.factor import Factor
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
@@ -31,6 +46,9 @@ SHRUNK_WORK, MOST_SWEEPS, ACCURACY = 3.0, 100, 0.03
 QUICK = 0.6
 # It is then tested at each iteration, once its largest error has fallen to this multiple of `tol`.
 WORTH_A_TEST = 50
+# The active rows are solved for together once there are so few for each entry of a row, and in all. That
+# counts as so many sweeps.
+FEW_ROWS, MOST_SOLVED_ROWS, SOLVE_SWEEPS = 3, 1000, 30
 # At most so many unknowns lack the ridge. Theirs is set so that they make this share of a row's length.
 MOST_FREE_ENTRIES, FREE_SHARE = 16, 0.1
 # An empty row is given this share of the mean length.
@@ -79,6 +97,8 @@ class _Rows:
             np.array(flat(term.affine.offset, shape)),
         )
         self.numbers = function.kernel_numbers(shape)
+        kink = kinks.tangent(function) if function.atom.is_piecewise_linear else None
+        self.kink = kink and [flat(values, shape) for values in kink]
         self.noise = 8 * EPSILON * (highest(function.offset) + highest(np.abs(self.offsets)))
         self.kernel = kernel(
             dual_loops, loss=function.prox_code(plain=True), prox=penalty.prox_code(plain=True)
@@ -103,6 +123,29 @@ class _Rows:
                 break
         self.active = self.active[self.active >= 0]
         return worst
+
+    @property
+    def are_few(self) -> bool:
+        """Whether the active rows' Gram matrix is about as small as they are."""
+        return bool(self.kink) and 0 < self.active.size <= min(FEW_ROWS * self.width, MOST_SOLVED_ROWS)
+
+    def solve(self, x: Array, steps: Array, enough: float, run: Run) -> None:
+        """For the active rows' multipliers together: a quadratic in a box, where no penalty bends x.
+
+        About as many rows as unknowns end on their kinks, and single steps on those hinder each other.
+        """
+        assert self.kink is not None
+        active, none = np.sort(self.active), np.zeros(0, np.intp)
+        block, held = self.matrix.values[active], self.multipliers[active]
+        place, left, right = (values[active] for values in self.kink)
+        pushes, limits = scale_rows(steps, block.T), box(left, right)
+        gram = np.ascontiguousarray(dense(block @ pushes))
+        quadratic = Quadratic(held, place - self.offsets[active] - block @ x, np.zeros(active.size))
+        loops = kernel(coordinate_loops, prox=limits.prox_code())
+        part = EntrySubproblem(limits, quadratic, loops, run, Factor())
+        found = part.solve(gram[None], none, [], enough**2 / average(self.lengths[active]), False)
+        x -= pushes @ (found - held)
+        self.multipliers[active] = found
 
 
 def _for_kernel(matrix: DenseOrSparse) -> Array | tuple[Array, ...]:
@@ -172,6 +215,10 @@ class _Ascent:
             allowed -= self._work()
             if allowed < 0 or self.error <= ACCURACY * first or self.run.expired():
                 break
+            if self.x is self.centres and all(rows.are_few for rows in self.losses):
+                for rows in self.losses:
+                    rows.solve(self.x, self.steps, ACCURACY**2 * first, self.run)
+                allowed -= SOLVE_SWEEPS * self._work()
             self._sweep()
         return first
 
