@@ -18,6 +18,7 @@ from vsmodel.arrays import (
     Shape,
     Sparse,
     add_up,
+    dense,
     is_sparse,
     spread,
     squared_modulus,
@@ -29,6 +30,8 @@ from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
 
 CHUNK_ENTRIES = 1 << 18
+# Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
+SMALL_MATRIX = 20_000
 # A dense matrix of up to 8 MB keeps a squared copy once that has been needed.
 KEPT_SQUARES = 1 << 20
 # On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
@@ -51,7 +54,7 @@ class Matrix(Operator):
     def apply(self, x: Array) -> Array:
         if not x.any():
             return np.zeros(self.out_shape + x.shape[1:])
-        return self.values @ x
+        return self._quickest @ x
 
     def adjoint(self, y: Array) -> Array:
         # BLAS is several times quicker with the long matrix on the right.
@@ -70,8 +73,12 @@ class Matrix(Operator):
         return self.values.astype(np.float32) if is_in_range and not self.sparse else None
 
     @cached_property
+    def _quickest(self) -> DenseOrSparse:
+        return dense(self.values) if self.in_size * self.out_size <= SMALL_MATRIX else self.values
+
+    @cached_property
     def _transposed(self) -> DenseOrSparse:
-        return self.values.T
+        return self._quickest.T
 
     @property
     def entries(self) -> float:
@@ -123,8 +130,8 @@ class Matrix(Operator):
     @cached_property
     def _squares(self) -> Sparse:
         """The squared entries. A sparse matrix's share its index arrays."""
-        if not self.sparse:
-            return squared_modulus(self.values)
+        if not is_sparse(self._quickest):
+            return squared_modulus(self._quickest)
         values: Sparse = self.values
         return type(values)((squared_modulus(values.data), values.indices, values.indptr), values.shape)
 

@@ -18,14 +18,13 @@ from vsmodel.errors import Span
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Scale, matrix_sum
 from vsmodel.operators.base import diagonal_matrix
+from vsmodel.operators.matrix import SMALL_MATRIX
 from vsmodel.operators.stacked import Stacked
 from vsmodel.operators.systems import is_semidefinite
 from vsmodel.problem import costs
 from vsmodel.problem.design import Design, design_of
-from vsmodel.problem.tape import SmoothTerm
+from vsmodel.problem.tape import SmoothTerm, Trace
 
-# Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
-SMALL_MATRIX = 20_000
 # The shares that are tried for a ridge. The first serves a rounded covariance matrix, and 1 always suffices.
 CONVEXIFYING = 1e-5, 1e-3, 0.03, 0.25
 
@@ -255,6 +254,14 @@ class Problem:
         if term not in self._hessians:
             self._hessians[term] = term.at(self.split(np.zeros(self.size))).hessian(self.matrix_of)
         return self._hessians[term]
+
+    def hessian_times(self, trace: Trace, direction: Array, convexify: bool = False) -> Array:
+        """A quadratic form's matrix is used once it has been formed, which spares the tape's many calls."""
+        if not (convexify or trace.term.outer) and trace.term in self._hessians:
+            return self._hessians[trace.term] @ direction
+        out = np.zeros(self.size)
+        trace.add_hessian_product(self.split(direction), self.split(out), convexify)
+        return out
 
     def split(self, x: Array) -> list[Array]:
         return [x[block.place].reshape(block.shape) for block in self.blocks]

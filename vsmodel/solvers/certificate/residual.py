@@ -19,6 +19,7 @@ from vsmodel.arrays import (
     average,
     highest,
     inner,
+    made_finite,
     magnitude,
     nonzeros,
     norm,
@@ -164,15 +165,13 @@ class _Tally:
         """The floor comes from moving each entry by a share of its own size, whatever its neighbours' are."""
         problem, squares = self.problem, np.zeros(self.problem.size)
         seed = np.square(trace.slope) + (NEIGHBOURS * rms(trace.slope)) ** 2
-        move = problem.split(self.x * np.random.default_rng(0).uniform(-1, 1, problem.size))
+        move = self.x * np.random.default_rng(0).uniform(-1, 1, problem.size)
         if trace.term.outer:
-            size = rms(trace.changes(move)[-1])
+            size = rms(trace.changes(problem.split(move))[-1])
             seed += (NEIGHBOURS * VANISHING * size * rms(trace.curvature)) ** 2
             self.rounding += ROUNDING * size * norm(trace.slope)
         trace.add_adjoint(seed, problem.split(squares), squared=True)
-        change = np.zeros(problem.size)
-        trace.add_hessian_product(move, problem.split(change))
-        change = np.nan_to_num(np.abs(change), nan=0.0, posinf=0.0)
+        change = made_finite(np.abs(problem.hessian_times(trace, move)), 0.0)
         self.forces += np.sqrt(squares) + VANISHING * change
         self.gross_energy += inner(change, np.abs(self.x))
         if not trace.term.outer:

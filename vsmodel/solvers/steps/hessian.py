@@ -87,7 +87,7 @@ class NewtonSystem:
         for affine, hessian in self.pieces:
             affine.add_adjoint(hessian.apply(np.ravel(affine.linear(moves))).reshape(affine.shape), totals)
         for trace, gauss_newton in self.nonlinear:
-            trace.add_hessian_product(moves, totals, gauss_newton)
+            out += self.problem.hessian_times(trace, direction, gauss_newton)
         return out
 
     @cached_property
