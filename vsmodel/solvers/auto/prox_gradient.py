@@ -191,9 +191,11 @@ class _Sweeps:
         x, progress, overshoot, value = self.x.copy(), 0.0, 0.0, -math.inf
         if not self.groups:
             self._eliminate(x)
+        # All move ahead first: in the valley of a product, a group that went alone would be pulled back.
+        for place in (group.place for group in self.groups):
+            x[place] += self.momentum.weight * (self.x[place] - self.previous[place])
         for group in self.groups:
             place = group.place
-            x[place] += self.momentum.weight * (self.x[place] - self.previous[place])
             ahead = x[place].copy()
             self._eliminate(x)
             force, value = self._step(group, x)
@@ -233,10 +235,16 @@ class _Sweeps:
             lambda _: self._value(x, group),
             lambda _: self._gradient(x, group),
             (origin, value, gradient),
-            group.constant * (RELAXED if self.sweeps % RELAX_EVERY == 0 else 1.0),
+            max(group.constant * (RELAXED if self.sweeps % RELAX_EVERY == 0 else 1.0), self._least(group)),
             metric,
         )
         return group.constant * metric * (origin - x[place]), value
+
+    def _least(self, group: _Group) -> float:
+        """The least constant. An inexact prox is only near its minimiser where its problem is convex."""
+        blocks = (self.problem.blocks[i] for i in group.blocks)
+        inexact = [(b.direct, b.place) for b in blocks if b.direct and b.direct.is_inexact]
+        return max((f.rho / float(self.metric[place].min()) for f, place in inexact), default=0.0)
 
     def update_multipliers(self, progress: float) -> float:
         """Once the step is well below what the update would gain. Returns that gain."""

@@ -10,6 +10,8 @@ import math
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 
+import numpy as np
+
 from vsmodel.arrays import collapse, inner
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.problem.problem import Problem, Term
@@ -73,6 +75,7 @@ def _fixed_steps(problem: Problem, start: Iterate, run: Run) -> Iterates:
     for term in problem.smooth:
         assert term.affine is not None
         bound += diagonal_bound(chain(term.affine.parts[0], Scale(term.steepest**0.5, term.affine.shape)))
+    np.maximum(metric, max(function.rho for function in problem.functions), out=metric)
     x, before, step, momentum = start.x, start.x, collapse(1 / metric), Momentum()
     while True:
         ahead = x + momentum.weight * (x - before)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, average, lowest
+from vsmodel.arrays import Array, Numbers, average
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Block
@@ -23,7 +23,10 @@ SETTLINGS = 6.0
 
 
 class StencilProx(Proximable):
-    """Each prox goes on from the last one's multipliers, and becomes exact as its argument settles."""
+    """Each prox goes on from the last one's multipliers, and becomes exact as its argument settles.
+
+    Steps must be below 1 / rho.
+    """
 
     separable = is_inexact = True
 
@@ -61,7 +64,7 @@ class StencilProx(Proximable):
         for _ in range(2):
             self.wavefront.run_once(1, np.append(sigmas, self.least[0]))
         steps = np.append(sigmas, max(sigmas @ self.gains, self.least[0]))
-        relaxations = np.full(2 * self.iterations, RELAXATION if lowest(curvature) > self.rho else 1.0)
+        relaxations = np.full(2 * self.iterations, RELAXATION)
         relaxations[0] = relaxations[-1] = 1.0
         leg = 2 * math.ceil(LEG_WORK / self.wavefront.work)
         for first in range(0, relaxations.size, leg):
