@@ -58,7 +58,7 @@ def time_tuned(run, settings, objective, goal):
 
         def watch(u, seen=seen):
             seen.append(None)
-            if len(seen) % 5 == 0 and objective(u.reshape(CLEAN.shape)) <= goal:
+            if len(seen) % 5 == 0 and objective(u) <= goal:
                 raise Reached
 
         try:
@@ -94,7 +94,7 @@ def pyproximal_run(lam, start, fit=None, blur=None):
             tau,
             1 / (squared_norm * tau),
             niter=count,
-            callback=callback,
+            callback=callback and (lambda u: callback(u.reshape(CLEAN.shape))),
         )
 
     return run

@@ -8,6 +8,7 @@ import warnings
 
 import growth
 import imaging
+import inverse_problems
 import mri
 import others
 import paper_methods
@@ -33,10 +34,12 @@ JOBS = {
             structures.ratings,
         ),
         *(imaging.denoise, imaging.deblur, imaging.inpaint, imaging.mcp_tv),
+        *(inverse_problems.ct, inverse_problems.blind),
         *(stencils.tgv, stencils.anisotropic),
         *(mri.sense_tv, mri.sense_wavelets),
         *(paper_methods.vsapg, paper_methods.palm),
         *(others.nmf, others.penalty, others.process, stencils.certified, growth.growth),
+        *(inverse_problems.whole_solves, inverse_problems.volume),
     )
 }
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 from sklearn.datasets import load_diabetes
 
@@ -104,8 +104,22 @@ def mri_scan() -> None:
     np.savez_compressed(HERE / "mri.npz", **arrays, truth=head.astype(np.float32))
 
 
+def page() -> None:
+    sheet = Image.new("L", (128, 96), 255)
+    pen = ImageDraw.Draw(sheet)
+    pen.fontmode = "1"
+    words = "Neither the\npage nor the\nblur is known\n0123456789"
+    pen.multiline_text((8, 4), words, font=ImageFont.load_default(18), fill=0, spacing=4)
+    sheet.save(HERE / "page.png", optimize=True)
+
+
+def phantom() -> None:
+    pixels = np.rint(255 * data.shepp_logan_phantom()[2::4, 2::4]).astype(np.uint8)
+    Image.fromarray(pixels).save(HERE / "phantom_100.png", optimize=True)
+
+
 def main() -> None:
-    for write in (sparse_signal, diabetes, steps, oscillation, mixtures, houses, mri_scan):
+    for write in (sparse_signal, diabetes, steps, oscillation, mixtures, houses, mri_scan, page, phantom):
         write()
     Image.fromarray(data.camera()).save(HERE / "camera.png", optimize=True)
     for name, pixels in {

@@ -1,10 +1,11 @@
-"""Solves the gallery's models and draws the pictures of docs/gallery.md. Needs the `plot` extra."""
+"""Solves the gallery's models and draws the pictures of docs/gallery.md. Needs the `dev` extra."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from skimage.transform import iradon
 
 import vsmodel
 
@@ -62,17 +63,27 @@ def spectra() -> None:
     save(figure, "sparse_nmf.png")
 
 
-def mri() -> None:
-    truth, zero_filled, mcp = solve("gallery/mri", "truth", "abs(zero_filled)", "abs(u)")
-    (l1,) = solve("gallery/mri", "abs(u)", lam=0.003, gamma=1e9)
+def with_errors(name: str, truth: np.ndarray, images: dict[str, np.ndarray]) -> None:
     figure = Figure((8.2, 5.7), layout="constrained")
-    images = {"Zero-filled": zero_filled, "l1": l1, "MCP": mcp}
     for (above, below), (title, image) in zip(figure.subplots(2, 3).T, images.items(), strict=True):
         for panel, shown, text in ((above, image, title), (below, 20 * abs(image - truth), "Error × 20")):
             panel.imshow(shown, cmap="gray", vmin=0, vmax=1)
             panel.set_title(text)
             panel.set_axis_off()
-    save(figure, "mri.jpg")
+    save(figure, name)
+
+
+def mri() -> None:
+    truth, zero_filled, mcp = solve("gallery/mri", "truth", "abs(zero_filled)", "abs(u)")
+    (l1,) = solve("gallery/mri", "abs(u)", lam=0.003, gamma=1e9)
+    with_errors("mri.jpg", truth, {"Zero-filled": zero_filled, "l1": l1, "MCP": mcp})
+
+
+def tomography() -> None:
+    truth, sinogram, angles, mcp = solve("gallery/tomography", "clean", "sinogram", "angles", "u")
+    (l1,) = solve("gallery/tomography", "u", lam=0.03, gamma=1e9)
+    classical = iradon(sinogram, angles, len(truth), circle=False)
+    with_errors("tomography.jpg", truth, {"Filtered back-projection": classical, "l1": l1, "MCP": mcp})
 
 
 def main() -> None:
@@ -86,6 +97,9 @@ def main() -> None:
     line_through(*solve("gallery/curve_fitting", "t", "y", "curve"), "curve_fitting.png")
     spectra()
     mri()
+    tomography()
+    blind = {"Blurred": "blurred", "Page found": "u", "Blur found": "k / max(k)"}
+    side_by_side("gallery/blind_deconvolution", blind, height=2.4)
 
 
 if __name__ == "__main__":

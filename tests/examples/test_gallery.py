@@ -81,6 +81,20 @@ def test_deblurring_beats_a_wiener_filter(solved, examples):
     assert psnr(clean, u) > max(psnr(clean, image) for image in filtered)
 
 
+def test_tomography_with_mcp_beats_l1(examples):
+    clean, path = picture(examples, "phantom_100.png"), examples / "gallery" / "tomography.vsm"
+    mcp, l1 = (vsmodel.solve(path, params=params, tol=1e-2) for params in ({}, {"lam": 0.03, "gamma": 1e9}))
+    assert mcp.status == l1.status == "converged"
+    assert psnr(clean, mcp["u"]) > psnr(clean, l1["u"]) + 6 > 38
+
+
+def test_blind_deconvolution_finds_every_pixel_up_to_a_shift(solved, examples):
+    clean, result = picture(examples, "page.png"), solved("gallery/blind_deconvolution")
+    shifted = (np.roll(result["u"] > 0.5, (i, j), (0, 1)) for i in range(-3, 4) for j in range(-3, 4))
+    assert any(np.array_equal(page[3:-3, 3:-3], clean[3:-3, 3:-3]) for page in shifted)
+    assert np.sort(result["k"], None)[-11:] == pytest.approx(np.full(11, 1 / 11), abs=0.005)
+
+
 def test_inpainting_keeps_the_known_pixels_with_least_variation(solved, examples):
     clean = picture(examples, "astronaut_256.png")[:128, 48:176]
     known = rand(0, 128, 128) < 0.5

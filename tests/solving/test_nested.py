@@ -8,7 +8,9 @@ import scipy.signal
 import skimage.transform
 
 import vsmodel
+from vsmodel.solvers.auto.convolution_sweeps import CONVOLUTION_SWEEPS
 from vsmodel.solvers.auto.primal_dual.nested import NESTED
+from vsmodel.solvers.certificate.residual import certify
 from vsmodel.solvers.protocol import Iterate, Run
 
 SQUARE = np.pad(np.ones((8, 9)), ((6, 6), (5, 8)))
@@ -62,3 +64,26 @@ def test_a_convolutional_dictionary_is_stationary_by_hand(method, rng):
     assert result.status == "converged" and result.objective < 0.45 * y @ y
     assert np.sign(moved) * np.maximum(np.abs(moved) - 0.3, 0) == pytest.approx(z, abs=1e-3)
     assert turned / np.linalg.norm(turned, axis=1, keepdims=True) == pytest.approx(d, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("image", "kernel", "fit"),
+    [
+        ("6, 5", "2, 3", 'sum_squares(conv(u, k, "periodic") - f)'),
+        ("6, 5", "3", 'sum(w * (f - 2 * conv(u, k, "reflect"))^2) + sum(k) + sum(cos(u)) / 3'),
+        ("7, 7", "2, 3", 'sum_squares((w > 1.3) * (conv(u, k, mode = "valid") - f))'),
+        ("2, 6, 5", "2, 2, 2", 'sum_squares(sum(conv(u, k, "periodic", axes = [1, 2]), 0) - f)'),
+        ("4", "6, 2", 'sum_squares(conv(u, k, mode = "full", axes = 1) - f)'),
+        ("3, 6, 5", "2, 2", "sum_squares(sum(conv(u, k, axes = [1, 2]), 0) - f)"),
+    ],
+)
+def test_sweeps_on_spectra_end_where_the_tape_sees_no_force(image, kernel, fit, rng):
+    text = (
+        f"data f\ndata w\nvar k[{kernel}]\nvar u[{image}]\nminimize {fit} + sum_squares(u) + sum_squares(k)"
+    )
+    data = {"f": 3 * rng.random((6, 5)), "w": rng.uniform(1, 2, (6, 5))}
+    problem = vsmodel.compile(text, data)._compiled.problem
+    assert CONVOLUTION_SWEEPS.cost(problem, True)
+    points = CONVOLUTION_SWEEPS.iterate(problem, Iterate(rng.random(problem.size), []), Run(0.0))
+    *_, last = islice(points, 500)
+    assert last.x.any() and certify(problem, last.x, []).residual < 1e-6

@@ -51,9 +51,9 @@ INSIDE = [
     "var u like bands\nminimize sum_squares(conv(u, cube) - bands) + tv(u)",
     "var u[11, 7, 6]\nminimize sum_squares(u - f[:, :, None])"
     " + sum(norms(grad(u, axes = [0, 1]), axis = [0, 3]))",
+    "var u like labels\nminimize sum(labels * u) + tv(u, axes = [1, 2])\nsubject to u >= 0, sum(u, 0) == 1",
 ]
 PARTLY = [
-    "var u like labels\nminimize sum(labels * u) + tv(u, axes = [1, 2])\nsubject to u >= 0, sum(u, 0) == 1",
     FIT + "sum(softplus(3 * diff(u))) + sum(log1p(u^2)) + tv(u)",
     "var u like f\nminimize sum_squares(A @ u - 1) + tv(u) + norm1(dct(u))",
     "var u like f\nminimize tv(u) + norm1(u[::2] - f[::2])\nsubject to norm2(diff(u) - 0.1) <= 0.3",

@@ -54,3 +54,25 @@ def smear(
             add_four(address(images, at + 4), b, own)
             add_four(address(images, at + 4 * width), c, own)
             add_four(address(images, at + 4 * width + 4), d, own)
+
+
+def interleave(images: Any, square: Any) -> None:
+    """Lays the square's four quarter turns side by side."""
+    last = len(square) - 1
+    for i in range(last + 1):
+        for j in range(last + 1):
+            at = 4 * (i * (last + 1) + j)
+            images[at], images[at + 1] = square[i, j], square[last - j, i]
+            images[at + 2], images[at + 3] = square[last - i, last - j], square[j, last - i]
+
+
+def add_turns(images: Any, square: Any) -> None:
+    """The adjoint of that, onto zeros."""
+    last = len(square) - 1
+    for i in range(last + 1):
+        for j in range(last + 1):
+            at = 4 * (i * (last + 1) + j)
+            square[i, j] += images[at]
+            square[last - j, i] += images[at + 1]
+            square[last - i, last - j] += images[at + 2]
+            square[j, last - i] += images[at + 3]

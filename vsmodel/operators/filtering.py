@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Shape, Sparse
+from vsmodel.arrays import Array, Shape, Sparse, inner
 from vsmodel.kernels.threads import available_cores
 
 BOUNDARIES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
@@ -96,25 +96,24 @@ class Filtering:
         return padded
 
     @cached_property
-    def _is_circular(self) -> bool:
+    def is_circular(self) -> bool:
         """Whether the transform's own wrapping is the boundary rule."""
         fits = all(self.windows[axis] <= self.image_shape[axis] for axis in self.axes)
         return self.boundary == "periodic" and self.mode == "same" and fits
 
     @property
-    def _is_padded(self) -> bool:
-        return self.boundary != "zero" and not self._is_circular
+    def is_padded(self) -> bool:
+        return self.boundary != "zero" and not self.is_circular
 
     @cached_property
     def lengths(self) -> list[int]:
         """Of the transforms. With zeros beyond the image, both margins can wrap into the same ones."""
         import scipy.fft
 
-        if self._is_circular:
+        if self.is_circular:
             return [self.image_shape[axis] for axis in self.axes]
         needed = (
-            self.padded_shape[axis] - (0 if self._is_padded else min(self.margins[axis]))
-            for axis in self.axes
+            self.padded_shape[axis] - (0 if self.is_padded else min(self.margins[axis])) for axis in self.axes
         )
         pairs = zip(needed, self.axes, strict=True)
         return [scipy.fft.next_fast_len(max(n, self.windows[axis]), real=True) for n, axis in pairs]
@@ -122,7 +121,7 @@ class Filtering:
     @cached_property
     def _kernel_places(self) -> list[Array]:
         """Along each axis: where the kernel lies, so that the output starts at the transform's origin."""
-        starts = (self.windows[a] - 1 - (0 if self._is_padded else self.margins[a][0]) for a in self.axes)
+        starts = (self.windows[a] - 1 - (0 if self.is_padded else self.margins[a][0]) for a in self.axes)
         return [
             (np.arange(self.windows[axis]) - start) % length
             for axis, start, length in zip(self.axes, starts, self.lengths, strict=True)
@@ -136,7 +135,7 @@ class Filtering:
         import scipy.fft
 
         if which != KERNEL:
-            values = self.pad(values) if which == IMAGE and self._is_padded else values
+            values = self.pad(values) if which == IMAGE and self.is_padded else values
             return scipy.fft.rfftn(values, self.lengths, self.axes, workers=self._workers)
         # Axis by axis, so that rows of zeros are never transformed.
         for k in reversed(range(len(self.axes))):
@@ -147,21 +146,45 @@ class Filtering:
             values = transform(placed, axis=axis, overwrite_x=True, workers=self._workers)
         return values
 
+    def product(self, which: int, first: Array, second: Array) -> Array:
+        """The spectrum of the output, or of the adjoint in the image or the kernel, from the other two."""
+        product = first * second if which == OUTPUT else first.conj() * second
+        gone = tuple(
+            a for a, n in enumerate(self.shapes[which]) if a not in self.axes and n < product.shape[a]
+        )
+        return product.sum(gone, keepdims=True) if gone else product
+
+    def energy(self, spectrum: Array) -> float:
+        """The sum of the squares of the array that it stands for, over the transform's whole length."""
+        parts, last = np.ascontiguousarray(spectrum).view(float), self.axes[-1]
+        # A real transform keeps one of each pair of frequencies. Those at its ends may be their own partners.
+        ends = spectrum.take([0] if self.lengths[-1] % 2 else [0, -1], last)
+        return (2 * inner(parts, parts) - float(np.sum(np.abs(ends) ** 2))) / math.prod(self.lengths)
+
+    def largest_gain(self, which: int, other: Array) -> float:
+        """On the energy of the image's or the kernel's spectrum, given the other's."""
+        mixed = tuple(
+            a for a, n in enumerate(self.shapes[which]) if a in self.summed or (n == 1 and a not in self.axes)
+        )
+        powers = other.real**2 + other.imag**2
+        repeats = math.prod(self._unsummed_shape[a] // other.shape[a] for a in self.summed)
+        return repeats * float(np.max(powers.sum(mixed) if mixed else powers))
+
     def result(self, which: int, first: Array, second: Array) -> Array:
-        """The output, or the adjoint in the image or the kernel, from the other two spectra, in order."""
+        """The array whose spectrum is that `product`. The two spectra come in order."""
         import scipy.fft
 
-        shape = self.shapes[which]
-        product = first * second if which == OUTPUT else first.conj() * second
-        if gone := tuple(a for a, n in enumerate(shape) if a not in self.axes and n < product.shape[a]):
-            product = product.sum(gone, keepdims=True)
-        shape = self.padded_shape if which == IMAGE and self._is_padded else shape
+        shape, product = self.shapes[which], self.product(which, first, second)
+        shape = self.padded_shape if which == IMAGE and self.is_padded else shape
         for k, axis in enumerate(self.axes):
             transform = scipy.fft.ifft if k < len(self.axes) - 1 else scipy.fft.irfft
             kept = self._kernel_places[k] if which == KERNEL else slice(shape[axis])
             product = transform(product, self.lengths[k], axis, overwrite_x=True, workers=self._workers)
             product = product[(*[slice(None)] * axis, kept)]
-        return self.fold(product) if which == IMAGE and self._is_padded else product
+        if product.shape != shape:
+            # The other two have length one along an axis of the sum.
+            product = np.array(np.broadcast_to(product, shape))
+        return self.fold(product) if which == IMAGE and self.is_padded else product
 
     def matrix(self, source: int, target: int, values: Array) -> Sparse:
         """Of the map between two of the arrays, when the third has these values."""

@@ -32,7 +32,7 @@ ENTRIES_PER_SAMPLE = 4
 # Samples that repay a thread, and those after which Ctrl-C gets a turn.
 SAMPLES_PER_THREAD, SAMPLES_PER_LEG = 100_000, 50_000_000
 # The adjoint fills bands of so many rows, which stay in the cache. Their edges fix the order of its sums.
-BAND = 32
+BAND = 16
 
 
 def detector_count(shape: Shape) -> int:
@@ -74,21 +74,16 @@ class Radon(Operator):
     def adjoint(self, y: Array) -> Array:
         return self._by_slice("smear", self._smear, y, self.in_shape)
 
-    def _buffers(self, name: str) -> tuple[Array, list[Array], Callable[..., None]]:
+    def _buffers(self, name: str) -> tuple[Array, Array, Callable[..., None]]:
         """Zeros for the rays' sums and for the image's turns, and the kernel that runs on them."""
         sums, images = aligned_zeros(8 * len(self._rays)), aligned_zeros(4 * self._width**2)
-        lanes = images.reshape(self._width, self._width, 4)
-        views = lanes[..., 0], lanes[:, ::-1, 1].T, lanes[::-1, ::-1, 2], lanes[::-1, :, 3].T
-        turns = [view[self._inside] for view in views]
-        run = partial(
-            kernel(ray_loops).run, name, 10 * self._samples, sums, images, self._width, self._bits, self._rays
-        )
-        return sums, turns, run
+        tables = self._width, self._bits, self._rays
+        return sums, images, partial(kernel(ray_loops).run, name, 10 * self._samples, sums, images, *tables)
 
     def _project(self, crew: Crew, image: Array) -> Array:
-        sums, turns, run = self._buffers("project")
-        for turn in turns:
-            turn[...] = image
+        (sums, images, run), square = self._buffers("project"), np.zeros((self._width, self._width))
+        square[self._inside] = image
+        kernel(ray_loops).run("interleave", square.size, images, square)
         for first, last in self._legs:
             count = 4 * crew.size
             edges = [first + (last - first) * k // count for k in range(count + 1)]
@@ -98,13 +93,14 @@ class Radon(Operator):
         return np.bincount(self._cells, totals, size).reshape(self.out_shape[-2:])
 
     def _smear(self, crew: Crew, sinogram: Array) -> Array:
-        sums, turns, run = self._buffers("smear")
+        (sums, images, run), square = self._buffers("smear"), np.zeros((self._width, self._width))
         sums += np.bincount(self._sums, np.ravel(sinogram)[self._cells], sums.size)
         # Neighbouring bands share a row, so the even ones go first.
         for leg in self._legs:
             for tops in (range(0, self._width, 2 * BAND), range(BAND, self._width, 2 * BAND)):
                 crew.each(lambda k: run(*leg, tops[k], tops[k] + BAND), len(tops))  # noqa: B023
-        return (turns[0] + turns[2]) + (turns[1] + turns[3])
+        kernel(ray_loops).run("add_turns", square.size, images, square)
+        return square[self._inside]
 
     def bound_norm(self) -> float:
         """No entry is negative, so no eigenvalue of AᵀA exceeds its largest gain on a positive image."""

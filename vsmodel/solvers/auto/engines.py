@@ -3,6 +3,7 @@
 from vsmodel.solvers.auto.barrier.engine import BARRIER
 from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.auto.conic.interior_point import FEASIBILITY, INTERIOR_POINT
+from vsmodel.solvers.auto.convolution_sweeps import CONVOLUTION_SWEEPS
 from vsmodel.solvers.auto.dual_ascent import DUAL_ASCENT
 from vsmodel.solvers.auto.factors.engine import FACTOR_SWEEPS
 from vsmodel.solvers.auto.gram_steps.engine import GRAM_STEPS
@@ -29,6 +30,7 @@ ENGINES = (
     GRAM_STEPS,
     FUSED,
     BARRIER,
+    CONVOLUTION_SWEEPS,
     NESTED,
     INTERIOR_POINT,
     NEWTON,

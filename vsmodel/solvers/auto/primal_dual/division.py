@@ -6,10 +6,12 @@ import math
 from typing import NamedTuple
 
 from vsmodel.arrays import Shape, highest
+from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.stencil import NotAStencil, Stencil, add_stencils
-from vsmodel.problem.problem import Problem
+from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
 
 # An axis up to the first length always numbers channels, and one up to the second if that fits more terms.
@@ -24,7 +26,7 @@ class Split(NamedTuple):
     function: Proximable
     affine: Affine
     stencil: Stencil | None = None
-    # What it stands for, if not a composite term: a smooth one, or the direct term of a block.
+    # What it stands for, if not a composite term: a smooth one, or some of the direct term of a block.
     smooth: SmoothTerm | None = None
     block: int | None = None
 
@@ -35,6 +37,8 @@ class Division(NamedTuple):
     axes: list[tuple[int, ...]]
     # The composite terms come first, in their order.
     splits: list[Split]
+    # What the primal prox takes of each block's direct term.
+    directs: list[Separable]
 
     @property
     def inside(self) -> list[Stencil]:
@@ -60,7 +64,7 @@ def _best_division(problem: Problem) -> Division | None:
         division = _on_grid(problem, splits, longest)
         if division and len(division.inside) > (len(best.inside) if best else 0):
             best = division
-        if best and len(best.inside) == len(splits):
+        if best and len(best.inside) == len(best.splits):
             break
     channels = (taps for stencil in best.inside for taps in stencil.channels) if best else ()
     return best if any(len({tap.offsets for tap in taps}) > 1 for taps in channels) else None
@@ -76,14 +80,20 @@ def _splits(problem: Problem) -> list[Split]:
     for term in problem.smooth:
         if term.function and term.affine and not is_distance(term):
             splits.append(Split(term.function, term.affine, smooth=term))
-    for i, block in enumerate(problem.blocks):
-        if block.direct and not block.entrywise:
-            # As it was written, a norm of a difference from the data is a stencil's.
-            function, affine = block.direct, problem.identities[i]
-            if len(block.terms) == 1 and block.terms[0].function.along_axes:
-                function, affine = block.terms[0].function, block.terms[0].affine
-            splits.append(Split(function, affine, block=i))
     return splits
+
+
+def _as_written(block: Block, i: int) -> tuple[Separable, list[Split]]:
+    """A direct term's entrywise part, and the others: a simplex is its bounds and a sum over channels."""
+    direct, splits = Separable(), []
+    for term in block.terms:
+        own = calculus.through(term.function, term.affine.parts[i], term.affine.offset)
+        total = own and own.entrywise and calculus.added(direct, own)
+        if total and total.entrywise:
+            direct = total.entrywise
+        else:
+            splits.append(Split(term.function, term.affine, block=i))
+    return direct, splits
 
 
 def _on_grid(problem: Problem, splits: list[Split], longest_channel: int) -> Division | None:
@@ -99,7 +109,16 @@ def _on_grid(problem: Problem, splits: list[Split], longest_channel: int) -> Div
     order = [*(axis for axis in range(len(grid)) if axis != last), last]
     axes = [tuple(own[axis] for axis in order) for own in axes]
     found = [split._replace(stencil=_stencil(split, shapes, axes)) for split in splits]
-    return Division(tuple(grid[axis] for axis in order), axes, found)
+    directs = [block.entrywise or Separable() for block in problem.blocks]
+    for i, block in enumerate(problem.blocks):
+        if block.direct and not block.entrywise:
+            direct, parts = _as_written(block, i)
+            parts = [split._replace(stencil=_stencil(split, shapes, axes)) for split in parts]
+            if parts and all(split.stencil for split in parts):
+                directs[i], found = direct, found + parts
+            else:
+                found.append(Split(block.direct, problem.identities[i], block=i))
+    return Division(tuple(grid[axis] for axis in order), axes, found, directs)
 
 
 def _stencil(split: Split, shapes: list[Shape], axes: list[tuple[int, ...]]) -> Stencil | None:

@@ -7,8 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, collapse, lowest, ratio, rms, spread, weighted_squares
-from vsmodel.atoms.separable import Separable
+from vsmodel.arrays import (
+    Array,
+    Numbers,
+    Shape,
+    add_up,
+    collapse,
+    lowest,
+    ratio,
+    rms,
+    spread,
+    weighted_squares,
+)
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.problem.tape import SmoothTerm
@@ -52,7 +62,7 @@ class FusedStep(Step):
         division = divide(problem)
         assert division is not None
         self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
-        self.directs = [block.entrywise or Separable() for block in problem.blocks]
+        self.directs = division.directs
         self.bounded = [term for term in problem.smooth if not term.function]
         self.bounds = [
             problem.lipschitz(blocks, blocks, [t for t in self.bounded if i in t.blocks]) for i in blocks
@@ -226,11 +236,13 @@ class FusedStep(Step):
         x = self.problem.split(self.x)
         for out, part in zip(x, self.parts, strict=True):
             out[...] = part
-        for dual, split in zip(self.duals, self.splits, strict=True):
-            if split.block is not None and (direct := self.problem.blocks[split.block].direct):
+        for i, block in enumerate(self.problem.blocks):
+            own = [dual for dual, split in zip(self.duals, self.splits, strict=True) if split.block == i]
+            if own and block.direct:
                 # Only its own prox meets a direct term exactly.
-                i, step = split.block, 1 / self.steps[len(self.duals) + split.block]
-                x[i][...] = direct.prox(x[i] + step * dual.affine.parts[i].adjoint(dual.multiplier), step)
+                force = add_up(dual.affine.parts[i].adjoint(dual.multiplier) for dual in own)
+                step = 1 / self.steps[len(self.duals) + i]
+                x[i][...] = block.direct.prox(x[i] + step * force, step)
         return self.x, [dual.multiplier for dual in self.duals[: len(self.problem.composite)]]
 
     def shortfall(self) -> Shortfall:

@@ -16,6 +16,7 @@ from vsmodel.arrays import collapse, inner
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.scales import Scales
+from vsmodel.solvers.auto.convolution_sweeps import CONVOLUTION_SWEEPS
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.primal_dual.division import Division, divide, is_distance
 from vsmodel.solvers.auto.primal_dual.engine import LOADING, kernel_work
@@ -29,9 +30,11 @@ from vsmodel.solvers.steps.momentum import Momentum
 STEPS = 1500
 # Each prox takes between so many inner iterations. They double when the residual has not fallen to this
 # share while the run grew by this factor.
-FEWEST_INNER, MOST_INNER, PROGRESS, GROWTH = 24, 400, 0.5, 1.5
-# The first steps are too long for their inner accuracy to matter.
-ROUGH_STEPS = 200
+FEWEST_INNER, MOST_INNER, PROGRESS, GROWTH = 32, 256, 0.25, 1.3
+# Without a kink, the inner iterations converge linearly.
+SMOOTH_INNER = 4
+# The first steps are too long for their inner accuracy to matter, and take fewer.
+ROUGH_STEPS, ROUGH_INNER = 200, 8
 
 
 def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Division]]:
@@ -51,16 +54,27 @@ def _outside(problem: Problem) -> Problem:
     return replace(problem, composite=[term for term in problem.composite if term not in inside])
 
 
+def _outer_engine(problem: Problem) -> Engine:
+    return CONVOLUTION_SWEEPS if CONVOLUTION_SWEEPS.cost(problem, False) else PROX_GRADIENT
+
+
+def _first_effort(problem: Problem) -> int:
+    scalars = (term.function.innermost.entrywise for term in problem.composite)
+    return SMOOTH_INNER if all(scalar and scalar.atom.smooth for scalar in scalars) else FEWEST_INNER
+
+
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not problem.composite or problem.is_convex or all(map(is_distance, problem.smooth)):
         return None
     if not (problem.is_weakly_convex and (found := problem.remembered(_stencil_terms))):
         return None
     outside = _outside(problem)
-    cost = PROX_GRADIENT.cost(outside, measured)
+    cost = _outer_engine(outside).cost(outside, measured)
     assert cost is not None
     work = sum(kernel_work(division, problem.blocks[i].size) for i, (_, division) in found.items())
-    return Cost(cost.step + FEWEST_INNER * work, cost.steps if outside.composite else STEPS, LOADING)
+    return Cost(
+        cost.step + _first_effort(problem) * work, cost.steps if outside.composite else STEPS, LOADING
+    )
 
 
 def _is_least_squares(problem: Problem) -> bool:
@@ -94,15 +108,16 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
             multipliers.update(zip(terms, prox.multipliers, strict=True))
         outer = _outside(problem).with_direct([proxes.get(i, b.direct) for i, b in enumerate(problem.blocks)])
         first = Iterate(start.x, [multipliers[term] for term in outer.composite])
-        method = _fixed_steps if _is_least_squares(outer) else PROX_GRADIENT.iterate
+        method = _fixed_steps if _is_least_squares(outer) else _outer_engine(outer).iterate
         steps = stack.enter_context(closing(method(outer, first, replace(run, warm=True))))
-        effort, count, least, least_at = FEWEST_INNER, 0, math.inf, ROUGH_STEPS
+        effort, count, least, least_at = _first_effort(problem), 0, math.inf, ROUGH_STEPS
+        certificate = None
         while True:
             for prox in proxes.values():
-                prox.iterations = effort
-            point, count = next(steps), count + 1
+                prox.iterations = effort if count >= ROUGH_STEPS else min(effort, ROUGH_INNER)
+            point, count = steps.send(certificate), count + 1
             multipliers.update(zip(outer.composite, point.multipliers, strict=True))
-            certificate = yield Iterate(point.x, list(multipliers.values()))
+            certificate = yield replace(point, multipliers=list(multipliers.values()))
             if certificate and certificate.residual < PROGRESS * least:
                 least, least_at = certificate.residual, max(count, ROUGH_STEPS)
             elif certificate and count > GROWTH * least_at:

@@ -45,8 +45,8 @@ class StencilProx(Proximable):
         halves.add_block(0, len(fields), self.direct, *parabola)
         self.wavefront, self.gains = halves.finish(), np.array(gains)
         self.rho = float(np.dot([function.rho for function in functions], [1.0, *gains]))
-        self.x, self.curvature, self.force, *self.multipliers = map(
-            halves.planes.view, [halves.points[0], *parabola, *fields]
+        self.x, self.ahead, self.curvature, self.force, *self.multipliers = map(
+            halves.planes.view, [*halves.points, *halves.aheads, *parabola, *fields]
         )
         for own, multiplier in zip(self.multipliers, multipliers, strict=True):
             own[...] = multiplier
@@ -60,9 +60,9 @@ class StencilProx(Proximable):
         np.multiply(v, -curvature, out=self.force)
         load = self.iterations / SETTLINGS * average(curvature)
         sigmas = np.maximum(load / (self.gains * len(self.gains)), 2 * self.least[1:])
-        # Two primal steps with no metric put x, and the point ahead of it, where the multipliers want it.
-        for _ in range(2):
-            self.wavefront.run_once(1, np.append(sigmas, self.least[0]))
+        # A primal step with no metric puts x where the multipliers want it.
+        self.wavefront.run_once(1, np.append(sigmas, self.least[0]))
+        self.ahead[...] = self.x
         steps = np.append(sigmas, max(sigmas @ self.gains, self.least[0]))
         relaxations = np.full(2 * self.iterations, RELAXATION)
         relaxations[0] = relaxations[-1] = 1.0
