@@ -83,10 +83,14 @@ def test_a_large_sparse_machine_in_several_calls(intercept, rng, monkeypatch):
     assert result.objective - bound <= 2 * result.gap
 
 
-def test_the_last_active_rows_are_solved_for_together(interpreted, monkeypatch):
-    terms = "30 * hinge(y * (X @ w + c))"
-    together = solve(terms)
-    monkeypatch.setattr(dual_ascent, "MOST_SOLVED_ROWS", 0)
-    one_by_one = solve(terms)
-    assert together.evidence == "optimal" and together.iterations < one_by_one.iterations / 2
-    assert together.objective == pytest.approx(one_by_one.objective, rel=2e-6)
+def test_the_last_active_rows_are_solved_for_together(interpreted, monkeypatch, rng):
+    A = rng.standard_normal((60, 12))
+    data, sweeps = {"A": A, "y": np.sign(A[:, 0] + rng.standard_normal(60))}, []
+    text = "data A\ndata y\nvar w[12]\nvar c\nminimize sum_squares(w) + 2 * hinge(y * (A @ w + c))"
+    fits, sweep = [], dual_ascent._Rows.sweep
+    monkeypatch.setattr(dual_ascent._Rows, "sweep", lambda *given: sweeps.append(len(fits)) or sweep(*given))
+    for most in (1000, 0):
+        monkeypatch.setattr(dual_ascent, "MOST_SOLVED_ROWS", most)
+        fits.append(vsmodel.solve(text, data))
+    assert fits[0].evidence == "optimal" and sweeps.count(0) < sweeps.count(1) / 2
+    assert fits[0].objective == pytest.approx(fits[1].objective, rel=2e-6)
