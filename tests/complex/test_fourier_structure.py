@@ -12,6 +12,7 @@ from vsmodel.operators.systems import gram_solver
 DATA = {"S": noise(3, 4, 6), "h": noise(4, 6), "M": noise(4, 6).real > 0, "lines": noise(4, 1).real > 0}
 DATA |= {"points": noise(9, 2).real, "w": abs(noise(3, 9)), "A": noise(5, 4)}
 CENTRED = "fftshift(fft2(ifftshift(S * u, axes = [1, 2])), axes = [1, 2])"
+STACKED = 'M * fft2(einsum("cij,tij->tcij", S, [u, 2 * u]))'
 # Each with whether it has a quick Gram product, and an exact solve by transforms.
 MAPS = {
     "M * fft2(u)": (True, True),
@@ -24,7 +25,7 @@ MAPS = {
     f"M * {CENTRED}": (True, False),
     "M * fft2(S * dct(u))": (True, False),
     "M * fft2(abs(S) * u)": (True, False),
-    'M * fft2(einsum("cij,tij->tcij", S, [u, 2 * u]))': (True, False),
+    STACKED: (True, False),
     "fftshift(fft2(ifftshift(S * u)))[1:]": (True, False),
     "nufft(u, points)": (True, False),
     "w * nufft(S * u, points)": (True, False),
@@ -74,6 +75,9 @@ def test_a_real_filter_written_with_transforms():
 def test_threads_and_slices_change_nothing(monkeypatch):
     monkeypatch.setattr("vsmodel.operators.fourier.ENTRIES_THAT_REPAY_THREADS", 0)
     monkeypatch.setattr("vsmodel.operators.complex_gram.BATCH_ENTRIES", 1)
+    monkeypatch.setattr("vsmodel.operators.complex_gram.GROUP", 2)
+    for expression in ("M * fft(u)", STACKED, "w * nufft(S * u, points)", "M * fft2(abs(S) * u)"):
+        check(operator_of(expression, ""), True, False)
     operator, images = operator_of(f"(real(S) > 0) * {CENTRED}", "complex"), []
     check(operator, True, False)
     for threads in "12":

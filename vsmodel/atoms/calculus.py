@@ -91,8 +91,13 @@ class Rotated(Proximable):
 
     def prox(self, v: Array, step: Numbers) -> Array:
         rotated = self.rotation.apply(v)
-        nearest = self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2)
-        back = self.rotation.adjoint((nearest - self.shift) / self.scale)
+        if self.scale == 1 and is_number(self.shift, 0):
+            nearest = self.inner.prox(rotated, step)
+        else:
+            nearest = (
+                self.inner.prox(self.scale * rotated + self.shift, step * self.scale**2) - self.shift
+            ) / self.scale
+        back = self.rotation.adjoint(nearest)
         return back if rotated.size >= v.size else (v - self.rotation.adjoint(rotated)) + back
 
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:

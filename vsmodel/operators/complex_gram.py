@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, as_pair, compact, spread, squared_modulus
+from vsmodel.arrays import Array, Numbers, Shape, compact, spread, squared_modulus
 from vsmodel.kernels.threads import share
 from vsmodel.operators.algebra import Chain
 from vsmodel.operators.base import Operator
@@ -16,6 +18,8 @@ from vsmodel.operators.selection import Broadcast
 
 # Slices are filtered together up to this many entries, which stay in the processor's cache.
 BATCH_ENTRIES = 1 << 16
+# A thread adds up so many slices before it hands them on.
+GROUP = 4
 
 
 def _around_transform(
@@ -97,40 +101,58 @@ class _SlicedGram:
 
     def __init__(self, gains: Array, circulant: Circulant, shape: Shape, real_in: bool) -> None:
         self.real_in, self.is_real = real_in, real_in and not np.iscomplexobj(gains)
-        self.copies = Broadcast(shape, gains.shape)
+        self.shape = shape
         # Scaled to one, since the data's units may be beyond the range of single precision.
-        gain, height = (float(np.max(np.abs(values))) or 1.0 for values in (gains, circulant.spectrum))
+        gain, height = (float(np.abs(values).max()) or 1.0 for values in (gains, circulant.spectrum))
         self.scale = gain**2 * height
-        self.gains = (gains / gain).astype(np.float32 if self.is_real else np.complex64)
-        self.conjugates, self.images = np.conj(self.gains), np.empty_like(self.gains)
+        self.gains = np.empty(gains.shape, np.float32 if self.is_real else np.complex64)
+        np.multiply(gains, 1 / gain, out=self.gains, casting="same_kind")
         spectra = (circulant.spectrum / height).astype(np.float32)
         count = len(gains) if 0 not in circulant.axes and gains.ndim > 1 else 1
-        step = max(1, BATCH_ENTRIES * count // gains.size)
+        # Equal slices, so that they can be added.
+        step = math.gcd(count, 1 << max(1, BATCH_ENTRIES * count // gains.size).bit_length() - 1)
+        step = count if gains.size <= BATCH_ENTRIES else step
         self.slices = [slice(k, k + step) for k in range(0, count, step)] if count > step else [slice(None)]
         self.filters = [Circulant(_rows(spectra, rows), circulant.axes) for rows in self.slices]
 
     def __call__(self, x: Array) -> Array:
         size = max(float(x.max()), -float(x.min()))
-        if not 0 < size < math.inf:
+        if not 1e-300 < size < math.inf:
             return x * size
-        z = np.empty(self.copies.in_shape, np.float32 if self.real_in else np.complex64)
+        z = np.empty(self.shape, np.float32 if self.real_in else np.complex64)
         for out, part in [(z, x)] if self.real_in else [(z.real, x[0]), (z.imag, x[1])]:
-            np.divide(part, size, out=out, casting="same_kind")
+            np.multiply(part, 1 / size, out=out, casting="same_kind")
         z = z.reshape((1,) * (self.gains.ndim - z.ndim) + z.shape)
         workers = workers_for(self.gains.size)
+        # Slices that are copies of one image are added up in groups, which threads do not change.
+        width = GROUP if len(z) < len(self.gains) else 1
+        groups = [range(k, min(k + width, len(self.slices))) for k in range(0, len(self.slices), width)]
+        sums: list[Array] = [z] * len(groups)
 
-        def filter_slices(first: int, last: int) -> None:
-            for rows, own in zip(self.slices[first:last], self.filters[first:last], strict=True):
-                out = np.multiply(self.gains[rows], _rows(z, rows), out=self.images[rows])
-                product = own.of_real if self.is_real else own.of_complex
-                np.multiply(
-                    product(out, 1 if len(self.slices) > 1 else workers), self.conjugates[rows], out=out
-                )
+        def filter_groups(first: int, last: int) -> None:
+            for g in range(first, last):
+                images = (self._conjugate_image(z, k, workers if len(groups) == 1 else 1) for k in groups[g])
+                sums[g] = reduce(iadd, images)
 
-        share(filter_slices, len(self.slices), min(workers, len(self.slices)))
-        total = self.copies.adjoint(self.images)
-        image = np.array(total.real, float) if self.real_in else as_pair(total)
-        image *= self.scale * size
+        share(filter_groups, len(groups), min(workers, len(groups)))
+        joined = reduce(iadd, sums) if width > 1 else np.concatenate(sums)
+        total = Broadcast(self.shape, joined.shape).adjoint(joined) if joined.size > z.size else joined
+        total, scale = total.reshape(self.shape), np.float64(self.scale * size)
+        image = np.empty(x.shape)
+        for out, part, factor in (
+            [(image, total.real, scale)]
+            if self.real_in
+            else zip(image, (total.real, total.imag), (scale, -scale), strict=True)
+        ):
+            np.multiply(part, factor, out=out)
+        return image
+
+    def _conjugate_image(self, z: Array, k: int, workers: int) -> Array:
+        """Conjugating this, while it is in the cache, spares an array of conjugate gains."""
+        gains, own = self.gains[self.slices[k]], self.filters[k]
+        image = (own.of_real if self.is_real else own.of_complex)(gains * _rows(z, self.slices[k]), workers)
+        np.conjugate(image, out=image)
+        image *= gains
         return image
 
 

@@ -10,6 +10,9 @@ from vsmodel.arrays import Array, Numbers, Shape, Sparse
 from vsmodel.errors import fault, import_extra, suggest
 from vsmodel.operators.base import Operator
 
+# Up to so many multiplications, a dense product ends before the other ways have checked their arguments.
+LARGEST_DENSE_LEVEL = 1 << 18
+
 
 class Cosine(Operator):
     """The type-II DCT over some axes, or else over all."""
@@ -56,7 +59,7 @@ class Wavelet(Operator):
         ]
 
     def apply(self, x: Array) -> Array:
-        out = np.zeros(self.out_shape)
+        out = (np.empty if self.orthogonal else np.zeros)(self.out_shape)
         out[tuple(map(slice, self.in_shape))] = x
         for key in self._coarse:
             for axis in self.axes:
@@ -75,7 +78,10 @@ class Wavelet(Operator):
         import pywt
 
         half = band.shape[axis] // 2
-        if axis < band.ndim - 1:
+        if band.size * 2 * half <= LARGEST_DENSE_LEVEL:
+            rows = band.swapaxes(axis, -1)
+            rows[...] = rows @ _dense_level(self.name, 2 * half, not inverse)
+        elif axis < band.ndim - 1:
             rows = band.swapaxes(0, axis)
             matrix = _level_matrix(self.name, 2 * half, inverse)
             rows[...] = (matrix @ rows.reshape(2 * half, -1)).reshape(rows.shape)
@@ -89,6 +95,11 @@ class Wavelet(Operator):
 
     def gram_spectrum(self, basis: str) -> Numbers | None:
         return 1.0
+
+
+@lru_cache(maxsize=64)
+def _dense_level(name: str, size: int, inverse: bool) -> Array:
+    return _level_matrix(name, size, inverse).toarray()
 
 
 @lru_cache(maxsize=64)

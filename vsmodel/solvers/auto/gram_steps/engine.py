@@ -34,8 +34,8 @@ REFRESH = 1e-4
 # A certificate costs many steps. One is made once the move, relative to x, foretells this share of `tol`, or
 # else when the steps have grown by this factor, from so many on.
 AIM, GROWTH, FIRST_CHECK = 0.7, 1.5, 100
-# The prox is too rough if the error stays above this share of the last, and the objective falls by less than
-# the composite terms' slack.
+# The steps are too rough if the error stays above this share of the last, and the objective falls by less
+# than the composite terms' slack.
 PROGRESS = 0.5
 
 Product = Callable[[Array], Array]
@@ -56,9 +56,8 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
         return None
     if (problem.composite and not problem.is_weakly_convex) or not problem.remembered(_grams):
         return None
-    if not problem.composite and len(frozenset().union(*(t.blocks for t in problem.smooth))) < len(
-        problem.blocks
-    ):
+    fitted = {i for term in problem.smooth for i in term.blocks}
+    if not problem.composite and len(fitted) < len(problem.blocks):
         return None
     # Where one transform diagonalises all terms, prox-gradient divides by their spectrum and is done.
     terms = [(t.steepest, part) for t in problem.smooth if t.affine for part in t.affine.parts.values()]
@@ -87,6 +86,9 @@ class _Steps:
         # Between steps, the gradient is that before the last move.
         self.x, self.move = start.x.copy(), np.zeros(problem.size)
         self.gradient, self.longest = problem.smooth_gradient(self.x)[1], 0.0
+        # The last prox-gradient step backwards, and that step's product with the gradient's change by
+        # momentum.
+        self.back, self.lead = np.zeros(problem.size), 0.0
         self.curvatures = _curvatures(problem)
         self.prox, self.run = DirectProx(problem, self.curvatures), run
         self.prox.multipliers = start.multipliers
@@ -133,15 +135,17 @@ class _Steps:
         if length < REFRESH**2 * self.longest:
             self.gradient, self.longest = self.problem.smooth_gradient(self.x)[1], 0.0
         # In place, because on an image each new array costs as much as the arithmetic.
-        ahead, slope = self.move, change
-        for moved, origin in ((ahead, self.x), (slope, self.gradient)):
-            moved *= weight
-            moved += origin
-        reached = self.prox(ahead, slope)
+        ahead = self.move
+        ahead *= weight
+        ahead += self.x
+        self.prox.adapt(self.back, -inner(self.back, change) - self.lead)
+        change *= weight
+        reached = self.prox(ahead, change + self.gradient)
         self.x, self.move = reached, reached - self.x
-        ahead -= reached
-        self.momentum.advance(inner(ahead, self.move))
-        return math.sqrt(inner(ahead, ahead) / (inner(reached, reached) or 1.0))
+        self.back = np.subtract(ahead, reached, out=ahead)
+        self.lead = -inner(self.back, change)
+        self.momentum.advance(inner(self.back, self.move))
+        return math.sqrt(inner(self.back, self.back) / (inner(reached, reached) or 1.0)) * self.prox.share
 
     def _hessian_times(self, direction: Array) -> Array:
         product = np.zeros(direction.size)

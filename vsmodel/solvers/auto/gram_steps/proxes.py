@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, inner, ratio
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
@@ -22,6 +22,8 @@ KERNEL_ITERATIONS, OTHER_ITERATIONS, MOST_DOUBLINGS = 18, 3, 4
 # Longer dual steps spread news further, and leave the primal ones shorter. x settles in so many iterations
 # for each multiple of the curvature that the dual steps take up.
 SETTLING = 6
+# A step may take this share of the last one's curvature, down to this share of the bound.
+RELAXED, LEAST_SHARE = 0.7, 0.25
 
 
 class DirectProx:
@@ -30,6 +32,17 @@ class DirectProx:
     def __init__(self, problem: Problem, curvatures: list[float]) -> None:
         self.problem, self.curvatures = problem, curvatures
         self.multipliers: list[Array] = []
+        # The share of the curvatures that is in use. A longer step could take a nonconvex prox to another
+        # basin.
+        self.share = 1.0
+        self.least_share = LEAST_SHARE if problem.is_convex and not problem.composite else 1.0
+
+    def adapt(self, step: Array, bend: float) -> None:
+        """Follows the curvature that the last step met, `bend` being stepᵀ H step. No step is taken twice."""
+        if self.least_share < 1:
+            parts = zip(self.curvatures, self.problem.split(step), strict=True)
+            met = float(ratio(bend, sum(own * inner(part, part) for own, part in parts), 1.0))
+            self.share = min(max(RELAXED * self.share, met, self.least_share), 1.0)
 
     def __call__(self, x: Array, gradient: Array) -> Array:
         """The result takes the place of `gradient`."""
@@ -37,7 +50,7 @@ class DirectProx:
         for block, own, out, curvature in zip(
             self.problem.blocks, split(x), split(gradient), self.curvatures, strict=True
         ):
-            step = 1 / (curvature or 1.0)
+            step = 1 / (self.share * curvature or 1.0)
             out *= -step
             out += own
             if block.direct:
@@ -45,7 +58,8 @@ class DirectProx:
         return gradient
 
     def sharpen(self) -> None:
-        """Makes it more exact, at more cost."""
+        """Makes the steps surer, at more cost."""
+        self.share = self.least_share = 1.0
 
     def close(self) -> None:
         pass
