@@ -6,7 +6,11 @@ import skimage.transform
 
 import vsmodel
 from vsmodel.operators import radon
+from vsmodel.operators.base import Operator
 from vsmodel.operators.radon import Radon
+from vsmodel.solvers.auto.primal_dual.division import divide
+from vsmodel.solvers.auto.primal_dual.engine import FUSED
+from vsmodel.solvers.protocol import Iterate, Run
 
 ANGLES = np.array([0, 1e-13, 3, 44.2, 45, 89.9999999, 90, 93, 135, 180, 271.3, -1e-14, -45, 725, 3])
 
@@ -41,3 +45,19 @@ def test_explain_warnings_and_faults():
     for call, message in ("u[0], angles", "needs an image"), ("u, u[0]", "constant"), ("u, eye(2)", "vector"):
         with pytest.raises(vsmodel.ModelError, match=message):
             vsmodel.compile(head + f"sum_squares(radon({call}))", {"angles": ANGLES})
+
+
+def test_the_ramp_filter_changes_the_steps_and_not_the_answer(monkeypatch, rng):
+    square = np.pad(np.ones((9, 8)), ((6, 9), (5, 9)))
+    sinogram = skimage.transform.radon(square, ANGLES, circle=False)
+    data = {"angles": ANGLES, "s": sinogram + 0.1 * rng.standard_normal(sinogram.shape)}
+    text = "data angles\ndata s\nvar u[24, 22]\nminimize sum_squares(s - 2 * radon(u, angles)) + tv(u)"
+    problem = vsmodel.compile(text, data)._compiled.problem
+    (_, split) = divide(problem).splits
+    operator, u = split.affine.parts[0], rng.random(square.shape)
+    assert split.function.value(split.affine([u])) == pytest.approx(problem.smooth_value(u.ravel()))
+    assert 1 <= operator.rough_norm() / np.linalg.norm(Operator.matrix(operator), 2) <= 1.06
+    start = Iterate(np.zeros(u.size), [0.0])
+    last = next(point for point in FUSED.iterate(problem, start, Run(1e-6, stride=100)) if point.check)
+    monkeypatch.setattr(Radon, "flattening", Operator.flattening)
+    assert problem.objective(last.x) == pytest.approx(vsmodel.solve(text, data, tol=1e-5).objective, rel=2e-5)

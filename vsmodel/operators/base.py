@@ -26,6 +26,7 @@ from vsmodel.operators.stencil import NotAStencil, Stencil
 
 EXACT_NORM_SIZE = 300
 PROBES = 16
+ROUGH_MARGIN = 1.05
 
 
 class Slicewise(NamedTuple):
@@ -121,14 +122,18 @@ class Operator:
         # Lanczos approaches the norm from below, so its converged value gets a margin.
         return 1.01 * math.sqrt(self._largest_gram_eigenvalue())
 
-    def _largest_gram_eigenvalue(self) -> float:
+    def rough_norm(self) -> float:
+        """From a few Lanczos steps and a margin. They suffice where many singular values lie near the top."""
+        return ROUGH_MARGIN * math.sqrt(self._largest_gram_eigenvalue(most=10))
+
+    def _largest_gram_eigenvalue(self, most: int = 200) -> float:
         vector = np.random.default_rng(0).standard_normal(self.in_shape)
         vector /= np.linalg.norm(vector)
         previous, coupling, largest = 0.0 * vector, 0.0, 0.0
         diagonal: list[float] = []
         beside: list[float] = []
         gram = self.rough_gram(1.0)
-        for count in range(1, 201):
+        for count in range(1, most + 1):
             image = gram(vector) if gram else self.adjoint(self.apply(vector))
             diagonal.append(float(np.vdot(vector, image)))
             image = image - diagonal[-1] * vector - coupling * previous
@@ -177,6 +182,10 @@ class Operator:
 
     def slicewise(self, axis: int) -> Slicewise | None:
         """The operator as a map of slices, if its output is a matrix that it mixes along `axis` only."""
+        return None
+
+    def flattening(self) -> tuple[Operator, Array] | None:
+        """An orthogonal transform of its output, and gains after that which even out its singular values."""
         return None
 
     def rough_adjoint(self, y: Array) -> Array:

@@ -20,6 +20,7 @@ from vsmodel.kernels import ray_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.operators.base import Operator
+from vsmodel.operators.transforms import Cosine
 
 # Angles count as one if they agree to so many decimals.
 DECIMALS = 11
@@ -109,6 +110,13 @@ class Radon(Operator):
         image = self.adjoint(self.apply(np.ones(self.in_shape)))
         image += 1e-9 * image.max()
         return math.sqrt(np.max(self.adjoint(self.apply(image)) / image)) * (1 + 1e-12)
+
+    def flattening(self) -> tuple[Operator, Array] | None:
+        """The ramp filter. It levels off at the frequency beyond which neighbouring views share nothing."""
+        detectors, views = self.out_shape[-2:]
+        overlaps = 2 * views / max(self.in_shape[-2:]) * detectors / (math.pi * np.arange(0.5, detectors))
+        gains = overlaps.clip(1, views)[:, None] ** -0.5
+        return Cosine(self.out_shape, (len(self.out_shape) - 2,)), gains
 
     @property
     def entries(self) -> float:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
-from vsmodel.arrays import Shape, highest
+from vsmodel.arrays import Shape, highest, varies
 from vsmodel.atoms import calculus
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine
+from vsmodel.operators.algebra import Scale, chain, split_number
+from vsmodel.operators.base import Operator
 from vsmodel.operators.stencil import NotAStencil, Stencil, add_stencils
 from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -29,6 +32,8 @@ class Split(NamedTuple):
     # What it stands for, if not a composite term: a smooth one, or some of the direct term of a block.
     smooth: SmoothTerm | None = None
     block: int | None = None
+    # What was applied to the smooth term's argument, if anything.
+    flattening: Operator | None = None
 
 
 class Division(NamedTuple):
@@ -79,8 +84,20 @@ def _splits(problem: Problem) -> list[Split]:
     splits = [Split(term.function, term.affine) for term in problem.composite]
     for term in problem.smooth:
         if term.function and term.affine and not is_distance(term):
-            splits.append(Split(term.function, term.affine, smooth=term))
+            splits.append(_flattened(Split(term.function, term.affine, smooth=term)))
     return splits
+
+
+def _flattened(split: Split) -> Split:
+    """The same sum of squares behind a better conditioned operator, if that offers one."""
+    term, only = split.smooth, split.affine.only_part()
+    is_even = term is not None and term.is_square and not varies(term.weight)
+    if not (term and term.function and is_even and only and (found := split_number(only[1])[1].flattening())):
+        return split
+    (transform, gains), shape = found, split.affine.shape
+    flattening = chain(transform, Scale(gains, shape))
+    function = replace(term.function, weight=term.function.weight / gains**2)
+    return Split(function, split.affine.then(flattening), smooth=term, flattening=flattening)
 
 
 def _as_written(block: Block, i: int) -> tuple[Separable, list[Split]]:

@@ -120,7 +120,9 @@ class FusedStep(Step):
         count = len(self.problem.blocks)
         if split.stencil:
             return stencil_norms.coupling(split.stencil, grid, count, weights)
-        norms = [split.affine.parts[i].norm if i in split.affine.parts else 0.0 for i in range(count)]
+        norms = np.zeros(count)
+        for i, operator in split.affine.parts.items():
+            norms[i] = operator.rough_norm() if split.flattening else operator.norm
         return np.outer(norms, norms)
 
     def _start(self, parts: list[Array], multipliers: list[Array]) -> None:
@@ -131,7 +133,8 @@ class FusedStep(Step):
                 dual.multiplier[...] = multiplier
         for dual, split in zip(self.duals, self.splits, strict=True):
             if split.smooth:
-                slope = split.smooth.slope(split.affine(self.parts))
+                z, scalar = split.affine(self.parts), split.function.entrywise
+                slope = scalar.derivative(z) if split.flattening and scalar else split.smooth.slope(z)
                 dual.multiplier[...] = np.nan_to_num(slope, nan=0.0, posinf=0.0, neginf=0.0)
 
     def _first_steps(self, x: Array) -> None:
@@ -258,7 +261,9 @@ class FusedStep(Step):
 
     def losses(self) -> dict[SmoothTerm, Array]:
         return {
-            s.smooth: dual.multiplier for s, dual in zip(self.splits, self.duals, strict=True) if s.smooth
+            split.smooth: split.flattening.adjoint(dual.multiplier) if split.flattening else dual.multiplier
+            for split, dual in zip(self.splits, self.duals, strict=True)
+            if split.smooth
         }
 
     def close(self) -> None:
