@@ -100,6 +100,17 @@ def test_a_large_multinomial_fit_with_intercepts_is_proved_optimal(rng):
     assert pull[used] == pytest.approx(25 * W[used] / norms[used], abs=1e-3)
 
 
+@pytest.mark.parametrize("penalty", ["mcp(norms(W, axis = 1), 12, 0.1)", "mcp(W, 3, 0.05)"])
+def test_rows_that_shift_freely_under_a_level_penalty_need_no_search(penalty, interpreted, monkeypatch):
+    monkeypatch.delattr("vsmodel.solvers.certificate.evidence.Examiner._on_few_entries")
+    text = "var W[3, 3] init 1\nvar b[3]\nlet Z = X[:, :3] @ W + b\n"
+    found = vsmodel.solve(f"{HEAD}{text}minimize {CLASSES} + {penalty}", DATA)
+    misses = DATA["Y"] - softmax(X[:, :3] @ found["W"] + found["b"], axis=1)
+    is_level = np.abs(found["W"]).min(axis=1) > 0.15
+    assert found.evidence == "local minimum" and is_level.any()
+    assert np.abs(X[:, :3].T @ misses)[is_level].max() < 1e-4
+
+
 def test_classes_that_a_level_penalty_lets_separate_have_no_minimum(interpreted):
     with pytest.warns(vsmodel.ConvergenceWarning):
         found = vsmodel.solve(f"{HEAD}{WITH_INTERCEPTS}minimize {CLASSES} + mcp(W, 2, 0.5)", DATA)

@@ -27,14 +27,16 @@ def ignores_level(trace: Trace) -> bool:
     return norm(response) < AGREEMENT * norm(trace.image_curvature)
 
 
-def redundant_entries(problem: Problem, traces: Sequence[Trace], gradient: Array, forces: Array) -> Array:
+def redundant_entries(
+    problem: Problem, traces: Sequence[Trace], gradient: Array, forces: Array, is_level: Array | bool = False
+) -> Array:
     """Entries that a test may hold still: one for each unpenalised line whose tasks can all move together at
-    no cost, as the intercepts of a multinomial model can.
+    no cost, as the intercepts of a multinomial model can. `is_level` marks where a penalty has levelled off.
     """
     design, penalty, none = problem.design, problem.sparsity_penalty, np.zeros(0, np.intp)
     if not (design and design.is_coupled and design.positions is not None and penalty):
         return none
-    is_free = np.array(flat(penalty.is_free, gradient.shape))
+    is_free = np.array(flat(penalty.is_free | is_level, gradient.shape))
     for k, term in enumerate(problem.smooth):
         for i, operator in term.maps[0].parts.items() if k not in design.terms else ():
             problem.split(is_free)[i] &= operator.column_squares * term.weight == 0

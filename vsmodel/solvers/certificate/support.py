@@ -125,7 +125,10 @@ class Support:
     ) -> float | None:
         """The same where a loss couples its entries, so that all tasks make one system."""
         problem, design, is_free = self.problem, self.design, bends < math.inf
-        is_free[coupling.redundant_entries(problem, self.traces, self.gradient, self.forces)] = False
+        is_level = (bends == 0) & (net == self.gradient) & (self.x != 0)
+        is_free[coupling.redundant_entries(problem, self.traces, self.gradient, self.forces, is_level)] = (
+            False
+        )
         if not problem.is_convex:
             most_work = min(
                 max(most_work, PASSES_FOR_A_MINIMUM * costs.gradient_work(problem)), costs.AFFORDABLE

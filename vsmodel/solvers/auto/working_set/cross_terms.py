@@ -22,6 +22,8 @@ from vsmodel.solvers.steps.support_system import support_solver
 MEMORY = 8
 # A step costs so many times the interpreter's usual share, and makes so many arrays of the image's size.
 STEP_OVERHEADS, STEP_ARRAYS = 3, 15
+# A tail that needs Newton's steps needs about so many.
+PATIENCE = 3
 # This share of the Hessian's diagonal holds still what no term bends, such as a shift of all intercepts.
 JITTER = 1e-9
 
@@ -55,10 +57,12 @@ class CrossTerms:
         return model.descend(guess, penalty, is_guess=True) > 0
 
     def newton_step(self, penalty: Penalty) -> None:
-        """On the support, once the other steps have cost as much as this one would."""
+        """On the support, once the other steps have cost several times what this one would."""
         model, index = self.model, self.chosen.index
         x = model.x[index]
-        if not coupling.hessian_work(self.chosen.design, nonzeros(x)) < min(self.work, costs.AFFORDABLE):
+        if not coupling.hessian_work(self.chosen.design, nonzeros(x)) < min(
+            self.work / PATIENCE, costs.AFFORDABLE
+        ):
             return
         direction = self._direction(penalty, x)
         target = model.x.copy()
