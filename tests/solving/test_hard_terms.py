@@ -158,6 +158,20 @@ def test_a_hankel_matrix_of_rank_two_is_a_damped_cosine(term, price, rng):
     assert result["order"] == 2 and result.objective == pytest.approx(fit.cost + price)
 
 
+def test_reports_count_ranks_in_any_spelling(rng):
+    t = np.arange(12)
+    y = np.exp(0.5j * t) + 0.05 * rng.standard_normal(12)
+    text = FIT + "\nsubject to rank(x[index]) <= 1\nreport order = rank(x[index.T])"
+    assert solve(text, y=y, index=t[:6, None] + t[:7])["order"] == 1
+    priced = solve(FIT + " + 0.5 * rank(x[index])", y=y, index=t[:6, None] + t[:7])
+    assert priced.objective == pytest.approx(np.sum(np.abs(priced["x"] - y) ** 2) / 2 + 0.5)
+
+
+def test_a_rank_that_is_too_cheap_to_lower_leaves_the_data(rng):
+    y = rng.standard_normal((5, 4))
+    assert solve(FIT + " + 1e-4 * rank(A @ x)", y=y, A=rng.standard_normal((3, 5)))["x"] == pytest.approx(y)
+
+
 def test_a_sphere_behind_a_matrix_ends_at_the_leading_singular_vector(rng):
     A = rng.standard_normal((9, 4))
     result = solve("var x[4]\nminimize sum_squares(x)\nsubject to norm2(A @ x) == 1", A=A)

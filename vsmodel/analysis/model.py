@@ -107,10 +107,9 @@ class Snapshot:
         self.evaluator.penalties = model.evaluator.penalties
 
     def node(self, expr: tree.Expr) -> Node:
-        for name in self._missing(expr):
-            with folding.lenient():
+        with folding.lenient(), zeros.ranks_as_in(self.model.terms.atoms):
+            for name in self._missing(expr):
                 self.names[name] = self.evaluator(self.model.definitions[name])
-        with folding.lenient():
             return self.evaluator(expr)
 
     def _missing(self, expr: tree.Expr) -> list[str]:

@@ -145,6 +145,8 @@ class Proximable:
     surrounds_zero = False
     # Whether `prox` takes one step per entry.
     separable = False
+    # Whether it is a function of singular values.
+    is_spectral = False
     # Whether `prox` is only near the minimiser, so that a step may raise the objective a little.
     is_inexact = False
     # Whether `envelope_hessian` gives a matrix, and not only products.

@@ -33,7 +33,7 @@ class Rotated(Proximable):
         self.inner, self.rotation, self.scale, self.shift = inner, rotation, scale, shift
         self.rho, self.slope = inner.rho * scale**2, inner.slope * abs(scale)
         self.is_constraint, self.prox_work = inner.is_constraint, inner.prox_work
-        self.offset = float(np.max(np.abs(shift / scale)))
+        self.offset, self.is_spectral = float(np.max(np.abs(shift / scale))), inner.is_spectral
 
     @property
     def innermost(self) -> Proximable:
@@ -79,6 +79,16 @@ class Rotated(Proximable):
         if not self.inner.surrounds_zero:
             return self
         return Rotated(self.inner.on_support(self._inside(x)), self.rotation, self.scale, self.shift)
+
+    def snapped(self, z: Array) -> Array:
+        inside = self._inside(z)
+        return z + self.rotation.adjoint((self.inner.snapped(inside) - inside) / self.scale)
+
+    def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
+        if self.rho < math.inf:
+            return super().subgradient(v, nearest, step)
+        inner = self.inner.subgradient(self._inside(v), self._inside(nearest), step * self.scale**2)
+        return self.scale * self.rotation.adjoint(inner)
 
     def _inside(self, x: Array) -> Array:
         return self.scale * self.rotation.apply(x) + self.shift

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, Numbers, collapse, varies
-from vsmodel.atoms.separable import FAR, PROBES, Separable
-
-# The rise of a slope that counts as rounding.
-ROUNDING = 1e-9
+from vsmodel.atoms.concavity import PROBES, ROUNDING
+from vsmodel.atoms.separable import FAR, Separable
 
 
 class Kink(NamedTuple):

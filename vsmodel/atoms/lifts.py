@@ -156,7 +156,7 @@ class Grouped(Lift):
 class Spectral(Lift):
     """`inner` of the singular values, largest first, of a matrix or of each in a stack."""
 
-    has_explicit_hessian = False
+    has_explicit_hessian, is_spectral = False, True
 
     def __init__(self, inner: Proximable, shape: Shape, weighted: bool = False) -> None:
         super().__init__(inner, min(shape[-2:]), math.prod(shape[-2:]))
@@ -172,11 +172,21 @@ class Spectral(Lift):
     def dual_scale(self, y: Array) -> float:
         return self.inner.dual_scale(partial_svd.rough_singular_values(y))
 
+    def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
+        if self.rho < math.inf or not np.isfinite(v).all():
+            return super().subgradient(v, nearest, step)
+        # The steps of a prox that may jump are so short that they would magnify the rounding of the SVD.
+        return stacked_svd.with_values(v, lambda s: self.inner.subgradient(s, self.inner.prox(s, step), step))
+
+    @staticmethod
+    def is_noise(values: Array) -> Array:
+        return values <= POLISHED * values.max()
+
     def snapped(self, z: Array) -> Array:
         if not np.isfinite(z).all():
             return z
         values = singular_values(z)
-        is_noise = values <= POLISHED * values.max()
+        is_noise = self.is_noise(values)
         if not values[is_noise].any():
             return z
         return stacked_svd.with_values(z, lambda found: np.where(is_noise, 0.0, found))

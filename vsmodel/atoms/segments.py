@@ -6,6 +6,7 @@ Between jumps the entries are equal, as in the Potts model, or tied by springs, 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,8 @@ class Segmented(Proximable):
     # Only without springs.
     lower: float = -math.inf
     upper: float = math.inf
+    # Once it says so, the search ends with no jumps.
+    expired: Callable[[], bool] = lambda: False
 
     rho, separable = math.inf, True
 
@@ -64,6 +67,8 @@ class Segmented(Proximable):
             entry, best, state = best, np.zeros(size + 1), np.zeros(2, np.intp)
             arrays = best if self.most_jumps is None else entry, best, own, table, state
             while state[0] < size:
+                if self.expired():
+                    return np.zeros(size, bool)
                 loops.run("partition", steps, chain, self.lower, self.upper, *arrays, WORK_PER_CALL)
         jumps = np.zeros(size, bool)
         loops.run("trace_back", size, starts, jumps)

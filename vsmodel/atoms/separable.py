@@ -29,6 +29,7 @@ from vsmodel.arrays import (
     weighted_sum,
 )
 from vsmodel.atoms.base import Hessian, Proximable, Row, ScalarAtom
+from vsmodel.atoms.concavity import NEAR, concave_power, is_steep
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import maximum, minimum, where
 from vsmodel.atoms.registry import ATOMS
@@ -39,10 +40,6 @@ from vsmodel.kernels.codegen import ProxCode
 
 # Beyond every kink, where an atom's derivative is its asymptotic slope.
 FAR = 1e150
-# Before every kink but that at zero. A slope there of this multiple of the usual one counts as infinite.
-NEAR, STEEP = 1e-100, 1e30
-# The magnitudes at which a penalty's slope is compared.
-PROBES = np.geomspace(1e-12, 1e12, 193)
 # Rounding in a subgradient matters from this share of the slope on.
 NOTICEABLE = 1e-13
 
@@ -289,29 +286,14 @@ class Separable(Proximable):
 
     def majoriser(self, z: Array) -> Proximable | None:
         """A multiple of |z| if it is concave in that, or else of z^2. An infinite one pins z at zero."""
-        if self.bounded or np.any(self.shift) or not (degree := self._concave_in_power):
+        if self.bounded or np.any(self.shift) or not (degree := concave_power(self.atom, self.params)):
             return None
         sizes = np.maximum(np.abs(z), NEAR)
         weights = np.abs(self.derivative(sizes)) / (degree * sizes ** (degree - 1))
-        rise = self.values(np.array(NEAR)) - self.values(np.array(0.0))
-        pinned = (z == 0) & (
-            rise > STEEP * NEAR * np.abs(self.values(np.array(1.0)) - self.values(np.array(0.0)))
-        )
+        pinned = (z == 0) & (self.weight > 0) & is_steep(self.atom, self.params)
         reach = np.where(pinned, 0.0, math.inf)
         numbers: tuple[Numbers, ...] = np.where(pinned, 0.0, weights), 1.0, 0.0, 0.0 - reach, reach
         return Separable(ATOMS["norm1" if degree == 1 else "sum_squares"], (), *map(collapse, numbers))
-
-    @cached_property
-    def _concave_in_power(self) -> int | None:
-        """The first power of the magnitude, if any, in which it is concave, for its first parameters."""
-        places, params = np.append(0.0, PROBES), (np.ravel(value)[0] for value in self.params)
-        values = self.atom.value(places, *params)
-        for degree in (1, 2) if self.atom.even else ():
-            slopes = np.diff(values) / np.diff(places**degree)
-            noise = 1e-9 * slopes + 8 * EPSILON * np.abs(values[1:]) / np.diff(places**degree)
-            if np.all(np.diff(slopes) <= noise[1:] + noise[:-1]):
-                return degree
-        return None
 
     def snapped(self, z: Array) -> Array:
         reach = POLISHED * float(np.max(np.abs(z)))

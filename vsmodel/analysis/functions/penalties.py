@@ -12,10 +12,10 @@ from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Opaque, Penalty, SingularValues
+from vsmodel.analysis.zeros import reported_singular_values
 from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
-from vsmodel.atoms.partial_svd import singular_values
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
 
@@ -157,8 +157,12 @@ def svals(matrix: Node) -> Node:
     if len(matrix.shape) < 2:
         raise fault(f"singular values need a matrix, not {show_shape(matrix.shape)}", "use `reshape`")
     if matrix.is_complex and isinstance(twice := pairs.real_form(matrix), Constant):
-        return folding.fold(lambda values: singular_values(values)[..., ::2], twice)
-    return folding.fold(singular_values, matrix) if isinstance(matrix, Constant) else SingularValues(matrix)
+        return folding.fold(lambda values: reported_singular_values(values)[..., ::2], twice)
+    return (
+        folding.fold(reported_singular_values, matrix)
+        if isinstance(matrix, Constant)
+        else SingularValues(matrix)
+    )
 
 
 @function(

@@ -43,11 +43,13 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     if not any(term.function.majoriser(z) for term, z in arguments_at(start).items()):
         yield from _multiplier_steps(problem, start, run)
         return
-    if (x := exact_minimiser(problem)) is not None:
+    if (x := exact_minimiser(problem, run)) is not None:
         start = Iterate(x, start.multipliers)
+        if run.expired():
+            yield Iterate(x, start.multipliers, settled=False)
         yield from settle(problem, start, arguments_at(start), run)
         return
-    search = Search(problem, start)
+    search = Search(problem, start, run)
     given = certify(problem, start.x, start.multipliers) if run.warm else None
     for accuracy in ACCURACIES:
         yield from search.run(accuracy)

@@ -18,7 +18,7 @@ from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.scales import Scales, curvature_diagonal
 from vsmodel.solvers.auto.primal_dual.balance import Balance
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
-from vsmodel.solvers.protocol import Iterate, Iterates
+from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The envelopes start at this share of the stiffness of the smooth terms, and grow by this factor in an epoch.
 FIRST_STIFFNESS, STIFFENING = 0.005, 1.25
@@ -44,7 +44,7 @@ def _chains_by_term(problem: Problem) -> dict[Term, Segmented]:
     return {term: own for term, own in chains.items() if own}
 
 
-def exact_minimiser(problem: Problem) -> Array | None:
+def exact_minimiser(problem: Problem, run: Run) -> Array | None:
     """The global one, if the problem is squared distances beside jumps along chains."""
     chains = list(problem.remembered(_chains_by_term).values())
     direct, curvature = (
@@ -62,7 +62,7 @@ def exact_minimiser(problem: Problem) -> Array | None:
         return None
     step = 1 / np.maximum(curvature.ravel(), LEAST_WEIGHT * highest(curvature))
     chain = chain if has_springs else replace(chain, lower=float(direct.lower), upper=float(direct.upper))
-    x = chain.prox(-step * slope, step)
+    x = replace(chain, expired=run.expired).prox(-step * slope, step)
     inside = problem.project(x)
     return None if has_springs and np.any(inside[chain.places] != x[chain.places]) else inside
 
@@ -83,13 +83,14 @@ def natural_stiffness(problem: Problem, x: Array, terms: list[Term]) -> list[flo
 class Search:
     """Each `run` goes on from the last."""
 
-    def __init__(self, problem: Problem, start: Iterate) -> None:
+    def __init__(self, problem: Problem, start: Iterate, run: Run) -> None:
         self.problem, self.chains = problem, problem.remembered(_chains_by_term)
         terms, multipliers = list(problem.composite), list(start.multipliers)
         self.hard = {term: k for k, term in enumerate(terms) if term in problem.hard_terms}
         for term, chain in self.chains.items():
             k, whole = self.hard[term], problem.identities[next(iter(term.affine.parts))]
-            terms[k], multipliers[k] = replace(term, function=chain, affine=whole), np.zeros(whole.shape)
+            timed = replace(chain, expired=run.expired)
+            terms[k], multipliers[k] = replace(term, function=timed, affine=whole), np.zeros(whole.shape)
         split = replace(problem, composite=terms)
         self.step = PlainStep(split, Iterate(start.x, multipliers))
         self.balance = Balance(self.step, False, 0.0)

@@ -23,8 +23,7 @@ from vsmodel.solvers.protocol import Iterate, Iterates, Run
 # A stand-in is renewed once its own residual is this share of the problem's.
 SOLVED_ENOUGH = 0.1
 MOST_RENEWALS = 500
-# Without a request from the inner engine, its point is certified when the iterations have grown by this
-# factor.
+# Unless the inner engine asks, its point is certified when the iterations have grown by this factor.
 CHECKS = 1.2
 # A multiplier is made a subgradient by a prox that moves the argument by this share of its size.
 SHORT_STEP = 1e-7
@@ -50,10 +49,14 @@ class _Local:
                 tied = Tied(block.entrywise, block.shape, Edges(*map(np.concatenate, chosen)))
                 self.ties |= {i: (tied, rows)} if tied.has_room else {}
         self.kept = [t for t in whole.composite if not any(t in rows for _, rows in self.ties.values())]
-        direct = [self.ties[i][0] if i in self.ties else block.direct for i, block in enumerate(whole.blocks)]
+        blocks = list(whole.blocks)
+        for i, (tied, _) in self.ties.items():
+            blocks[i] = replace(
+                blocks[i], direct=tied, terms=[Term(tied, whole.identities[i], "", "ties", None)]
+            )
         terms = {t: replace(t, function=models.get(t, t.function)) for t in whole.composite}
         self.untied = replace(whole, composite=list(terms.values()))
-        self.problem = replace(whole.with_direct(direct), composite=[terms[t] for t in self.kept])
+        self.problem = replace(whole, blocks=blocks, composite=[terms[t] for t in self.kept])
 
     def entered(self, point: Iterate) -> Iterate:
         given, multipliers = dict(zip(self.whole.composite, point.multipliers, strict=True)), []
@@ -125,7 +128,7 @@ def _solve(
             count += reached.steps
             point, own = local.left(reached, count >= due if reached.check is None else reached.check)
             if own:
-                due, point.settled = CHECKS * count, _holds(problem, models, point.x)
+                due, point.settled = CHECKS * count, reached.settled and _holds(problem, models, point.x)
             outer = yield point
             if own and outer and is_reweighted and own.residual <= SOLVED_ENOUGH * outer.residual:
                 return point
