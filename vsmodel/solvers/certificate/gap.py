@@ -96,7 +96,7 @@ def duality_gap(problem: Problem, point: Iterate, certificate: Certificate, enou
         total += abs(own)
         taken += [(function, affine, multiplier)] if problem.holds_data() else []
         del z, multiplier
-    gaps = [_with_direct_terms(problem, x, gradient, certificate.energy)]
+    gaps = [_with_direct_terms(problem, x, gradient, certificate.energy, enough - total)]
     if gaps[0].everywhere == math.inf and problem.composite:
         if balanced := _balanced(problem, x, taken, gradient, certificate.forces):
             gap = _with_direct_terms(problem, x, balanced[0], certificate.energy)
@@ -131,7 +131,9 @@ def strongly_convex_gap(problem: Problem, x: Array, certificate: Certificate) ->
     )
 
 
-def _with_direct_terms(problem: Problem, x: Array, gradient: Array, energy: float) -> Gap:
+def _with_direct_terms(
+    problem: Problem, x: Array, gradient: Array, energy: float, enough: float = 0.0
+) -> Gap:
     everywhere = nearby = 0.0
     blocks = zip(
         problem.blocks, problem.split(x), problem.split(gradient), problem.least_curvatures, strict=True
@@ -142,7 +144,7 @@ def _with_direct_terms(problem: Problem, x: Array, gradient: Array, energy: floa
         if lowest(curvature) > 0:
             own = Gap(*[_strongly_convex(function, part, slope, curvature)] * 2)
         if lowest(curvature) == 0 or function.slope:
-            other = _merely_convex(function, part, slope, curvature, energy)
+            other = _merely_convex(function, part, slope, curvature, energy, enough / len(problem.blocks))
             own = Gap(min(own.everywhere, other.everywhere), min(own.nearby, other.nearby))
         everywhere, nearby = everywhere + own.everywhere, nearby + min(own)
     return Gap(everywhere, nearby)
@@ -165,7 +167,9 @@ def unabsorbed_cost(x: Array, force: Array, curvature: Numbers) -> float:
     return float(np.sum(costs))
 
 
-def _merely_convex(function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float) -> Gap:
+def _merely_convex(
+    function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float, enough: float
+) -> Gap:
     # The penalty, made steeper by 1 / scale, absorbs the whole gradient. At the minimiser it is at most the
     # sum of the terms' magnitudes, which bounds what that steepening has added.
     scale, value = function.dual_scale(-gradient), function.value(x)
@@ -176,7 +180,7 @@ def _merely_convex(function: Proximable, x: Array, gradient: Array, curvature: N
     quick = (
         everywhere(value + scale * inner(gradient, x)) if scale >= TINY and function.is_homogeneous else None
     )
-    if quick is not None and function.prox_work:
+    if quick is not None and (function.prox_work or quick <= enough):
         return Gap(quick, quick)
     own, _, excess = fenchel_young(function, x, -gradient, rms(x))
     nearby = own + unabsorbed_cost(x, excess, curvature if function.separable else 0.0)

@@ -12,7 +12,7 @@ REGULARISATION = 1e-12
 
 def mixing_weights(moves: Array, metric: Array) -> Array:
     """They sum to one, and give the shortest combination of the rows of `moves`."""
-    products = np.einsum("ik,jk->ij", moves * metric, moves)
+    products = (moves * metric) @ moves.T
     products /= products.trace() or 1.0
     weights = np.linalg.solve(products + REGULARISATION * np.eye(len(moves)), np.ones(len(moves)))
     return weights / weights.sum()

@@ -139,7 +139,7 @@ class WorkingSet:
         found = []
         for k, term in enumerate(problem.smooth):
             if k in self.stores and not self.is_whole:
-                images = x[self.index].reshape(self.design.tasks, -1) @ self.stores[k].matrix.T
+                images = self.stores[k].images(x[self.index].reshape(self.design.tasks, -1))
                 found.append(self.design.terms[k].shaped(images) + term.maps[0].offset)
             else:
                 found.append(term.maps[0](problem.split(x)))

@@ -57,18 +57,18 @@ def _sweep_task(
             + penalty.value(x)
         )
 
-    trail: list[tuple[Array, Array]] = []
+    points, images = (np.empty((ANDERSON_MEMORY + 1, array.size)) for array in (x, image))
+    count = 0
     for _ in range(MOST_SWEEPS):
         change = loops.run("column_sweep", matrix.nnz, columns, image, model, x, numbers)
         if not change > enough or run.expired():
             break
-        trail.append((x.copy(), image.copy()))
-        if len(trail) > ANDERSON_MEMORY:
-            points, images = (np.array(arrays) for arrays in zip(*trail, strict=True))
+        points[count], images[count], count = x, image, count + 1
+        if count > ANDERSON_MEMORY:
             shares = mixing_weights(np.diff(points, axis=0), diagonal)
             guess, guess_image = mixed(shares, points[1:]), mixed(shares, images[1:])
             inside = np.all((guess >= penalty.lower) & (guess <= penalty.upper))
             if inside and value(guess, guess_image) < value(x, image):
                 x, image = guess, guess_image
-            trail = [(x.copy(), image.copy())]
+            points[0], images[0], count = x, image, 1
     return x

@@ -31,6 +31,10 @@ class Store:
         """Bᵀ times the root of W."""
         return np.multiply(dense(self.matrix).T, np.sqrt(weights), dtype=precision, order="C")
 
+    def images(self, x: Array) -> Array:
+        """The columns times each row of x."""
+        return x @ self.matrix.T
+
     def sums(self, weights: Array, first: int = 0) -> Array:
         """Each row of `weights` times the columns from `first` on."""
         return weights @ (self.matrix[:, first:] if first else self.matrix)
@@ -88,6 +92,9 @@ class SparseStore(Store):
         import scipy.sparse as sp
 
         self.matrix = sp.csc_array((length, 0))
+
+    def images(self, x: Array) -> Array:
+        return (self.matrix @ x.T).T
 
     def append(self, columns: DenseOrSparse | None, count: int) -> None:
         import scipy.sparse as sp
