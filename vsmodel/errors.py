@@ -123,10 +123,10 @@ def place(error: ModelError, span: Span | None) -> ModelError:
     return ModelError(d if d.line or not span else d.at(span) for d in error.diagnostics)
 
 
-def suggest(word: str, known: Iterable[str]) -> str | None:
+def suggest(word: str, known: Iterable[str], similarity: float = 0.6) -> str | None:
     """A "did you mean" hint, if one of the known words is close."""
     by_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower()[:100], by_case, n=1, cutoff=0.6)
+    close = difflib.get_close_matches(word.lower()[:100], by_case, n=1, cutoff=similarity)
     return f"did you mean `{by_case[close[0]]}`?" if close else None
 
 

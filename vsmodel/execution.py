@@ -78,13 +78,17 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         # A method that smooths the constraints only tends to symmetry.
         if variable.is_symmetric and plan.literal:
             parts[variable.index] = symmetric_part(parts[variable.index])
+    objective = model.as_written(float(outcome.certificate.objective))
+    if model.bounds and model.written_objective and math.isfinite(objective):
+        # The bounds meet what they stand for only in the limit.
+        objective = float(np.sum(model.at(parts).value(model.written_objective)))
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
     history["iteration"] = history["iteration"].astype(np.int64)
     if model.maximizes:
         history["objective"] = 0.0 - history["objective"]
     return Result(
         status=outcome.status,
-        objective=model.as_written(float(outcome.certificate.objective)),
+        objective=objective,
         residual=float(outcome.residual),
         iterations=outcome.iterations,
         method=compiled.method,

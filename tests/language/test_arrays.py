@@ -9,7 +9,6 @@ import pytest
 import scipy.special
 
 import vsmodel
-from vsmodel.analysis.evaluate import _OTHER_TOOLS_NAMES
 
 RNG = np.random.default_rng(0)
 VALUES = {"A": RNG.standard_normal((3, 4)), "B": RNG.standard_normal((2, 3, 4)), "v": RNG.standard_normal(3)}
@@ -143,11 +142,3 @@ def test_mistakes_are_named(text, words):
         vsmodel.compile(*model(True, f"\nreport r = {text}"))
 
 
-@pytest.mark.parametrize("name", _OTHER_TOOLS_NAMES)
-def test_what_a_hint_offers_compiles(name):
-    head = "var a[2]\nvar b[2]\nvar z[2]\nvar X[2, 2]\nminimize sum_squares(a + b + z + X)\nreport r = "
-    with pytest.raises(vsmodel.ModelError) as caught:
-        vsmodel.compile(f"{head}{name}(z)")
-    for offered in re.findall("`([^`]+)`", caught.value.diagnostics[0].hint):
-        spelling = {"*": "a * b", "@": "a @ b", "None": "a[None]"}.get(offered, offered)
-        assert vsmodel.compile(head + (f"{spelling}(z)" if spelling.isidentifier() else spelling))

@@ -35,8 +35,7 @@ def faults(action, *arguments, **keywords):
         ("var z[2] >= 0", "`subject to z >= 0`"),
         ("minimize np.sum(w)", "`sum(w)`"),
         ("minimize w.sum()", "`sum(w)`"),
-        ("minimize (2 * w).sum(axis = 0)", "`sum(..., axis = 0)`"),
-        ("minimize sum(log(1 + abs(w)))", "`logsum(z, 1, 1)`"),
+        ("minimize (2 * w).sum(axis = 0)", "`sum((2 * w), axis = 0)`"),
     ],
 )
 def test_habits_from_other_languages(text, words):

@@ -58,6 +58,9 @@ def common_shape(first: Shape, second: Shape) -> Shape:
         hint = "they hold equally many entries: make one fit with `reshape`, `.T` or `[:, 0]`"
     elif first[-1:] == second[:1] or first[:1] == second[:1]:
         hint += "; a matrix product is written `@`, and `w[:, None]` makes a column"
+    if all(1 in pair or pair[0] == pair[1] for pair in zip(first[::-1], second[::-1], strict=False)):
+        sizes = ", ".join(map(str, np.broadcast_shapes(first, second)))
+        hint += f". If all pairs are meant, first add `zeros({sizes})` to one side"
     raise fault(f"{show_shape(first)} does not match {show_shape(second)}", hint)
 
 

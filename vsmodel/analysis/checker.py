@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis import arithmetic, declarations, folding, notes
-from vsmodel.analysis.constraints import constraint_parts
+from vsmodel.analysis.constraints import ConvexBound, constraint_parts
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Complex, Constant, Linear, Node, Variable, not_real
 from vsmodel.analysis.inputs import Files, constant_from
 from vsmodel.analysis.model import CheckedModel, MethodChoice
 from vsmodel.analysis.naming import Naming, Settled
+from vsmodel.analysis.nesting import Flattening
 from vsmodel.analysis.roles import prove_role
 from vsmodel.analysis.seeds import shared_seed_warnings
+from vsmodel.analysis.signs import close_poles
 from vsmodel.analysis.suspicions import leak_warnings, own_statistics_warnings
 from vsmodel.analysis.terms import AtomPart, split_terms
 from vsmodel.arrays import show_shape
@@ -75,6 +77,7 @@ class _Checker:
         self.evaluate.later = {s.name.name: s for s in reversed(statements) if s.name and s.kind != "penalty"}
         self.model = CheckedModel(self.evaluate, frozenset([*supplied["data"], *supplied["param"]]))
         self.constraints: list[AtomPart] = []
+        self.convex_bounds: list[ConvexBound] = []
         self.diagnostics: list[Diagnostic] = []
         self.warnings = warnings
         given = (value for values in supplied.values() for value in values.values())
@@ -94,6 +97,7 @@ class _Checker:
                 self.naming.close_statement(statement.name.name if statement.name else " " + statement.kind)
             if len(self.diagnostics) >= MOST_DIAGNOSTICS:
                 break
+        self._split()
         self._attempt(self._finish, None)
 
     def fitted_names(self) -> set[str]:
@@ -284,7 +288,8 @@ class _Checker:
         assert statement.value is not None
         node = self._scalar(statement.value, f"a `{statement.kind}` term")
         if node.variables:
-            prove_role(statement.kind, node)
+            is_smooth = statement.kind == "smooth"
+            prove_role(statement.kind, node if is_smooth else Flattening(self.model, ()).objective(node))
             node = Linear(Scale(1.0, ()), node, statement.kind)
         self._bind(name, node, statement.value.span)
         self.model.definitions[name] = statement.value
@@ -317,11 +322,34 @@ class _Checker:
             objective = arithmetic.negate(objective)
             objective.place(statement.value.span)
         self.model.objective, self.model.maximizes = objective, statement.maximizes
-        self.model.terms = split_terms(objective, statement.maximizes)
+        self.model.written_objective = statement.value
 
     def _subject_to(self, statement: tree.Statement) -> None:
         for parts in self.evaluate.each(statement.items, partial(constraint_parts, evaluate=self.evaluate)):
-            self.constraints += parts
+            self.constraints += [part for part in parts if isinstance(part, AtomPart)]
+            self.convex_bounds += [part for part in parts if isinstance(part, ConvexBound)]
+
+    def _split(self) -> None:
+        """Into terms, once the bounds on the unknowns are known."""
+        model, flattening = self.model, Flattening(self.model, self.constraints)
+
+        def split_objective(objective: Node) -> None:
+            try:
+                model.terms = split_terms(objective, model.maximizes)
+                is_plain = not any(flattening.has_apex(part.node) for part in model.terms.smooth)
+            except ModelError:
+                is_plain = False
+            if not is_plain:
+                model.objective = flattening.objective(objective)
+                model.terms = split_terms(model.objective, model.maximizes)
+
+        if model.objective:
+            self._attempt(partial(split_objective, model.objective), self.declared[" objective"].span)
+        for excess, span in self.convex_bounds:
+            self._attempt(partial(flattening.constrain, excess, span), span)
+        close_poles(model.terms.smooth, self.constraints)
+        self.constraints += flattening.constraints
+        model.bounds = flattening.unknowns
 
     def _stop_when(self, statement: tree.Statement) -> None:
         assert statement.value is not None

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, pairing, pairs
-from vsmodel.analysis.convex_bounds import nonpositive_set
+from vsmodel.analysis import arithmetic, folding, matrices, pairing, pairs
 from vsmodel.analysis.evaluate import Evaluator, require_order
 from vsmodel.analysis.graph import (
     Add,
+    AxisMaximum,
     Constant,
     Extreme,
     Linear,
@@ -18,8 +19,11 @@ from vsmodel.analysis.graph import (
     Node,
     Norms,
     Penalty,
+    Product,
     SingularValues,
+    Variable,
 )
+from vsmodel.analysis.multiples import as_multiple
 from vsmodel.analysis.terms import AtomPart, lifted, require_affine
 from vsmodel.arrays import Numbers, collapse, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
@@ -28,8 +32,9 @@ from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
 from vsmodel.atoms.sets.cardinality import Cardinality
 from vsmodel.atoms.sets.extremes import L1Ball
-from vsmodel.atoms.sets.manifolds import Sphere
-from vsmodel.errors import Span, fault, located
+from vsmodel.atoms.sets.manifolds import Orthonormal, Sphere
+from vsmodel.atoms.sets.symmetric import Symmetric
+from vsmodel.errors import ModelError, Span, fault, located
 from vsmodel.operators.selection import Total
 from vsmodel.syntax import tree
 
@@ -38,11 +43,21 @@ ALLOWED = (
     "`norm2(x) == r`, `psd(S)`, `orthonormal(Q)`, `l0(x) <= k` or `rank(X) <= k`; "
     "anything else can go into the objective as a penalty"
 )
+DISCRETE = (
+    "it leaves each entry two values, and unknowns are continuous: relax it to `-1 <= x <= 1`, and round"
+)
 # So that a count such as 0.29 * 100 is not rounded down.
 ROUNDED_COUNT = 1e-9
 
 
-def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
+class ConvexBound(NamedTuple):
+    """excess <= 0, which is proved convex once the bounds on the unknowns are known."""
+
+    excess: Node
+    span: Span
+
+
+def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart | ConvexBound]:
     expr = tree.unbracketed(expr)
     if isinstance(expr, tree.Call) and isinstance(member := evaluate(expr), Membership):
         return [AtomPart(member.function, require_affine(member.operands[0], member), "", expr.span)]
@@ -50,6 +65,7 @@ def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
         raise fault("a constraint needs `<=`, `>=` or `==`", "separate constraints with commas", expr.span)
     sides = pairing.entrywise(evaluate.each(expr.operands))
     parts: list[AtomPart] = []
+    bounds: list[ConvexBound] = []
     with located(expr.span):
         for relation, left, right in zip(expr.relations, sides, sides[1:], strict=False):
             if relation not in ("<=", ">=", "=="):
@@ -57,9 +73,12 @@ def constraint_parts(expr: tree.Expr, evaluate: Evaluator) -> list[AtomPart]:
                 raise fault(f"`{relation}` makes an open set, in which a minimum may not exist", hint)
             require_order(relation, (left, right))
             low, high = (right, left) if relation == ">=" else (left, right)
-            if part := _relate(low, high, relation == "==", expr.span):
+            part = _relate(low, high, relation == "==", expr.span)
+            if isinstance(part, ConvexBound):
+                bounds.append(part)
+            elif part:
                 _append(parts, part)
-    return parts
+    return [*parts, *bounds]
 
 
 def _append(parts: list[AtomPart], part: AtomPart) -> None:
@@ -86,7 +105,7 @@ def require_room(function: Proximable) -> None:
         raise fault(message, "these constraints are infeasible")
 
 
-def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
+def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | ConvexBound | None:
     shape = arithmetic.common_shape(low.shape, high.shape)
     if isinstance(low, Constant) and isinstance(high, Constant):
         if not np.all(folding.fold(np.equal if equal else np.less_equal, low, high).array):
@@ -97,6 +116,8 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
         shape = (2, *shape)
         for side in (low, high):
             side.place(span)
+    if equal and (named := _named_set(low, high) or _named_set(high, low)):
+        return AtomPart(*named, "", span)
     curved = high if low.affine else low
     if not isinstance(low, Constant) and not isinstance(high, Constant):
         low, high = arithmetic.subtract(low, high), Constant(0.0)
@@ -114,15 +135,34 @@ def _relate(low: Node, high: Node, equal: bool, span: Span) -> AtomPart | None:
         message = (
             f"this constraint is outside the language: `{curved.label}` is not affine, and stands in `==`"
         )
-        raise fault(message, ALLOWED)
+        inner = _unwrapped(node, 1.0, bound)[0]
+        is_size = arithmetic.squared_operand(inner) or (isinstance(inner, Penalty) and inner.atom.even)
+        raise fault(message, DISCRETE if is_size else ALLOWED)
     sign = 1.0 if node is low else -1.0
     if np.all(sign * bound == math.inf):
         return None
     found = _sublevel_set(*_unwrapped(node, sign, sign * bound)) if node.shape == shape else None
     if found is None:
         limit.require_finite()
-        found = nonpositive_set(arithmetic.scale(sign, arithmetic.subtract(node, Constant(bound))))
+        return ConvexBound(arithmetic.scale(sign, arithmetic.subtract(node, Constant(bound))), span)
     return AtomPart(*found, "", span)
+
+
+def _transposes(first: Node, second: Node) -> bool:
+    is_matrix = first.affine and second.affine and len(first.shape) == 2 and first.shape[::-1] == second.shape
+    return is_matrix and as_multiple(matrices.transpose(first), second) == (1.0, 0.0)
+
+
+def _named_set(left: Node, right: Node) -> tuple[Proximable, Node] | None:
+    """`S == S.T` and `Q.T @ Q == eye(k)`."""
+    if isinstance(left, Variable) and isinstance(right, Linear) and _transposes(left, right):
+        return Symmetric(), left
+    if not (isinstance(left, Product) and isinstance(right, Constant) and _transposes(*left.operands)):
+        return None
+    matrix = left.operands[1]
+    if matrix.shape[0] < matrix.shape[1] or not np.array_equal(folding.values(right), np.eye(left.shape[0])):
+        return None
+    return Orthonormal(matrix.shape), matrix
 
 
 def _unwrapped(node: Node, factor: Numbers, bound: Numbers) -> tuple[Node, Numbers, Numbers]:
@@ -158,9 +198,17 @@ def _sublevel_set(node: Node, factor: Numbers, bound: Numbers) -> tuple[Proximab
     if lowest(factor) <= 0:
         return None
     radius = collapse(bound / factor)
+    inner = node.operands[0]
+    if isinstance(node, AxisMaximum) and inner.affine and (lowest(radius) >= 0 or not node.absolute):
+        radius = collapse(np.expand_dims(spread(radius, node.shape), node.along))
+        return box(-radius if node.absolute else -math.inf, radius), inner
     if isinstance(node, Extreme) and not node.absolute:
-        return box(-math.inf, radius), require_affine(node.operands[0], node)
-    found = _ball(node, np.maximum(radius, 0.0))
+        return (box(-math.inf, radius), inner) if inner.affine else None
+    try:
+        found = _ball(node, np.maximum(radius, 0.0))
+    except ModelError:
+        # Its argument is not affine, which a bound of its own may mend.
+        return None
     if found and lowest(radius) < 0:
         raise fault(f"`{node.label}` is never negative, so the bound {lowest(radius):g} is infeasible")
     return found

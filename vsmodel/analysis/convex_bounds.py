@@ -10,8 +10,9 @@ import numpy as np
 from vsmodel.analysis import arithmetic, matrices
 from vsmodel.analysis.affine import affine_of
 from vsmodel.analysis.fusion import log_sum_exp_parts
-from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Penalty
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, LogDet, Node, Penalty
 from vsmodel.analysis.quadratics import as_squares, is_product
+from vsmodel.analysis.signs import Signs
 from vsmodel.analysis.terms import atom_of, is_atom, pull_back
 from vsmodel.arrays import Array, Numbers, flat, highest, is_present, lowest, spread, varies
 from vsmodel.atoms.base import Proximable
@@ -20,14 +21,16 @@ from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.scalar.curves import EXPONENTIAL, POWER, SOFTPLUS
 from vsmodel.atoms.separable import Separable, box
-from vsmodel.atoms.sets.epigraph import Epigraph, Piece, RowPiece
+from vsmodel.atoms.sets.divergence import RelativeEntropy
+from vsmodel.atoms.sets.epigraph import Epigraph, PairPiece, Piece, RowPiece
+from vsmodel.atoms.sets.semidefinite import NegativeLogDet
 from vsmodel.errors import ModelError, fault
 from vsmodel.operators.algebra import Adjoint
 from vsmodel.operators.selection import Index, Total
 
 HINT = (
-    "the smaller side must be a sum of convex functions of affine expressions, and the larger side affine or "
-    "concave; anything else can go into the objective as a penalty"
+    "the smaller side must be a sum of convex functions, each of an affine expression or rising with a "
+    "convex one, and the larger side affine or concave; anything else can go into the objective as a penalty"
 )
 # Each is convex with a positive weight. The sign is that of the weight in the model.
 CURVES = {
@@ -43,9 +46,9 @@ def not_convex(node: Node, reason: str) -> ModelError:
     return fault(f"this constraint is not proved convex: {subject} {reason}", HINT)
 
 
-def nonpositive_set(excess: Node) -> tuple[Proximable, Node]:
+def nonpositive_set(excess: Node, signs: Signs) -> tuple[Proximable, Node]:
     """The set excess <= 0, entry by entry, and its affine argument."""
-    terms = _Terms(excess.size)
+    terms = _Terms(excess.size, signs)
     rest = terms.peel(excess, 1.0, np.arange(excess.size).reshape(excess.shape))
     if terms.products:
         if (found := as_squares(terms.products)) is None:
@@ -93,14 +96,14 @@ def _log_sum_bound(terms: _Terms, rest: Node) -> tuple[Proximable, Node]:
         raise not_convex(node, "can only be bounded alone: give it an unknown of its own as its bound")
     shift = arithmetic.multiply(Constant(1 / weight), arithmetic.add([rest, Constant(np.zeros(node.shape))]))
     powers = arithmetic.entrywise("exp", arithmetic.add([z, arithmetic.linear(Adjoint(total), shift)]))
-    return nonpositive_set(arithmetic.add([arithmetic.linear(total, powers), Constant(-1.0)]))
+    return nonpositive_set(arithmetic.add([arithmetic.linear(total, powers), Constant(-1.0)]), terms.signs)
 
 
 class _Terms:
     """The nonlinear terms of an expression with `count` rows."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, signs: Signs) -> None:
+        self.count, self.signs = count, signs
         self.pieces: list[Piece] = []
         self.arguments: list[Node] = []
         self.products: list[tuple[Node, Numbers]] = []
@@ -133,12 +136,15 @@ class _Terms:
         if is_atom(node):
             _require_sign(node, weight, 1)
             self.add(*atom_of(node, weight), node, rows)
+        elif isinstance(node, LogDet) and node.operands[0].affine:
+            _require_sign(node, weight, -1)
+            self.add(NegativeLogDet(-lowest(weight), node.operands[0].shape), node.operands[0], node, rows)
         elif self.count == 1 and is_product(node):
             self.products.append((node, weight))
         elif isinstance(total, Total) and exponent.affine and lowest(weight) > 0:
             self.log_sums.append((node, weight, total, exponent))
         else:
-            for sign, function, argument in _curves(node):
+            for sign, function, argument in _curves(node, self.signs):
                 _require_sign(node, weight, sign)
                 self.add(replace(function, weight=sign * weight), argument, node, rows)
 
@@ -150,6 +156,8 @@ class _Terms:
             groups = function.groups
         if self.count == 1:
             self.pieces.append(Piece(function, argument.shape))
+        elif isinstance(function, RelativeEntropy):
+            self.pieces.append(PairPiece(function, argument.shape, rows))
         elif scalar and (groups or function is scalar):
             self.pieces.append(RowPiece(function, argument.shape, scalar, groups, rows))
         else:
@@ -171,13 +179,15 @@ def _require_sign(node: Node, weight: Numbers, sign: int) -> None:
         raise not_convex(node, f"is {side}")
 
 
-def _curves(node: Node) -> list[tuple[int, Separable, Node]]:
+def _curves(node: Node, signs: Signs) -> list[tuple[int, Separable, Node]]:
     """A smooth function of each entry, as a sum of convex atoms, each with its sign and its argument."""
     inner = node.operands[0]
     if not isinstance(node, Entrywise | Penalty):
         raise not_convex(node, "is not among the functions that a constraint can bound")
+    if is_product(node):
+        raise not_convex(node, "is a product of unknowns, which can be bounded only in one quadratic form")
     if not inner.affine:
-        raise not_convex(node, "has an argument that is not affine")
+        raise not_convex(node, "has an argument that is not affine, and does not move one way with it")
     if isinstance(node, Penalty):
         return [(1, Separable(node.atom, node.params), inner)]
     if node.function in CURVES:
@@ -192,6 +202,7 @@ def _curves(node: Node) -> list[tuple[int, Separable, Node]]:
             return [(1, Separable(ATOMS["sum_squares"]), inner)]
         if node.function == "abs_power" or (degree > 0 and degree % 2 == 0):
             return [(1, power, inner), (1, power, arithmetic.negate(inner))]
-        if degree > 0 and not degree.is_integer():
-            return [(1 if degree > 1 else -1, replace(power, lower=0.0), inner)]
+        if degree and (not degree.is_integer() or signs.is_nonnegative(inner)):
+            return [(-1 if 0 < degree < 1 else 1, replace(power, lower=0.0), inner)]
+        raise not_convex(node, f"is convex only where `{inner.label}` is positive, which no bound here says")
     raise not_convex(node, "is not among the functions that a constraint can bound")

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, contraction, folding, matrices, pairing, suspicions
+from vsmodel.analysis import arithmetic, contraction, folding, matrices, pairing, pairs, suspicions
 from vsmodel.analysis.functions import FUNCTIONS, Function
+from vsmodel.analysis.functions.penalties import penalise
 from vsmodel.analysis.graph import Constant, Node, Opaque, not_real
+from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import ModelError, fault, place, suggest
 from vsmodel.syntax import tree
+from vsmodel.syntax.other_names import hint_for_name
 
 BUILT_IN_VALUES = {"pi": math.pi, "inf": math.inf, "true": True, "false": False}
 _BINARY: dict[str, Callable[[Node, Node], Node]] = {
@@ -26,32 +29,8 @@ _TESTS: dict[str, Any] = {
     **{"==": np.equal, "!=": np.not_equal},
     **{"and": np.logical_and, "or": np.logical_or, "not": np.logical_not},
 }
-_OTHER_TOOLS_NAMES = {
-    "square": "write `z^2`",
-    "pos": "write `max(z, 0)`",
-    "relu": "write `max(z, 0)`",
-    "logistic": "log(1 + exp(z)) is `softplus(z)`",
-    "multiply": "the entrywise product is `*`",
-    "log_sum_exp": "it is spelt `logsumexp`",
-    "normNuc": "write `nuclear(X)`",
-    "norm_inf": "it is spelt `norminf`",
-    "maximum": "write `max(a, b)`",
-    "minimum": "write `min(a, b)`",
-    "neg": "write `max(-z, 0)`",
-    "inv_pos": "write `1 / z`",
-    "power": "write `z^3`",
-    "matmul": "the matrix product is `@`",
-    "hstack": "write `concatenate([a, b], axis = -1)`",
-    "vstack": "write `stack([a, b])` for vectors, or `concatenate([X, X])` for matrices",
-    "ravel": "write `reshape(z, -1)`",
-    "flatten": "write `reshape(z, -1)`",
-    "vec": "write `reshape(X.T, -1)`",
-    "arctan": "it is spelt `atan`",
-    "rfft": "write `fft(z)`, which takes real data through a real transform",
-    "vdot": "write `dot(conj(a), b)`",
-    "conjugate": "it is spelt `conj`",
-    "ln": "the natural logarithm is `log`",
-}
+# A function is suggested if its name is this similar, or has the same letters.
+LIKELY = 0.8
 # So many positions are kept in half the memory, though NumPy indexes a little more slowly by them.
 MANY_POSITIONS = 1_000_000
 
@@ -162,7 +141,7 @@ class Evaluator:
             if self.previous is None or len(call.operands) != 1:
                 raise fault("`prev` takes one expression, and only in `stop when`", None, call.function.span)
             return self.previous(call.operands[0])
-        function = self._function(call.function)
+        function = self._function(call)
         with folding.lenient() if function.takes_gaps else nullcontext():
             listed = call.operands[:1] if function.takes_list else ()
             values = self.each(listed, self._list) + self.each(call.operands[len(listed) :], self._argument)
@@ -181,13 +160,18 @@ class Evaluator:
                     suspicions.check_margin(value, call.span.text)
         return function.call(values[: len(values) - len(keywords)], keywords, *context)
 
-    def _function(self, name: tree.Name) -> Function:
+    def _function(self, call: tree.Call) -> Function:
+        name = call.function
         function = self.penalties.get(name.name, FUNCTIONS.get(name.name))
         if function is not None:
             return function
         if name.name in self.penalties:
             raise ModelError([])
-        hint = _OTHER_TOOLS_NAMES.get(name.name) or suggest(name.name, [*FUNCTIONS, *self.penalties])
+        given = zip(call.keywords, call.operands, strict=True)
+        arguments = [(keyword.span.through(own.span) if keyword else own.span).text for keyword, own in given]
+        known = [*FUNCTIONS, *self.penalties]
+        hint = hint_for_name(name.name, arguments) or suggest(name.name, known, LIKELY)
+        hint = hint or suggest(name.name, (own for own in known if sorted(own) == sorted(name.name)))
         if name.name in self.names:
             hint = f"`{name.name}` is a value: index it with [...], or multiply with `*`"
         raise fault(
@@ -269,7 +253,10 @@ def _test(symbol: str, nodes: list[Node]) -> Node:
     require_order(symbol, nodes)
     constants = [node for node in nodes if isinstance(node, Constant)]
     if len(constants) < len(nodes):
-        return Opaque(shape, nodes, "a condition on unknowns belongs in `subject to` or `stop when`")
+        if symbol == "!=" and constants and constants[0].equals(0):
+            return penalise(ATOMS["l0"], pairs.modulus(nodes[nodes[0] is constants[0]]), ())
+        hint = "a condition on unknowns belongs in `subject to`, `stop when` or a formula of one expression"
+        return Opaque(shape, nodes, hint, symbol)
     result = folding.test_stored(_TESTS[symbol], constants) or folding.fold(_TESTS[symbol], *constants)
     result.is_mask = True
     return result

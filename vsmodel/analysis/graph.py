@@ -23,6 +23,9 @@ from vsmodel.operators.matrix import Matrix
 
 # A product of unknowns up to this size is quick to form, whatever is read of it.
 LARGEST_PRODUCT_ALWAYS_FORMED = 250_000
+ONLY_BOUNDED = (
+    "a maximum can be minimised or bounded from above, and a minimum maximised or bounded from below"
+)
 
 
 class Node:
@@ -299,6 +302,11 @@ class Convolved(Node):
 class Penalty(Node):
     """A scalar atom of each entry, not yet summed. `bounds` are those of its domain."""
 
+    # For a user's penalty: its formula, and the values of that formula's parameters.
+    written: tuple[tuple[Any, ...], Sequence[Numbers]] | None = None
+    # For a formula that stood inline: the expression that it was read from.
+    spelt: Node | None = None
+
     def __init__(
         self,
         atom: ScalarAtom,
@@ -341,6 +349,13 @@ class SortedSum(Node):
         self.weights, self.absolute = weights, absolute
 
 
+class Divergence(Node):
+    """a log(a / b) for each entry, with the affine a and b stacked on a first axis."""
+
+    def __init__(self, both: Node) -> None:
+        super().__init__(both.shape[1:], [both])
+
+
 class LogDet(Node):
     def __init__(self, operand: Node) -> None:
         super().__init__((), [operand])
@@ -349,9 +364,26 @@ class LogDet(Node):
 class Opaque(Node):
     """Something that a report can compute from the solution, but that cannot be optimised."""
 
-    def __init__(self, shape: Shape, operands: Sequence[Node], hint: str) -> None:
+    def __init__(self, shape: Shape, operands: Sequence[Node], hint: str, operation: str = "") -> None:
+        """`operation` is the function or the sign that made it, which a penalty's formula may know."""
         super().__init__(shape, operands)
-        self.hint = hint
+        self.hint, self.operation = hint, operation
+
+
+class AxisMaximum(Opaque):
+    """The largest entries, or magnitudes, along some axes. It is optimised through a bound on them."""
+
+    def __init__(self, operand: Node, axes: tuple[int, ...], absolute: bool) -> None:
+        shape = tuple(size for axis, size in enumerate(operand.shape) if axis not in axes)
+        super().__init__(shape, [operand], ONLY_BOUNDED)
+        self.along, self.absolute = axes, absolute
+
+
+class LargestEigenvalue(Opaque):
+    """Of a symmetric operand. It is optimised through a bound on it."""
+
+    def __init__(self, operand: Node) -> None:
+        super().__init__((), [operand], ONLY_BOUNDED)
 
 
 class Membership(Opaque):

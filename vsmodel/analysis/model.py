@@ -34,6 +34,8 @@ class CheckedModel:
     # The data and parameters that the caller supplied.
     given: frozenset[str] = frozenset()
     variables: list[Variable] = field(default_factory=list)
+    # Those that stand for the arguments of nested functions. Their blocks come last, and no result has them.
+    bounds: list[Variable] = field(default_factory=list)
     unknowns: int = 0
     # The `init` values, by variable name.
     starts: dict[str, Array] = field(default_factory=dict)
@@ -42,6 +44,7 @@ class CheckedModel:
     # What is minimised: under `maximize`, the negation of what is written.
     objective: Node | None = None
     maximizes: bool = False
+    written_objective: tree.Expr | None = None
     params: dict[str, Constant] = field(default_factory=dict)
     data: dict[str, Constant] = field(default_factory=dict)
     # The names in each `data` statement's brackets; None for a size given as an expression.
@@ -69,7 +72,7 @@ class CheckedModel:
 
     def values_of(self, blocks: Sequence[Array]) -> dict[str, Any]:
         """Each unknown as a result holds it, from the blocks that solvers have."""
-        arrays = (as_complex(b) if v.is_pair else b for v, b in zip(self.variables, blocks, strict=True))
+        arrays = (as_complex(b) if v.is_pair else b for v, b in zip(self.variables, blocks, strict=False))
         return {v.name: a if a.shape else a.item() for v, a in zip(self.variables, arrays, strict=True)}
 
     def blocks_of(self, values: Mapping[str, Any]) -> list[Array]:
@@ -98,7 +101,7 @@ class Snapshot:
         self.names: dict[str, Node] = {
             name: node for name, node in model.evaluator.names.items() if node and not node.variables
         }
-        for variable, block in zip(model.variables, blocks, strict=True):
+        for variable, block in zip(model.variables, blocks, strict=False):
             value = self.names[variable.name] = Constant(as_complex(block) if variable.is_pair else block)
             value.axes = tuple(
                 a if a and a.is_informative else None for a in model.declared[variable.name].axes

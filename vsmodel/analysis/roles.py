@@ -91,8 +91,8 @@ def _bends(node: Node, sign: int) -> bool:
         return sign < 0 and inner.affine
     if not isinstance(node, Entrywise):
         return False
-    if node.function == "rel_entr":
-        return sign > 0 and all(operand.affine for operand in node.operands)
+    if node.function == "one_sided_power":
+        return sign > 0 and inner.affine
     exponent = node.operands[-1]
     root = node.function == "power" and isinstance(exponent, Constant) and exponent.equals(0.5)
     if sign < 0:

@@ -31,6 +31,8 @@ TRAITS = {
     "rel_entr": Traits(has_domain=True),
     "multiply": Traits(),
     "power": Traits(has_domain=True),
+    # A negative power that is undefined below zero.
+    "one_sided_power": Traits(nonnegative=True, has_domain=True),
     "abs_power": Traits(nonnegative=True),
     "positive_power": Traits(1, nonnegative=True),
 }

@@ -52,7 +52,7 @@ PositivePower: Any = _function(
 Domain = _function("domain", lambda t: np.where(t >= 0, 0.0, math.nan), lambda t: sympy.S.Zero)
 
 SYMBOLIC: dict[str, Callable[..., Any]] = {
-    **{"add": sympy.Add, "multiply": sympy.Mul, "power": sympy.Pow},
+    **{"add": sympy.Add, "multiply": sympy.Mul, "power": sympy.Pow, "one_sided_power": sympy.Pow},
     "rel_entr": lambda a, b, evaluate=True: a * (sympy.log(a) - sympy.log(b)),
     **{f.__name__: f for f in (sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tanh, sympy.atan)},
     **{f.__name__: f for f in (Log1p, Softplus, Sigmoid, Huber, AbsPower, PositivePower)},
@@ -115,6 +115,8 @@ class Derivatives:
         if kind == "number":
             return sympy.Rational(operands[0])
         built = [self._build(operand) for operand in operands]
+        if kind == "one_sided_power":
+            self._nonnegative.add(built[0])
         self._nonnegative |= nonnegative_parts(SYMBOLIC[kind](*built, evaluate=False))
         return SYMBOLIC[kind](*built)
 

@@ -10,6 +10,7 @@ import numpy as np
 from vsmodel.analysis.graph import (
     Add,
     Constant,
+    Divergence,
     Extreme,
     Linear,
     Node,
@@ -25,6 +26,7 @@ from vsmodel.atoms.complex_matrices import Doubled, of_real_form
 from vsmodel.atoms.lifts import Grouped, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.sets.divergence import RelativeEntropy
 from vsmodel.atoms.sets.extremes import Largest
 from vsmodel.atoms.sets.ordered import Ordered
 from vsmodel.errors import Diagnostic, ModelError, Span, fault
@@ -141,10 +143,12 @@ def _add_term(terms: Terms, node: Node, weight: Numbers, role: str) -> None:
 def is_atom(node: Node) -> bool:
     if isinstance(node, Penalty) and node.atom.smooth:
         return isinstance(_peel_weights(node.operands[0])[1], Norms | SingularValues)
-    return isinstance(node, Penalty | Norms | SingularValues | Extreme | SortedSum)
+    return isinstance(node, Penalty | Norms | SingularValues | Extreme | SortedSum | Divergence)
 
 
 def atom_of(node: Node, weight: Numbers) -> tuple[Proximable, Node]:
+    if isinstance(node, Divergence):
+        return RelativeEntropy(weight, node.shape), node.operands[0]
     if isinstance(node, Extreme):
         inner = node.operands[0]
         return lifted(Largest(float(weight), inner.size, node.absolute), inner, node.absolute, node)
@@ -230,7 +234,7 @@ def require_affine(argument: Node, owner: Node) -> Node:
 def _is_rough(node: Node) -> bool:
     if isinstance(node, Penalty):
         return not node.atom.smooth
-    return isinstance(node, (Norms, SingularValues, Extreme, SortedSum, Opaque))
+    return isinstance(node, (Norms, SingularValues, Extreme, SortedSum, Divergence, Opaque))
 
 
 def is_smooth(node: Node) -> bool:
@@ -241,14 +245,12 @@ def require_smooth(node: Node, consequence: str) -> None:
     if part := next(filter(_is_rough, node.walk()), None):
         _refuse_opaque(part)
         hint = (
-            "a nonsmooth function can only be a term of the objective, times a constant weight; "
-            "`huber`, `softplus` and `sqrt(z^2 + eps)` are smooth stand-ins, and `penalty` defines a new one"
+            "a nonsmooth function can be a term with a constant weight, part of a formula of one affine "
+            "expression, or convex inside a rising convex function; `huber` is a smooth stand-in"
         )
-        if node.span and node.span.text.startswith(("log(", "log1p(")):
-            hint = f"the penalty `sum(log(1 + abs(z)))` is written `logsum(z, 1, 1)`. Otherwise, {hint}"
         raise fault(f"`{part.label}` is not smooth, {consequence}", part.remedy or hint, part.span)
 
 
 def _refuse_opaque(node: Node) -> None:
     if isinstance(node, Opaque):
-        raise fault(f"`{node.label}` cannot be optimised: it works on constants only", node.hint, node.span)
+        raise fault(f"`{node.label}` cannot be optimised as it stands", node.hint, node.span)

@@ -84,6 +84,8 @@ class ConicProgram:
     second_order: list[tuple[Rows, Array]] = field(default_factory=list)
     # A matrix's upper triangle by columns, with √2 times the entries off the diagonal; and its side.
     semidefinite: list[tuple[Rows, int]] = field(default_factory=list)
+    # Rows in threes (x, y, z), and a: y exp(x / y) <= z where that is zero, and else |z| <= x^a y^(1 - a).
+    triples: list[tuple[Rows, float]] = field(default_factory=list)
     costs: list[Rows] = field(default_factory=list)
     # Variables' columns, and their weights.
     squares: list[tuple[Array, Numbers]] = field(default_factory=list)
@@ -119,6 +121,24 @@ class ConicProgram:
         legs = (2 * np.sqrt(usual)[groups] * z).moved(np.arange(z.size), size)
         legs += (top - usual).moved(np.arange(z.size, size), size)
         self.nonnegative.append(top + usual - self.norms(legs, np.append(groups, np.arange(usual.size))))
+        return top
+
+    def add_triples(self, x: Rows, y: Rows, z: Rows, exponent: float) -> None:
+        first, second, third = (
+            rows.moved(3 * np.arange(x.size) + k, 3 * x.size) for k, rows in enumerate((x, y, z))
+        )
+        self.triples.append((first + second + third, exponent))
+
+    def exponentials(self, t: Rows) -> Rows:
+        """Variables that are at least exp(t)."""
+        top = self.variables(t.size)
+        self.add_triples(t, Rows.nothing(t.size) + 1.0, top, 0.0)
+        return top
+
+    def relative_entropies(self, a: Rows, b: Rows) -> Rows:
+        """Variables that are at least a log(a / b)."""
+        top = self.variables(a.size)
+        self.add_triples(-top, a, b, 0.0)
         return top
 
     @contextmanager

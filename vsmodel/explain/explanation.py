@@ -122,6 +122,9 @@ def _unknowns(split: Split) -> list[Line]:
         size += ", symmetric" * split.compiled.model.variables[i].is_symmetric
         side = "y" if i in split.ys else "x"
         lines.append(Line([Math(name, math_name(name)), f": {size}, in the paper's {side}"]))
+    for added in split.compiled.model.bounds:
+        purpose = f": added as a bound for `{added.span.text}`" if added.span else ": added as a bound"
+        lines.append(Line([Math(added.name, math_name(added.name)), purpose]))
     return lines
 
 

@@ -13,11 +13,13 @@ from vsmodel.analysis.graph import (
     Add,
     Constant,
     Convolved,
+    Divergence,
     Extreme,
     Linear,
     LogDet,
     Node,
     Norms,
+    Opaque,
     Penalty,
     Product,
     SortedSum,
@@ -81,6 +83,10 @@ class Notation:
             return self.value(node)
         if isinstance(node, Add):
             return ex.add(*map(self.value, node.operands))
+        if isinstance(node, Penalty) and node.spelt:
+            return self.written_out(node.spelt)
+        if isinstance(node, Opaque | Divergence):
+            return self.labels.as_written(node.span)
         inner = self.value(node.operands[0])
         if isinstance(node, Linear):
             return through(node, inner, self.labels)
@@ -156,7 +162,11 @@ class Notation:
                 onward = role if role is None else (node.role if isinstance(node, Linear) else "") or role
                 for operand, share in self._pull(node, seed):
                     arrived[operand][onward].append(share)
-        return {v.name: gradient[v.name] for v in self.model.variables if v.name in gradient}
+        return {
+            v.name: gradient[v.name]
+            for v in (*self.model.variables, *self.model.bounds)
+            if v.name in gradient
+        }
 
     def _pull(self, node: Node, seed: Expr) -> list[tuple[Node, Expr]]:
         if isinstance(node, Add):

@@ -28,7 +28,7 @@ from vsmodel.problem.problem import Block, Problem, Term
 
 def lower(model: CheckedModel) -> Problem:
     blocks, position = [], 0
-    for variable in model.variables:
+    for variable in (*model.variables, *model.bounds):
         blocks.append(Block(variable.name, variable.shape, slice(position, position + variable.size)))
         position += variable.size
     with np.errstate(all="ignore"):

@@ -135,7 +135,7 @@ def _inside_domain(
         if term is None:
             return x
     assert term is not None
-    variable = model.variables[min(term.blocks)]
+    variable = [*model.variables, *model.bounds][min(term.blocks)]
     message = f"`{term.text}` or its gradient is NaN or infinite at the start"
     raise fault(message, f"give `{variable.name}` an `init` at which it is finite", variable.span)
 

@@ -108,7 +108,7 @@ class Family:
             if previous and usable
             else {}
         )
-        if [np.shape(v) for v in start.values()] != [b.shape for b in lowered.blocks] or not any(
+        if [np.shape(v) for v in start.values()] != [v.shape for v in model.variables] or not any(
             map(np.count_nonzero, start.values())
         ):
             start, previous = {}, None

@@ -115,6 +115,9 @@ def _explain_syntax_error(
             hint = habits.NO_LOOPS
         elif re.match(r"\w+\s*=[^=]", text):
             hint = f"name an expression with `let {first[:30]} = ...`, or a constant with `param`"
+            hint = habits.hint_for_assignment(text) or hint
+        elif re.match(r"s\.?t\b|such that|constraints?\b", text):
+            hint = "constraints start with `subject to`"
         elif in_constraints:
             hint = habits.MISSING_COMMA
         span = statement._replace(end=statement.start + max(1, len(first)))

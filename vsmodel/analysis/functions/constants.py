@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -43,6 +44,34 @@ def eye(m: Node, n: Node | None) -> Node:
     rows, columns = (folding.integer(size, "a size", 1) for size in (m, n or m))
     check_array_size((rows, columns))
     return Constant(np.eye(rows, columns), finite=True)
+
+
+@function(
+    GROUP,
+    "arange(n), arange(start, stop, step)",
+    "evenly spaced numbers that end before `stop`",
+    "start stop? step?",
+    takes_sizes=True,
+)
+def arange(start: Node, stop: Node | None, step: Node | None) -> Node:
+    given = (start, stop, step or Constant(1.0)) if stop else (Constant(0.0), start, step or Constant(1.0))
+    first, last, stride = (folding.number(node, "an argument of `arange`") for node in given)
+    if not stride or not 0 < (count := (last - first) / stride) < math.inf:
+        raise fault(f"there are no numbers from {first:g} to before {last:g} in steps of {stride:g}")
+    check_array_size((math.ceil(count),))
+    return Constant(np.arange(first, last, stride), finite=True)
+
+
+@function(
+    GROUP,
+    "linspace(start, stop, n)",
+    "n evenly spaced numbers, both ends included",
+    "start stop num",
+    takes_sizes=True,
+)
+def linspace(start: Node, stop: Node, count: Node) -> Node:
+    first, last = (folding.number(node, "an end of `linspace`") for node in (start, stop))
+    return Constant(np.linspace(first, last, shape_from((count,))[0]))
 
 
 def _generator(seed: Node | None) -> np.random.Generator:

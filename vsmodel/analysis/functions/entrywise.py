@@ -12,17 +12,19 @@ from vsmodel.analysis.functions.penalties import penalise
 from vsmodel.analysis.functions.table import function
 from vsmodel.analysis.graph import (
     Add,
+    AxisMaximum,
     Complex,
     Constant,
     Entrywise,
     Extreme,
+    Linear,
     Node,
     Norms,
     Opaque,
     Penalty,
     SingularValues,
 )
-from vsmodel.arrays import Array, dense, sigmoid, softplus
+from vsmodel.arrays import Array, Shape, dense, sigmoid, softplus
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
 
@@ -103,7 +105,7 @@ def sign(z: Constant) -> Node:
 @function(
     GROUP,
     "max(a, b), max(z), max(z, axis = 0)",
-    "the larger of two, entry by entry; or the largest entry (along an axis, of constants only)",
+    "the larger of two, entry by entry; or the largest entry, in all or along an axis",
     "a b? axis?",
     kind="convex",
     takes_margin=True,
@@ -132,20 +134,18 @@ def _largest(z: Node, axis: Node | None) -> Node:
             z,
             keep_sparse=True,
         )
-    if len(axes) < len(z.shape):
-        shape = tuple(size for a, size in enumerate(z.shape) if a not in axes)
-        return Opaque(
-            shape, [z], "take `max` or `min` of all entries, or bound the entries with a new unknown"
-        )
-    if isinstance(z, Penalty) and z.atom is ATOMS["norm1"]:
-        return Extreme(z.operands[0], absolute=True)
-    return Extreme(z, absolute=isinstance(z, Norms | SingularValues))
+    is_magnitude = isinstance(z, Penalty) and z.atom is ATOMS["norm1"]
+    inner, absolute = (
+        z.operands[0] if is_magnitude else z,
+        is_magnitude or isinstance(z, Norms | SingularValues),
+    )
+    return AxisMaximum(inner, axes, absolute) if len(axes) < len(z.shape) else Extreme(inner, absolute)
 
 
 @function(
     GROUP,
     "min(a, b), min(z), min(z, axis = 0)",
-    "the smaller of two, entry by entry; or the smallest entry (along an axis, of constants only)",
+    "the smaller of two, entry by entry; or the smallest entry, in all or along an axis",
     "a b? axis?",
     kind="concave",
 )
@@ -163,14 +163,39 @@ def minimum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
 @function(
     GROUP,
     "where(cond, a, b)",
-    "a where the condition holds, else b; on constants and in a `penalty`",
+    "a where the condition holds, else b. With unknowns in it, all must be formulas of one expression",
     "cond a b",
-    constant_only="put a piecewise formula in a `penalty`, or multiply by a 0/1 mask",
+    kind="linear in a and b",
     takes_gaps=True,
     takes_complex=True,
 )
-def where(cond: Constant, a: Constant, b: Constant) -> Node:
-    arithmetic.common_shape(arithmetic.common_shape(a.shape, b.shape), cond.shape)
+def where(cond: Node, a: Node, b: Node) -> Node:
+    shape = arithmetic.common_shape(arithmetic.common_shape(a.shape, b.shape), cond.shape)
+    if not isinstance(cond, Constant):
+        hint = "its condition and both cases must be formulas of one affine expression"
+        cases = Opaque(shape, [cond, a, b], hint, "where")
+        return Complex(Opaque((2, *shape), [cases], hint)) if a.is_complex or b.is_complex else cases
+    if not (isinstance(a, Constant) and isinstance(b, Constant)):
+        holds = 1.0 * (folding.constant_values(cond, "the condition") != 0)
+        masks = Constant(holds), Constant(1 - holds)
+        kept = (
+            where(mask, case, Constant(0.0)) if isinstance(case, Constant) else _masked(mask, case, shape)
+            for mask, case in zip(masks, (a, b), strict=True)
+        )
+        return arithmetic.add(list(kept))
     with folding.lenient():
         chosen = folding.fold(lambda c, x, y: np.where(np.isnan(c), np.nan, np.where(c, x, y)), cond, a, b)
     return folding.masked_like(chosen, a, b)
+
+
+def _masked(mask: Constant, case: Node, shape: Shape) -> Node:
+    # `where` takes gaps, but none can be part of an expression of unknowns.
+    for part in case.walk():
+        if isinstance(part, Constant):
+            part.require_finite()
+        elif (
+            isinstance(part, Linear)
+            and not np.isfinite(part.operator.apply(np.ones(part.operator.in_shape))).all()
+        ):
+            raise fault(f"`{part.label}` has gaps", "fill them first: `fill(X, 0)`", part.span)
+    return arithmetic.multiply(mask, arithmetic.fitted(case, shape))

@@ -1,4 +1,4 @@
-"""Entropy, divergences and the log-determinant."""
+"""Entropy, divergences, and functions of eigenvalues."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from vsmodel.analysis import arithmetic, folding, pairs
+from vsmodel.analysis import arithmetic, folding, matrices, pairs
 from vsmodel.analysis.functions.entrywise import GROUP
 from vsmodel.analysis.functions.reductions import GROUP as REDUCTIONS
 from vsmodel.analysis.functions.sets import require_square
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, LogDet, Node, Penalty
+from vsmodel.analysis.graph import Constant, Divergence, LargestEigenvalue, LogDet, Node, Penalty
 from vsmodel.arrays import Array, collapse, lowest
 from vsmodel.atoms.scalar.entropy import ENTROPY
 from vsmodel.atoms.scalar.zero import ZERO
@@ -47,7 +47,8 @@ def _divergence(a: Node, b: Node, name: str, balanced: bool) -> Node:
         entropy = Penalty(ENTROPY, a, bounds=(0.0, collapse(np.where(prior, math.inf, 0.0))))
         tilt = arithmetic.scale(collapse(1 - balanced - np.log(np.where(prior, prior, 1.0))), a)
         return arithmetic.add([entropy, tilt, b] if balanced else [entropy, tilt])
-    ratio = arithmetic.entrywise("rel_entr", a, b)
+    is_convex = a.affine and b.affine
+    ratio = Divergence(matrices.stack([a, b])) if is_convex else arithmetic.entrywise("rel_entr", a, b)
     return arithmetic.add([ratio, arithmetic.subtract(b, a)]) if balanced else ratio
 
 
@@ -81,3 +82,25 @@ def log_det(matrix: Node) -> Node:
     if isinstance(matrix, Constant):
         return folding.fold(lambda values: log_determinant(values)[0], matrix)
     return LogDet(matrix)
+
+
+@function(
+    REDUCTIONS,
+    "lambda_max(S)",
+    "the largest eigenvalue of (S + Sᵀ) / 2",
+    "S",
+    kind="convex",
+    takes_complex=True,
+)
+def lambda_max(matrix: Node) -> Node:
+    require_square("lambda_max", matrix)
+    matrix = pairs.real_form(matrix) if matrix.is_complex else matrix
+    if isinstance(matrix, Constant):
+        return folding.fold(lambda values: np.linalg.eigvalsh(values + values.T)[-1] / 2, matrix)
+    return LargestEigenvalue(arithmetic.scale(0.5, arithmetic.add([matrix, matrices.transpose(matrix)])))
+
+
+@function(REDUCTIONS, "lambda_min(S)", "the smallest one", "S", kind="concave", takes_complex=True)
+def lambda_min(matrix: Node) -> Node:
+    require_square("lambda_min", matrix)
+    return arithmetic.negate(lambda_max(arithmetic.negate(matrix)))

@@ -11,13 +11,22 @@ import numpy as np
 from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.graph import Constant, Extreme, Node, Norms, Opaque, Penalty, SingularValues
 from vsmodel.analysis.zeros import reported_singular_values
+from vsmodel.analysis.graph import (
+    AxisMaximum,
+    Constant,
+    Extreme,
+    Node,
+    Norms,
+    Penalty,
+    SingularValues,
+)
 from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.errors import fault
+from vsmodel.syntax.other_names import hint_for_name
 
 GROUP = "Penalties and losses"
 LIFTS = "Lifts"
@@ -198,7 +207,10 @@ def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
     order = math.inf if is_infinite else folding.number(p, "`p`") if isinstance(p, Node) else p
     axes = folding.axes(axis, z.shape)
     if order not in (None, 1, 2, math.inf, "fro", "nuc"):
-        raise fault('`p` of `norm` must be 1, 2, inf, "fro" or "nuc"')
+        hint = None
+        if isinstance(order, float) and order >= 0:
+            hint = hint_for_name("pnorm" if order else "norm0", [z.label, f"{order:g}"][: 1 + bool(order)])
+        raise fault('`p` of `norm` must be 1, 2, inf, "fro" or "nuc"', hint)
     if order == "nuc":
         if axis:
             raise fault("the nuclear norm takes no `axis`")
@@ -219,8 +231,7 @@ def norm(z: Node, p: Node | str | None, axis: Node | None) -> Node:
         return norminf(z)
     if isinstance(z, Constant):
         return folding.fold(lambda values: np.abs(values).max(axes), z)
-    shape = tuple(size for a, size in enumerate(z.shape) if a not in axes)
-    return Opaque(shape, [z], "bound the entries with a new unknown, as in `-t <= Z <= t`")
+    return AxisMaximum(z, axes, absolute=True)
 
 
 @function(

@@ -15,6 +15,10 @@ from vsmodel.errors import fault, suggest
 from vsmodel.io.dataset import Axes
 
 Builder = Callable[..., Node]
+_OTHER_KEYWORDS = {
+    "keepdims": "put the axis back by a subscript, as in `sum(X, 1)[:, None]`",
+    "ord": "the order comes second, as in `norm(a, 1)`",
+}
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ class Function:
             sample = self.build(*context, *map(_stand_in, arguments))
         if sample.is_complex:
             return Complex(Opaque((2, *sample.shape), given, self.constant_only))
-        return Opaque(sample.shape, given, self.constant_only)
+        return Opaque(sample.shape, given, self.constant_only, self.name)
 
     def _paired(self, named: dict[str, Any]) -> dict[str, Any]:
         names = [name for name, value in named.items() if isinstance(value, Node)]
@@ -106,7 +110,8 @@ class Function:
         given = dict(zip(names, positional, strict=False))
         for keyword, value in keywords.items():
             if keyword not in names:
-                raise fault(f"`{self.name}` has no argument `{keyword}`", suggest(keyword, names) or usage)
+                hint = _OTHER_KEYWORDS.get(keyword) or suggest(keyword, names) or usage
+                raise fault(f"`{self.name}` has no argument `{keyword}`", hint)
             if keyword in given:
                 raise fault(f"`{self.name}` is given `{keyword}` twice", usage)
             given[keyword] = value

@@ -68,6 +68,7 @@ class _Builder:
             message = problem.message.replace("this penalty", self._subject(values), 1)
             raise fault(message, problem.hint) from None
         penalty = Penalty(atom, z, params)
+        penalty.written = written.formula, values
         penalty.remedy = "" if atom.has_kinks else WRITE_IT_OUT
         return arithmetic.total(penalty)
 

@@ -69,7 +69,7 @@ def _argument_names(signature: tree.Call) -> tuple[str, ...]:
 
 
 @cache
-def _built_in() -> dict[str, Written]:
+def built_in() -> dict[str, Written]:
     evaluate = Evaluator({}, lambda *_: Constant(0.0))
     return {w.name: w for w in (read_penalty(s, evaluate) for s in parse(Source(_BUILT_IN)))}
 
@@ -146,9 +146,9 @@ class _Reader:
             if len(call.operands) != ARGUMENTS[name] or any(call.keywords):
                 raise fault(f"in a penalty, `{name}` takes {ARGUMENTS[name]} argument(s), without names")
             return (name, *map(self.read, call.operands))
-        if name in _built_in():
-            return self._inline(FUNCTIONS[name], _built_in()[name], call)
-        known = [*ARGUMENTS, *_built_in(), *self.evaluate.penalties]
+        if name in built_in():
+            return self._inline(FUNCTIONS[name], built_in()[name], call)
+        known = [*ARGUMENTS, *built_in(), *self.evaluate.penalties]
         hint = suggest(name, known) or f"it may use {', '.join(ARGUMENTS)}, and penalties defined above it"
         problem = "is not a function of one number" if name in FUNCTIONS else "is an unknown function"
         raise fault(f"`{name[:60]}` {problem}, so a penalty cannot use it", hint, call.function.span)

@@ -1,5 +1,6 @@
 from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import log, maximum, sqrt, where
 
 
@@ -38,6 +39,10 @@ class Barrier(ScalarAtom):
     @staticmethod
     def slope() -> Numbers:
         return 0.0
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        program.add_cost(weight * program.relative_entropies(Rows.nothing(t.size) + 1.0, t))
 
 
 BARRIER = Barrier()

@@ -6,12 +6,17 @@ import numpy as np
 
 from vsmodel.arrays import Array, Numbers, ratio, sigmoid, softplus
 from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.roots import positive_root
 
 # Keeps the derivatives of a power finite at zero.
 SMALLEST = 1e-100
 # They start within a factor of two in the equation's value, from where so many reach rounding.
 NEWTON_STEPS = 8
+
+
+def _least(p: float) -> float:
+    return SMALLEST ** (1 / max(1 - p, 1))
 
 
 class Curve(ScalarAtom):
@@ -38,6 +43,10 @@ class Exponential(Curve):
         with np.errstate(divide="ignore"):
             return v - wrightomega(v + np.log(step))
 
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        program.add_cost(weight * program.exponentials(t))
+
 
 class Softplus(Curve):
     name = "softplus"
@@ -51,24 +60,30 @@ class Softplus(Curve):
     def prox(v: Array, step: Array) -> Array:
         return v - positive_root(lambda fall: step * sigmoid(v - fall) - fall, step * sigmoid(v))
 
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        bound = program.variables(t.size)
+        program.nonnegative.append(1.0 - program.exponentials(t - bound) - program.exponentials(-bound))
+        program.add_cost(weight * bound)
+
 
 class Power(Curve):
-    """max(t, 0)^p for p > 1, and its negative for 0 < p < 1, where t must be kept nonnegative."""
+    """max(t, 0)^p for p > 1. For other p, t must be kept nonnegative, and between 0 and 1 it is negated."""
 
     name = "power"
     is_nonnegative = False
 
     @staticmethod
     def value(t: Array, p: float) -> Array:
-        return np.sign(p - 1) * np.maximum(t, 0.0) ** p
+        return np.sign(p * (p - 1)) * np.maximum(t, 0.0 if p > 0 else _least(p)) ** p
 
     @staticmethod
     def derivative(t: Array, p: float) -> Array:
-        return np.sign(p - 1) * p * np.maximum(t, 0.0 if p > 1 else SMALLEST) ** (p - 1)
+        return np.sign(p - 1) * abs(p) * np.maximum(t, 0.0 if p > 1 else _least(p)) ** (p - 1)
 
     @staticmethod
     def curvature(t: Array, p: float) -> Numbers:
-        return (t >= 0) * abs(p - 1) * p * np.maximum(t, SMALLEST) ** (p - 2)
+        return (t >= 0) * abs((p - 1) * p) * np.maximum(t, _least(p)) ** (p - 2)
 
     @staticmethod
     def prox(v: Array, step: Array, p: float) -> Array:
@@ -81,9 +96,25 @@ class Power(Curve):
                 pull = gain * t ** (p - 1)
                 t = t * np.exp(np.minimum(ratio(target - t - pull, t + (p - 1) * pull), 0.0))
             return np.where((v <= 0) | (step == 0), v, t)
-        guess = np.abs(v) + step ** (1 / (2 - p))
-        root = positive_root(lambda t: v - t - step * Power.derivative(t, p), guess)
-        return np.where(step == 0, v, root)
+        # Likewise for y = min(t, t - v), in own log y + other log(y + |v|) = log(step |p|).
+        own, other = np.where(v < 0, 1 - p, 1.0), np.where(v < 0, 1.0, 1 - p)
+        size, target = np.log(np.maximum(np.abs(v), 1e-300)), np.log(np.maximum(step * abs(p), 1e-300))
+        y = np.minimum(target / (2 - p), (target - other * size) / own)
+        for _ in range(NEWTON_STEPS):
+            both = np.logaddexp(y, size)
+            y = y - (own * y + other * both - target) / (own + other * np.exp(y - both))
+        return np.where(step == 0, v, np.exp(y) + np.maximum(v, 0.0))
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers, p: float) -> None:
+        bound, one = program.variables(t.size), Rows.nothing(t.size) + 1.0
+        if p > 1:
+            program.add_triples(bound, one, program.above([t, 0.0 * t]), 1 / p)
+        elif p > 0:
+            program.add_triples(t, one, bound, p)
+        else:
+            program.add_triples(bound, t, one, 1 / (1 - p))
+        program.add_cost(np.sign(p * (p - 1)) * weight * bound)
 
 
 EXPONENTIAL, SOFTPLUS, POWER = Exponential(), Softplus(), Power()

@@ -1,5 +1,8 @@
+import math
+
 from vsmodel.arrays import Array, Numbers
 from vsmodel.atoms.base import ScalarAtom
+from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.formula import exp, inf, log, maximum, minimum, where
 
 
@@ -42,6 +45,10 @@ class Entropy(ScalarAtom):
     @staticmethod
     def slope() -> Numbers:
         return inf
+
+    @staticmethod
+    def conic(program: ConicProgram, t: Rows, weight: Numbers) -> None:
+        program.add_cost(weight * program.relative_entropies(t, Rows.nothing(t.size) + math.e))
 
 
 ENTROPY = Entropy()

@@ -17,6 +17,7 @@ from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.roots import positive_root
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.sets.divergence import RelativeEntropy
 
 # The usual number of proxes in a projection, and the interpreter's work for each.
 PROXES, WORK_PER_PROX = 12, 2e6
@@ -62,6 +63,23 @@ class RowPiece(Piece):
 
     def rows_of(self, size: int) -> Array:
         return np.ravel(self.rows)[flat(self.scalar.weight, self.rows.shape) != 0]
+
+
+class PairPiece(Piece):
+    """The relative entropy of each pair. `rows` says where each counts."""
+
+    def __init__(self, function: RelativeEntropy, shape: Shape, rows: Array) -> None:
+        super().__init__(function, shape)
+        self.of_pairs, self.rows, self.member = function.values, rows, np.tile(np.ravel(rows), 2)
+
+    def values(self, z: Array, count: int) -> Array:
+        return np.bincount(np.ravel(self.rows), np.ravel(self.of_pairs(z)), count)
+
+    def steps(self, by_row: Array) -> Numbers:
+        return by_row[self.rows]
+
+    def rows_of(self, size: int) -> Array:
+        return np.ravel(self.rows)
 
 
 class Epigraph(Proximable):

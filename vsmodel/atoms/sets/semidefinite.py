@@ -1,4 +1,4 @@
-"""The cone of symmetric positive semidefinite matrices."""
+"""The cone of symmetric positive semidefinite matrices, and its barrier."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from vsmodel.arrays import Array, Numbers, Shape, ratio
 from vsmodel.atoms.base import Hessian, Proximable
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.lifts import SVD_WORK
+from vsmodel.atoms.scalar.barrier import BARRIER
+from vsmodel.atoms.separable import Separable
 
 # An interior-point step factors a dense matrix with a row for each entry, which is cheap up to this side.
 LARGEST_CONIC_SIDE = 20
@@ -48,3 +50,30 @@ class Semidefinite(Proximable):
             return (direction - np.ravel(vectors @ (passed * (core + core.T) / 2) @ vectors.T)) / step
 
         return Hessian(np.ravel(1 - vectors**2 @ passed @ (vectors**2).T) / step, product=product)
+
+
+class NegativeLogDet(Proximable):
+    """-weight * log det of a matrix's symmetric part, for the constraints that bound it."""
+
+    has_explicit_hessian = False
+
+    def __init__(self, weight: float, shape: Shape) -> None:
+        self.barrier, self.prox_work = Separable(BARRIER, weight=weight, lower=0.0), SVD_WORK * shape[0] ** 3
+
+    def value(self, z: Array) -> float:
+        return self.barrier.value(np.linalg.eigvalsh(z + z.T) / 2)
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        values, vectors = np.linalg.eigh((v + v.T) / 2)
+        return (vectors * self.barrier.prox(values, step)) @ vectors.T + (v - v.T) / 2
+
+    def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
+        values, vectors = np.linalg.eigh((v + v.T) / 2)
+        moved = self.barrier.prox(values, step)
+        curvature = self.barrier.weight / (moved[:, None] * moved + step * self.barrier.weight)
+
+        def product(direction: Array) -> Array:
+            core = vectors.T @ direction.reshape(v.shape) @ vectors
+            return np.ravel(vectors @ (curvature * (core + core.T) / 2) @ vectors.T)
+
+        return Hessian(np.ravel(vectors**2 @ curvature @ (vectors**2).T), product=product)

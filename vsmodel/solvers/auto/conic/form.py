@@ -35,6 +35,8 @@ class Cones(NamedTuple):
     second_order: Array
     # The matrices' sides.
     semidefinite: list[int]
+    # For each cone of three rows, its exponent; zero for an exponential cone.
+    triples: list[float]
 
 
 def nonsmooth_terms(problem: Problem) -> list[Term]:
@@ -169,7 +171,7 @@ class ConicForm:
         rows, columns, entries = _joined(maps)
         substitution = sp.csr_array((entries, (rows, columns)), (program.columns, self.width))
 
-        curved = [rows for rows, _ in (*program.second_order, *program.semidefinite)]
+        curved = [rows for rows, _ in (*program.second_order, *program.semidefinite, *program.triples)]
         blocks = [*program.zero, *program.nonnegative, *curved]
         starts = np.cumsum([0, *(block.size for block in blocks)])
         self._rows = rows, columns, entries = _joined(
@@ -181,7 +183,8 @@ class ConicForm:
         sizes = np.concatenate([np.zeros(0, np.intp), *(sizes for _, sizes in program.second_order)])
         zero = int(starts[len(program.zero)])
         nonnegative = sum(block.size for block in program.nonnegative)
-        self.cones = Cones(zero, nonnegative, sizes, [side for _, side in program.semidefinite])
+        exponents = [exponent for own, exponent in program.triples for _ in range(own.size // 3)]
+        self.cones = Cones(zero, nonnegative, sizes, [side for _, side in program.semidefinite], exponents)
         self.A: Sparse = (
             sp.csr_array((-entries, (rows, columns)), (starts[-1], program.columns)) @ substitution
         )
@@ -206,7 +209,7 @@ class ConicForm:
         linear = self.cones.zero + self.cones.nonnegative
         # All rows of a curved cone share one factor.
         triangles = np.array([rows.size for rows, _ in self.program.semidefinite], np.intp)
-        sizes = np.append(self.cones.second_order, triangles)
+        sizes = np.concatenate([self.cones.second_order, triangles, np.full(len(self.cones.triples), 3)])
         groups = np.repeat(np.arange(sizes.size), sizes)
         groups = np.concatenate([np.arange(linear), linear + groups])
         logs = np.log(np.abs(entries[entries != 0]))

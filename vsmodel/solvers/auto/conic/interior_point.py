@@ -104,6 +104,7 @@ def _solve(form: ConicForm, run: Run, refined: bool) -> Any:
     cones = [clarabel.ZeroConeT(form.cones.zero), clarabel.NonnegativeConeT(form.cones.nonnegative)]
     cones += map(clarabel.SecondOrderConeT, form.cones.second_order.tolist())
     cones += map(clarabel.PSDTriangleConeT, form.cones.semidefinite)
+    cones += (clarabel.PowerConeT(a) if a else clarabel.ExponentialConeT() for a in form.cones.triples)
     solver = clarabel.DefaultSolver(form.P, form.q, form.A, form.b, cones, settings)
     interrupts: list[BaseException] = []
     accuracy = ACCURACY if refined else UNREFINED_ACCURACY
