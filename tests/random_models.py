@@ -27,12 +27,13 @@ class RandomModel:
         shape = (
             (self.integer(3, 14),) if self.rng.random() < 0.65 else (self.integer(3, 6), self.integer(3, 6))
         )
-        self.variable = cp.Variable(shape)
-        self.x = Expression("x", self.variable, self.rng.standard_normal(shape))
+        is_symmetric, witness = shape == shape[:1] * 2 and seed % 3 > 0, self.rng.standard_normal(shape)
+        self.variable = cp.Variable(shape, symmetric=is_symmetric)
+        self.x = Expression("x", self.variable, (witness + witness.T) / 2 if is_symmetric else witness)
         self.intercept = None
         terms = [self.anchor(), *(self.term() for _ in range(self.integer(1, 3)))]
         constraints = [self.constraint() for _ in range(self.integer(0, 2))]
-        lines = [f"data {name}" for name in self.data] + [f"var x{list(shape)}"]
+        lines = [f"data {name}" for name in self.data] + [f"var x{list(shape)}" + " symmetric" * is_symmetric]
         lines += ["var c"] * (self.intercept is not None) + ["minimize " + " + ".join(t for t, _ in terms)]
         self.text = "\n".join(lines + [f"subject to {text}" for text, _ in constraints])
         self.objective = sum(peer for _, peer in terms)
@@ -73,6 +74,9 @@ class RandomModel:
     def operator(self):
         kind = self.pick(["x", "x", "product", "product", "diff", "grad", "dct", "mask", "slice", "conv"])
         shape = self.x.witness.shape
+        if self.rng.random() < 0.1:
+            stack = self.rng.standard_normal((2, 3, shape[0]))
+            return self.mapped(f"cumsum({self.name(stack)} @ x)", lambda x: np.cumsum(stack @ x))
         if kind == "product":
             return self.product()
         if kind == "diff":
@@ -113,6 +117,8 @@ class RandomModel:
         z = self.shifted(z) if self.rng.random() < 0.3 else z
         names = ["sum_squares", "huber", "norm1", "norm1", "norm2", "norminf", "hinge", "pinball", "softplus"]
         names += ["weighted", "groups"] + ["rows", "nuclear", "tv"] * (z.witness.ndim == 2)
+        names += ["slope", "largest", "dead zone", "excess", "squared l1"]
+        names += ["row maxima"] * (z.witness.ndim == 2)
         return self.atom(z, self.pick(names))
 
     def atom(self, z, name):
@@ -143,6 +149,18 @@ class RandomModel:
                 "hinge": lambda: ("hinge({})", cp.sum(cp.pos(1 - flat))),
                 "pinball": lambda: ("pinball({}, 0.3)", cp.sum(cp.maximum(0.3 * flat, -0.7 * flat))),
                 "softplus": lambda: ("sum(softplus({}))", cp.sum(cp.logistic(flat))),
+                "slope": lambda: (
+                    f"slope({{}}, linspace(2, 0, {flat.size}))",
+                    cp.dotsort(cp.abs(flat), np.linspace(2, 0, flat.size)),
+                ),
+                "largest": lambda: ("logsumexp(abs({}))", cp.log_sum_exp(cp.abs(flat))),
+                "dead zone": lambda: ("sum(max(abs({}) - 0.3, 0))", cp.sum(cp.pos(cp.abs(flat) - 0.3))),
+                "excess": lambda: ("norm2(max({}, 0))", cp.norm2(cp.pos(flat))),
+                "squared l1": lambda: ("norm1({})^2", cp.norm1(flat) ** 2),
+                "row maxima": lambda: (
+                    "sum(norm({}, inf, axis = 1))",
+                    cp.sum(cp.max(cp.abs(z.peer), axis=1)),
+                ),
                 "rows": lambda: ("norm1(norms({}, axis = 1))", cp.sum(cp.norm(z.peer, 2, axis=1))),
                 "nuclear": lambda: ("nuclear({})", cp.normNuc(z.peer)),
             }[name]()
@@ -150,7 +168,9 @@ class RandomModel:
         return f"{weight} * {text}", weight * peer
 
     def constraint(self):
-        kind = self.pick(["box", "lower", "equal", "below", "norm1", "norm2", "norminf", "sum"])
+        kind = self.pick(
+            ["box", "lower", "equal", "below", "norm1", "norm2", "norminf", "sum", "cone", "log sum"]
+        )
         z = self.product(self.integer(1, 2)) if kind == "equal" else self.operator()
         slack = self.rng.uniform(0.05, 0.5, z.witness.shape)
         if kind == "box":
@@ -163,6 +183,14 @@ class RandomModel:
             return f"{z.text} == {self.name(z.witness)}", [z.peer == z.witness]
         if kind == "below":
             return f"{z.text} <= {self.name(z.witness + slack)}", [z.peer <= z.witness + slack]
+        if kind in ("cone", "log sum"):
+            flat, level = cp.vec(z.peer, order="C"), 0.1 * cp.sum(self.variable)
+            name, peer, value = {
+                "cone": ("norm2", cp.norm2(flat), np.linalg.norm(z.witness)),
+                "log sum": ("logsumexp", cp.log_sum_exp(flat), np.logaddexp.reduce(z.witness, None)),
+            }[kind]
+            room = round(float(value - 0.1 * self.x.witness.sum()) + 0.05, 3)
+            return f"{name}({z.text}) <= 0.1 * sum(x) + {room}", [peer <= level + room]
         if kind == "sum":
             return f"sum(x) == {float(self.x.witness.sum())}", [cp.sum(self.variable) == self.x.witness.sum()]
         z, order = self.shifted(z), {"norm1": 1, "norm2": 2, "norminf": np.inf}[kind]

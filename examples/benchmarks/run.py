@@ -9,6 +9,7 @@ import warnings
 import growth
 import imaging
 import inverse_problems
+import likelihoods
 import mri
 import others
 import paper_methods
@@ -37,6 +38,7 @@ JOBS = {
         *(inverse_problems.ct, inverse_problems.blind),
         *(stencils.tgv, stencils.anisotropic),
         *(mri.sense_tv, mri.sense_wavelets),
+        *(likelihoods.precision, likelihoods.kl_nmf, likelihoods.transport),
         *(paper_methods.vsapg, paper_methods.palm),
         *(others.nmf, others.penalty, others.process, stencils.certified, growth.growth),
         *(inverse_problems.whole_solves, inverse_problems.volume),

@@ -9,9 +9,13 @@ from vsmodel.atoms.lifts import Grouped, Groups, Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable, box
 from vsmodel.atoms.sets.cardinality import Cardinality
+from vsmodel.atoms.sets.divergence import RelativeEntropy
 from vsmodel.atoms.sets.extremes import L1Ball, Largest
 from vsmodel.atoms.sets.ordered import Ordered
+from vsmodel.atoms.sets.semidefinite import NegativeLogDet
 from vsmodel.atoms.sets.simplex import Simplex
+from vsmodel.atoms.sets.symmetric import Symmetric
+from vsmodel.operators.selection import Index, Reshape
 from vsmodel.operators.transforms import Cosine
 
 SHAPE = (4, 3)
@@ -36,6 +40,18 @@ CONVEX = {
     "slope": (
         Ordered(np.linspace(3, 0, 12), True),
         lambda x: (cp.dotsort(cp.abs(x), np.linspace(3, 0, 12)), []),
+    ),
+    "relative entropy": (
+        calculus.through(RelativeEntropy(0.7, (6,)), Reshape(SHAPE, (2, 6)), 0.0),
+        lambda x: (0.7 * cp.sum(cp.rel_entr(x[:2], x[2:])), []),
+    ),
+    "log det": (
+        calculus.through(NegativeLogDet(0.7, (3, 3)), Index((slice(3),), SHAPE, (3, 3)), 0.0),
+        lambda x: (-0.7 * cp.log_det((x[:3] + x[:3].T) / 2), []),
+    ),
+    "symmetric": (
+        calculus.through(Symmetric(NORM1), Index((slice(3),), SHAPE, (3, 3)), 0.0),
+        lambda x: (0.7 * cp.sum(cp.abs(x[:3])), [x[:3] == x[:3].T]),
     ),
     "l1 ball": (L1Ball(2.0), lambda x: (0, [cp.sum(cp.abs(x)) <= 2])),
     "row balls": (Grouped(box(-1.0, 1.0), ROWS), lambda x: (0, [row_norms(x) <= 1])),

@@ -1,3 +1,4 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 from PIL import Image
@@ -6,6 +7,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 from skimage.restoration import denoise_tv_chambolle, inpaint_biharmonic, wiener
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import QuantileRegressor
+from textbook.catalogue import most
 
 import vsmodel
 
@@ -161,3 +163,34 @@ def test_mri_with_mcp_beats_total_variation(solved, examples, mcp):
     l1 = vsmodel.solve(examples / "gallery" / "mri.vsm", params={"lam": 0.003, "gamma": 1e9}, tol=1e-4)
     truth = scan["truth"].astype(float)
     assert psnr(truth, abs(u)) > psnr(truth, abs(l1["u"])) + 8 > 48
+
+
+def test_graphical_mcp_finds_the_chain(solved):
+    precision = solved("gallery/graphical_mcp")["precision"]
+    assert np.array_equal(precision != 0, np.abs(np.subtract.outer(range(30), range(30))) <= 1)
+    np.testing.assert_allclose(np.diag(precision, 1), -1, atol=0.25)
+
+
+def test_cox_regression_is_the_likelihood_fit_on_the_true_features(solved):
+    X, event = randn(0, 200, 40)[:, :3], rand(2, 200) < 0.8
+    time = -np.log(rand(1, 200)) / np.exp(X @ [1, -1, 0.8])
+    at_risk = time >= time[event, None]
+    fit = optimize.minimize(lambda w: np.sum(np.log(at_risk @ np.exp(X @ w)) - X[event] @ w), np.zeros(3))
+    np.testing.assert_allclose(solved("gallery/cox")["w"], np.pad(fit.x, (0, 37)), atol=1e-4)
+
+
+def test_sparse_pca_finds_both_groups(solved):
+    result = solved("gallery/sparse_pca")
+    Q = result["Q"]
+    np.testing.assert_allclose(Q.T @ Q, np.eye(2), atol=1e-12)
+    assert sorted(np.flatnonzero(np.abs(q) > 0.1).tolist() for q in Q.T) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+    assert result["used"] < 20
+
+
+def test_the_portfolio_matches_cvxpy(solved):
+    R = 0.01 * (randn(0, 250, 20) * np.linspace(0.5, 2, 20) + randn(1, 250, 1)) + np.linspace(0, 0.003, 20)
+    w, level = cp.Variable(20), cp.Variable()
+    tail = level + cp.sum(cp.pos(-R @ w - level)) / 12.5
+    risks = cp.norm((R - R.mean(0)) @ w) <= 0.012 * 250**0.5, tail <= 0.02
+    best = most(100 * R.mean(0) @ w, *risks, cp.sum(w) == 1, w >= 0, w <= 0.25) / 100
+    assert solved("gallery/portfolio").objective == pytest.approx(best, rel=1e-5)

@@ -140,5 +140,3 @@ def test_a_joined_intercept_predicts(rng):
 def test_mistakes_are_named(text, words):
     with pytest.raises(vsmodel.ModelError, match=re.escape(words)):
         vsmodel.compile(*model(True, f"\nreport r = {text}"))
-
-

@@ -89,7 +89,7 @@ def test_added_bounds_with_mcp_starts_paths_and_vsapg():
     # By hand: the second entry is on the parabola of the MCP, and the third is past it.
     x[[1, 2]] = np.linalg.solve([[1.2 - 1 / 3, -0.2], [-0.2, 1.2]], [1.5, -4])
     others = solver.solve(starts=2), solver.path("lam", [2, 1]).results[-1]
-    for result in (solver.solve(), *others, solver.solve(method="vsapg", multipliers=True)):
+    for result in (solver.solve(), *others, solver.solve(fast=False)):
         assert result["x"] == pytest.approx(x, abs=1e-4)
     with pytest.warns(vsmodel.ConvergenceWarning):
         early = solver.solve(method="vsapg", max_iter=3, init={"x": v})

@@ -23,7 +23,7 @@ ARGUMENTS = {
     **{"hstack": "[a, b]", "column_stack": "[a, b]", "identity": "3", "range": "3"},
 }
 # These give other things besides, or are listed for another of their meanings.
-UNLIKE = {"svd", "slogdet", "rfft", "Constant"}
+UNLIKE = {"svd", "slogdet", "rfft", "Constant", "total_variation"}
 
 
 def hint(line):
@@ -108,4 +108,4 @@ def test_declarations():
 
 def test_only_likely_functions_are_suggested():
     assert offered("let r = sum_square(a)") == ["sum_squares"] and offered("let r = mpc(a)") == ["mcp"]
-    assert offered("let r = router(a)") != ["huber"] and offered("let r = median(a)") != ["mean"]
+    assert offered("let r = cube(a)") == offered("let r = lognorm(a)") == ["vsmodel functions"]

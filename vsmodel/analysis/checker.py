@@ -336,7 +336,9 @@ class _Checker:
         def split_objective(objective: Node) -> None:
             try:
                 model.terms = split_terms(objective, model.maximizes)
-                is_plain = not any(flattening.has_apex(part.node) for part in model.terms.smooth)
+                is_plain = not any(
+                    flattening.has_edge(part.node) for part in model.terms.smooth if not part.role
+                )
             except ModelError:
                 is_plain = False
             if not is_plain:

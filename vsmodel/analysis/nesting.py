@@ -14,6 +14,7 @@ import numpy as np
 
 from vsmodel.analysis import arithmetic, matrices
 from vsmodel.analysis.convex_bounds import end_to_end, nonpositive_set, not_convex
+from vsmodel.analysis.functions.information import entr
 from vsmodel.analysis.fusion import log_sum_exp_parts
 from vsmodel.analysis.graph import (
     Add,
@@ -28,9 +29,10 @@ from vsmodel.analysis.graph import (
     Variable,
 )
 from vsmodel.analysis.model import CheckedModel
+from vsmodel.analysis.multiples import as_multiple
 from vsmodel.analysis.signs import Signs, degree_of, sign_of, sign_of_entries
 from vsmodel.analysis.terms import AtomPart, atom_of, is_atom, is_smooth, pull_back, require_affine
-from vsmodel.arrays import Numbers, Shape, is_present
+from vsmodel.arrays import Numbers, Shape, is_number, is_present, lowest
 from vsmodel.atoms.lifts import Groups
 from vsmodel.atoms.sets.semidefinite import Semidefinite
 from vsmodel.errors import ModelError, Span, fault
@@ -132,6 +134,10 @@ class Flattening:
             return self._log_sum(node, parts[1], rows) if sign > 0 else node
         if sign > 0 and (quotient := _square_over_line(node)):
             return self._quotient(node, *quotient)
+        if sign > 0 and (entropy := self._entropy(node)):
+            if node.span:
+                entropy.place(node.span)
+            return entropy
         if not rows and is_smooth(node):
             return node
         if _has_affine_arguments(node) and not isinstance(node, Opaque):
@@ -205,7 +211,26 @@ class Flattening:
         self.constrain(arithmetic.subtract(length, arithmetic.add([divisor, unknown])), node.span)
         return unknown
 
-    def has_apex(self, node: Node) -> bool:
+    def has_edge(self, node: Node) -> bool:
+        """Whether its bounds admit a point where it has no gradient, and it has a form that needs none."""
+        return self._has_apex(node) or self._entropy(node) is not None
+
+    def _entropy(self, node: Node) -> Node | None:
+        """For z * (log(a z) + b), where z is kept nonnegative."""
+        is_product = isinstance(node, Entrywise) and node.function == "multiply"
+        for z, rest in (node.operands, node.operands[::-1]) if is_product else ():
+            parts = rest.operands if isinstance(rest, Add) else (rest,)
+            logarithm, *others = sorted(parts, key=lambda part: not part.variables)
+            is_logarithm = isinstance(logarithm, Entrywise) and logarithm.function == "log"
+            if not (isinstance(z, Variable) and is_logarithm) or any(other.variables for other in others):
+                continue
+            gain, offset = as_multiple(logarithm.operands[0], z) or (0.0, 0.0)
+            if lowest(gain) > 0 and is_number(offset, 0) and self.signs.is_nonnegative(z):
+                tilt = arithmetic.add([Constant(np.log(gain)), *others])
+                return arithmetic.subtract(arithmetic.multiply(tilt, z), entr(z))
+        return None
+
+    def _has_apex(self, node: Node) -> bool:
         """Whether it is |z|² / s where s may come down to zero, which misleads any test of a smooth term."""
         divisor = (_square_over_line(node) or (node, None))[1]
         if divisor is None or not divisor.affine or not self.signs.is_nonnegative(divisor):
@@ -214,7 +239,7 @@ class Flattening:
 
     def _is_troubled(self, node: Node, weight: Numbers) -> bool:
         """Whether the objective could not hold it as it is."""
-        if node.affine or (is_smooth(node) and not any(map(self.has_apex, node.walk()))):
+        if node.affine or (is_smooth(node) and not any(map(self.has_edge, node.walk()))):
             return False
         if isinstance(node, Add):
             return any(self._is_troubled(operand, weight) for operand in node.operands)

@@ -51,6 +51,8 @@ class ScalarAtom:
                                 problem, from which the prox within bounds is chosen
 
     A convex atom may also give `conic(program, t, weight)`, which adds weight * value(t) to a conic program.
+    One whose derivative takes every value once may give `inverse_derivative(slope)`, which spares the
+    certificate its prox.
     """
 
     name: str
@@ -82,6 +84,7 @@ class ScalarAtom:
     slope: Callable[..., Numbers]
     local_minimisers: Callable[..., tuple[Array, ...]]
     conic: Callable[..., None] | None = None
+    inverse_derivative: Callable[..., Array] | None = None
 
     FORMULAS: ClassVar = ("value", "prox", "rho", "local_minimisers")
 

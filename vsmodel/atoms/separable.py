@@ -187,6 +187,17 @@ class Separable(Proximable):
             return gradient
         return np.where(self.curvature(nearest) < math.inf, self.derivative(nearest), gradient)
 
+    @property
+    def has_plain_conjugate(self) -> bool:
+        return self.atom.inverse_derivative is not None and not self.shifted and lowest(self.weight) > 0
+
+    def tilted_minimiser(self, gradient: Array) -> Array:
+        """Of itself plus that linear term, if it `has_plain_conjugate`."""
+        assert self.atom.inverse_derivative is not None
+        return np.clip(
+            self.atom.inverse_derivative(gradient / -self.weight, *self.params), self.lower, self.upper
+        )
+
     def dual_scale(self, y: Array) -> float:
         far = np.copysign(FAR, y)
         slopes = np.where(self.weight == 0, 0.0, self.derivative(far))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, Sparse
-from vsmodel.operators.algebra import Adjoint, Scale
+from vsmodel.operators.algebra import Adjoint, Chain, Scale, chain
 from vsmodel.operators.base import Operator, Pick, Slicewise
 from vsmodel.operators.stencil import Stencil
 
@@ -169,3 +169,11 @@ class Total(Adjoint):
 
     def stencil(self, x: Stencil) -> Stencil:
         return x.summed(self.axes).reshaped(self.out_shape)
+
+
+def summed_axes(operator: Operator) -> tuple[int, ...] | None:
+    """The input's axes, if all that it does is to sum over them, perhaps after a transpose."""
+    first, *rest = operator.factors if isinstance(operator, Chain) else (operator,)
+    if isinstance(first, Transpose) and rest and (axes := summed_axes(chain(*rest))):
+        return tuple(len(first.in_shape) - 1 - axis for axis in axes)
+    return first.axes if isinstance(first, Total) and all(isinstance(f, Reshape) for f in rest) else None

@@ -88,6 +88,7 @@ _REMARKS = {
     "eigvalsh eigh eigvals": "there are `lambda_max(X)`, `lambda_min(X)` and `svals(X)`",
     "dotsort sort": "sorted entries are weighted by `slope(a, [3, 2, 1])`, and added by `sum_largest(a, 2)`",
     "triu tril upper_tri": "multiply by a mask, such as `cumsum(eye(3), axis = 1)` for the upper triangle",
+    "median quantile percentile": "a quantile is fitted by the loss `pinball(a - b, 0.5)`",
     "len size shape": "name a size in the brackets of its data, as in data X[m, n]",
     "zeros_like ones_like": "give the sizes: `zeros(3, 3)`, `ones(3)`",
     "Variable": "an unknown is declared by a statement, such as var x[n]",

@@ -15,7 +15,10 @@ class Entropy(ScalarAtom):
 
     @staticmethod
     def value(t: Array) -> Array:
-        return maximum(t, 0.0) * (log(maximum(t, 1e-300)) - 1)
+        value = log(maximum(t, 1e-300))
+        value -= 1
+        value *= maximum(t, 0.0)
+        return value
 
     @staticmethod
     def prox(v: Array, step: Array) -> Array:
@@ -33,6 +36,8 @@ class Entropy(ScalarAtom):
     @staticmethod
     def derivative(t: Array) -> Array:
         return log(maximum(t, 1e-300))
+
+    inverse_derivative = staticmethod(exp)
 
     @staticmethod
     def curvature(t: Array) -> Numbers:

@@ -9,10 +9,12 @@ from vsmodel.solvers.auto.factors.engine import FACTOR_SWEEPS
 from vsmodel.solvers.auto.gram_steps.engine import GRAM_STEPS
 from vsmodel.solvers.auto.low_rank import LOW_RANK
 from vsmodel.solvers.auto.newton.engine import NEWTON
+from vsmodel.solvers.auto.poisson_factors import POISSON_FACTORS
 from vsmodel.solvers.auto.precision import PRECISION
 from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
 from vsmodel.solvers.auto.primal_dual.nested import NESTED
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
+from vsmodel.solvers.auto.scaling import SCALING
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
 from vsmodel.solvers.auto.thresholding.engine import THRESHOLDING
@@ -25,7 +27,9 @@ ENGINES = (
     DUAL_ASCENT,
     FACTOR_SWEEPS,
     SOFT_IMPUTE,
+    POISSON_FACTORS,
     PRECISION,
+    SCALING,
     LOW_RANK,
     GRAM_STEPS,
     FUSED,

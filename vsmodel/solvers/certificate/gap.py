@@ -170,6 +170,10 @@ def unabsorbed_cost(x: Array, force: Array, curvature: Numbers) -> float:
 def _merely_convex(
     function: Proximable, x: Array, gradient: Array, curvature: Numbers, energy: float, enough: float
 ) -> Gap:
+    if (scalar := function.entrywise) and scalar.has_plain_conjugate:
+        best = scalar.tilted_minimiser(gradient)
+        own = scalar.value(x) - scalar.value(best) + inner(gradient, x) - inner(gradient, best)
+        return Gap(*[own if math.isfinite(own) else math.inf] * 2)
     # The penalty, made steeper by 1 / scale, absorbs the whole gradient. At the minimiser it is at most the
     # sum of the terms' magnitudes, which bounds what that steepening has added.
     scale, value = function.dual_scale(-gradient), function.value(x)

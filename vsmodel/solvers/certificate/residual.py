@@ -19,6 +19,7 @@ from vsmodel.arrays import (
     average,
     highest,
     inner,
+    lowest,
     made_finite,
     magnitude,
     nonzeros,
@@ -269,6 +270,10 @@ def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = 
 
 def prox_gradient(function: Proximable, x: Array, gradient: Array, forces: Array) -> Array:
     """The prox-gradient map, less the rounding that so short a step magnifies."""
+    if (scalar := function.entrywise) and scalar.has_plain_conjugate and lowest(scalar.lower) >= 0:
+        # It is smooth, so the map's limit is at hand. What is too small to count stands on the bound.
+        net = gradient + scalar.derivative(np.maximum(x, TINY))
+        return net * np.where(net > 0, x > np.maximum(scalar.lower, TINY), x < scalar.upper)
     if x.size >= WORTH_SCREENING and (scalar := function.entrywise) and highest(scalar.hold) > 0:
         index = np.flatnonzero(~scalar.is_held(x, np.abs(gradient)))
         if index.size < x.size / 2:

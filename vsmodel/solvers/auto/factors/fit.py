@@ -43,12 +43,10 @@ def find_fit(problem: Problem) -> Fit | None:
     return fit if sorted(blocks) == list(range(len(problem.blocks))) else None
 
 
-def _as_fit(term: SmoothTerm) -> Fit | None:
-    products = [k for k, step in enumerate(term.steps) if step.multiplies_matrices]
-    if len(products) != 1 or lowest(term.weight) < 0:
-        return None
-    product, number = term.steps[products[0]], 1.0
+def sides_of(term: SmoothTerm, product: Step) -> tuple[list[Side], float] | None:
+    """With the number that multiplies the product, if each factor is an unknown or its transpose."""
     sides: list[Side] = []
+    number = 1.0
     for affine in map(term.maps.get, product.operands):
         if not (affine and affine.only_part() and is_number(affine.offset, 0)):
             return None
@@ -56,9 +54,20 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
         if not (own and (isinstance(operator, Transpose) or is_number(operator.diagonal, 1))):
             return None
         sides, number = [*sides, Side(i, isinstance(operator, Transpose))], number * own
+    return sides, number
+
+
+def _as_fit(term: SmoothTerm) -> Fit | None:
+    products = [k for k, step in enumerate(term.steps) if step.multiplies_matrices]
+    if len(products) != 1 or lowest(term.weight) < 0:
+        return None
+    product = term.steps[products[0]]
+    sides, number = sides_of(term, product) or ([], 0.0)
+    if not sides:
+        return None
     if product.holds_squares:
         return Fit(term, product, sides, 2 * term.weight * number**2, 0.0, {}, number)
-    found = _residual(term, products[0]) if term.is_square else None
+    found = residual_of(term, products[0]) if term.is_square else None
     if found is None:
         return None
     gain, offset, biases = found
@@ -75,10 +84,10 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     return Fit(term, product, sides, collapse(2 * term.weight * gain**2), offset, scaled, 1.0)
 
 
-def _residual(
+def residual_of(
     term: SmoothTerm, product: int
 ) -> tuple[Numbers, Numbers, list[tuple[int, tuple[Numbers, Operator]]]] | None:
-    """The square's argument as gain * product + offset, plus multiples of operators on blocks."""
+    """The outer function's argument as gain * product + offset, plus multiples of operators on blocks."""
     gains: list[Numbers] = []
     offsets: list[Numbers] = []
     biases: list[tuple[int, tuple[Numbers, Operator]]] = []
