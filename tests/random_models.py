@@ -21,13 +21,17 @@ class Expression:
 class RandomModel:
     """Atoms x operators x constraints, on a vector or a matrix, perhaps with an intercept."""
 
-    def __init__(self, seed, spread=0.0):
-        """With `spread`, the columns of dense matrices differ in scale by up to 10^spread either way."""
+    def __init__(self, seed, spread=0.0, wider=False):
+        """With `spread`, the columns of dense matrices differ in scale by up to 10^spread either way.
+
+        A `wider` model may also be symmetric, and hold nested functions, stacks and convex bounds.
+        """
+        self.wider = wider
         self.rng, self.spread, self.data = np.random.default_rng(seed), spread, {}
         shape = (
             (self.integer(3, 14),) if self.rng.random() < 0.65 else (self.integer(3, 6), self.integer(3, 6))
         )
-        is_symmetric, witness = shape == shape[:1] * 2 and seed % 3 > 0, self.rng.standard_normal(shape)
+        is_symmetric, witness = shape == shape[:1] * 2 and wider, self.rng.standard_normal(shape)
         self.variable = cp.Variable(shape, symmetric=is_symmetric)
         self.x = Expression("x", self.variable, (witness + witness.T) / 2 if is_symmetric else witness)
         self.intercept = None
@@ -74,7 +78,7 @@ class RandomModel:
     def operator(self):
         kind = self.pick(["x", "x", "product", "product", "diff", "grad", "dct", "mask", "slice", "conv"])
         shape = self.x.witness.shape
-        if self.rng.random() < 0.1:
+        if self.wider and self.rng.random() < 0.1:
             stack = self.rng.standard_normal((2, 3, shape[0]))
             return self.mapped(f"cumsum({self.name(stack)} @ x)", lambda x: np.cumsum(stack @ x))
         if kind == "product":
@@ -117,8 +121,9 @@ class RandomModel:
         z = self.shifted(z) if self.rng.random() < 0.3 else z
         names = ["sum_squares", "huber", "norm1", "norm1", "norm2", "norminf", "hinge", "pinball", "softplus"]
         names += ["weighted", "groups"] + ["rows", "nuclear", "tv"] * (z.witness.ndim == 2)
-        names += ["slope", "largest", "dead zone", "excess", "squared l1"]
-        names += ["row maxima"] * (z.witness.ndim == 2)
+        if self.wider:
+            names += ["slope", "largest", "dead zone", "excess", "squared l1"] * 2
+            names += ["row maxima"] * (z.witness.ndim == 2)
         return self.atom(z, self.pick(names))
 
     def atom(self, z, name):
@@ -169,7 +174,8 @@ class RandomModel:
 
     def constraint(self):
         kind = self.pick(
-            ["box", "lower", "equal", "below", "norm1", "norm2", "norminf", "sum", "cone", "log sum"]
+            ["box", "lower", "equal", "below", "norm1", "norm2", "norminf", "sum"]
+            + ["cone", "log sum"] * 2 * self.wider
         )
         z = self.product(self.integer(1, 2)) if kind == "equal" else self.operator()
         slack = self.rng.uniform(0.05, 0.5, z.witness.shape)

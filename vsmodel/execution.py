@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,10 @@ from vsmodel.compiler import Compiled
 from vsmodel.lowering.simplices import simplex_multipliers
 from vsmodel.problem.problem import Term
 from vsmodel.result import Result
+from vsmodel.solvers.advice import LIMITS
 from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.certificate.tolerances import WORTH_WAITING
+from vsmodel.solvers.certificate.verdict import Finding
 from vsmodel.solvers.driver import Outcome, Settings, drive
 from vsmodel.solvers.methods import DEFAULT_TOL, METHODS
 from vsmodel.solvers.protocol import Iterate, Run
@@ -79,9 +82,11 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         if variable.is_symmetric and plan.literal:
             parts[variable.index] = symmetric_part(parts[variable.index])
     objective = model.as_written(float(outcome.certificate.objective))
-    if model.bounds and model.written_objective and math.isfinite(objective):
+    if model.bounds and math.isfinite(objective):
         # The bounds meet what they stand for only in the limit.
-        objective = float(np.sum(model.at(parts).value(model.written_objective)))
+        objective, bounded = model.objective_at(parts), objective
+        if outcome.status == "converged" and not abs(objective - bounded) <= _slack(outcome):
+            outcome = replace(outcome, status="stalled", finding=Finding(), advice=LIMITS["stalled"])
     history = {key: np.array(values, float) for key, values in outcome.history.items()}
     history["iteration"] = history["iteration"].astype(np.int64)
     if model.maximizes:
@@ -109,6 +114,12 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         gap=outcome.finding.gap,
         maximized=model.maximizes,
     )
+
+
+def _slack(outcome: Outcome) -> float:
+    """How far the added bounds may leave the objective from the written one."""
+    certificate = outcome.certificate
+    return WORTH_WAITING * max(outcome.tol * certificate.energy, certificate.allowance(outcome.tol))
 
 
 def multiplier_for(term: Term, multipliers: Mapping[str, Array]) -> Array:

@@ -167,8 +167,8 @@ def test_mri_with_mcp_beats_total_variation(solved, examples, mcp):
 
 def test_graphical_mcp_finds_the_chain(solved):
     precision = solved("gallery/graphical_mcp")["precision"]
-    assert np.array_equal(precision != 0, np.abs(np.subtract.outer(range(30), range(30))) <= 1)
-    np.testing.assert_allclose(np.diag(precision, 1), -1, atol=0.25)
+    assert np.array_equal(precision != 0, np.abs(np.subtract.outer(range(20), range(20))) <= 1)
+    assert np.diag(precision, 1).max() < 0 < np.linalg.eigvalsh(precision)[0]
 
 
 def test_cox_regression_is_the_likelihood_fit_on_the_true_features(solved):

@@ -20,6 +20,13 @@ def test_random_convex_models(seed, spread):
     assert model.disagreement(vsmodel.solve(model.text, model.data)) is None, model.text
 
 
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("seed", range(12, 32))
+def test_wider_random_models(seed):
+    model = RandomModel(seed, wider=True)
+    assert model.disagreement(vsmodel.solve(model.text, model.data)) is None, model.text
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_the_engines_for_large_problems_on_random_models(seed, monkeypatch):
     monkeypatch.setattr(costs, "AFFORDABLE", -1)

@@ -78,6 +78,13 @@ class CheckedModel:
     def blocks_of(self, values: Mapping[str, Any]) -> list[Array]:
         return [(as_pair if v.is_pair else np.asarray)(values[v.name]) for v in self.variables]
 
+    def objective_at(self, blocks: Sequence[Array]) -> float:
+        """From the text, and so without the added bounds."""
+        assert self.written_objective is not None
+        snapshot = self.at(blocks)
+        snapshot.evaluator.arguments = {}
+        return float(np.sum(snapshot.value(self.written_objective)))
+
     def at(self, blocks: Sequence[Array]) -> Snapshot:
         return Snapshot(self, blocks)
 

@@ -26,6 +26,7 @@ from vsmodel.analysis.graph import (
     Node,
     Norms,
     Opaque,
+    Penalty,
     Variable,
 )
 from vsmodel.analysis.model import CheckedModel
@@ -34,6 +35,7 @@ from vsmodel.analysis.signs import Signs, degree_of, sign_of, sign_of_entries
 from vsmodel.analysis.terms import AtomPart, atom_of, is_atom, is_smooth, pull_back, require_affine
 from vsmodel.arrays import Numbers, Shape, is_number, is_present, lowest
 from vsmodel.atoms.lifts import Groups
+from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.sets.semidefinite import Semidefinite
 from vsmodel.errors import ModelError, Span, fault
 from vsmodel.operators.algebra import Adjoint
@@ -166,7 +168,8 @@ class Flattening:
             return self._least(node)
         if (node, sign) not in self._bounds:
             unknown = self._bounds[node, sign] = self._unknown(node.shape, node.span)
-            self.constrain(arithmetic.scale(float(sign), arithmetic.subtract(node, unknown)), node.span)
+            for piece in _straight_pieces(node) if sign > 0 else [node]:
+                self.constrain(arithmetic.scale(float(sign), arithmetic.subtract(piece, unknown)), node.span)
             if sign < 0 and self.signs.is_nonnegative(node):
                 self.constrain(arithmetic.negate(unknown), node.span)
             if self.signs.is_nonnegative(node):
@@ -263,6 +266,17 @@ def _square_over_line(node: Node) -> tuple[Node, Node] | None:
         if root and root.affine and degree_of(inverse) == -1 and sign_of(weight) > 0:
             return arithmetic.scale(np.sqrt(weight), root), inverse.operands[0]
     return None
+
+
+def _straight_pieces(node: Node) -> list[Node]:
+    """Expressions whose maximum is the node: affine ones for `abs(z)` and `max(z, 0)`, else itself."""
+    inner = node.operands[0]
+    if isinstance(node, Penalty) and inner.affine:
+        if node.atom is ATOMS["norm1"]:
+            return [inner, arithmetic.negate(inner)]
+        if node.atom is ATOMS["pinball"] and is_number(node.params[0], 1):
+            return [inner, Constant(0.0)]
+    return [node]
 
 
 def _like(old: Node, new: Node) -> Node:

@@ -311,7 +311,11 @@ class _Driver:
             return None
         parts = problem.split(self.point.x)
         x = problem.project(problem.join([0 * p if v else p for p, v in zip(parts, vanished, strict=True)]))
-        for multipliers in (self.point.multipliers, [0 * p for p in self.point.multipliers]):
+        own = self.point.multipliers
+        # An idle constraint's multiplier may hold rounding.
+        distances = certify(problem, x, own).distances if own else []
+        cleaned = [p * (d <= self.settings.tol) for p, d in zip(own, distances, strict=True)]
+        for multipliers in (cleaned, [0 * p for p in own]):
             if certify(problem, x, multipliers).residual <= self.settings.tol:
                 return Iterate(x, multipliers, final=self.point.final)
         return None

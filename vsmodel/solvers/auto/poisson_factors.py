@@ -106,7 +106,7 @@ class _Factor:
         self.penalty = self.block.entrywise.rearranged(self._held)
         self.loops = kernel(poisson_loops, prox=self.penalty.prox_code())
         self.data = counts.indptr, counts.indices, counts.data, logarithm.offset
-        self.weights = linear.matrix() if linear.product.entries else linear.weight
+        self.weights: Sparse = linear.matrix() if linear.product.entries else linear.weight
         if np.ndim(self.weights):
             self.weights = (
                 self.weights if linear.product.entries else spread(self.weights, linear.product.shape)
