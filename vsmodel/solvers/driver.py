@@ -278,7 +278,9 @@ class _Driver:
                 return None
             self.next_test = math.floor((1 + RETRY_AFTER) * self.iterations)
         self.finding = finding = self.examiner.examine(self.point, certificate, self.iterations)
-        if finding.evidence == OPTIMAL and self.course.dwarfs_best((finding.polished or (None, certificate))[1]):
+        if finding.evidence == OPTIMAL and self.course.dwarfs_best(
+            (finding.polished or (None, certificate))[1]
+        ):
             self.finding = finding = Finding()
         if self.point.final and finding.evidence == NONE and not finding.at_saddle:
             # One long step may have come straight to an answer of zero.

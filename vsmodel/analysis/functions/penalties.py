@@ -11,7 +11,6 @@ import numpy as np
 from vsmodel.analysis import arithmetic, folding, pairs
 from vsmodel.analysis.functions.linear import grad
 from vsmodel.analysis.functions.table import function
-from vsmodel.analysis.zeros import reported_singular_values
 from vsmodel.analysis.graph import (
     AxisMaximum,
     Constant,
@@ -21,6 +20,7 @@ from vsmodel.analysis.graph import (
     Penalty,
     SingularValues,
 )
+from vsmodel.analysis.zeros import reported_singular_values
 from vsmodel.arrays import Array, Numbers, Sparse, collapse, is_sparse, show_shape, varies
 from vsmodel.atoms.base import ScalarAtom
 from vsmodel.atoms.lifts import Groups

@@ -25,6 +25,8 @@ from vsmodel.arrays import Numbers, collapse, dense, is_number, varies
 from vsmodel.atoms.registry import ATOMS
 
 CASES = ("where", "sign", "<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
+# The atoms that `abs`, `max`, `min`, `sqrt` and `!=` make.
+SPELT = ("norm1", "pinball", "capped_l1", "lhalf", "l0")
 # Of an expression's arguments, so many are tried as the one that the others are multiples of.
 MOST_CANDIDATES = 4
 
@@ -43,7 +45,10 @@ def _is_operation(node: Node) -> bool:
         case Entrywise():
             return node.function in (*UNARY, "multiply", "power", "abs_power", "positive_power")
         case Penalty():
-            return node.atom is ATOMS.get(node.atom.name) or node.written is not None
+            is_built_in, inner = node.atom is ATOMS.get(node.atom.name), node.operands[0]
+            # A penalty that is called by its name keeps its own rules for what it takes.
+            fits = inner.affine or (node.atom.even and isinstance(inner, Norms | SingularValues))
+            return (is_built_in and node.atom.name in SPELT) or (fits and (is_built_in or bool(node.written)))
         case Opaque():
             return node.operation in CASES
     return isinstance(node, Add)
