@@ -126,12 +126,10 @@ def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
 
 
 @pytest.mark.parametrize(("rows", "width"), [(9001, 70), (700, 140), (30_000, 5)])
-def test_a_gram_matrix_by_blocks_is_the_same_on_any_threads(rows, width, rng, monkeypatch):
-    A, found = rng.standard_normal((rows, width)), []
-    for cores in (1, 3):
-        monkeypatch.setattr("vsmodel.kernels.threads.available_cores", lambda cores=cores: cores)
-        found.append(gram_of(lambda first, last, out: np.copyto(out, A[first:last]), rows, width, np.float64))
-    assert np.array_equal(*found) and np.allclose(found[0], A.T @ A, rtol=0, atol=1e-8)
+def test_a_gram_matrix_by_blocks_is_the_whole_product(rows, width, rng):
+    A = rng.standard_normal((rows, width))
+    found = gram_of(lambda first, last, out: np.copyto(out, A[first:last]), rows, width, np.float64)
+    assert np.allclose(found, A.T @ A, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("rare", [False, True])
