@@ -52,7 +52,7 @@ CASES = {
     "r * exp(1j * r) + exp(U) + sin(U) * cos(c) + 2^U + d^r": (
         r * np.exp(1j * r) + np.exp(U) + np.sin(U) * np.cos(c) + 2**U + d**r
     ),
-    "abs(U)^2 + abs(U)^3 + abs(U - d)^1.5": abs(U) ** 2 + abs(U) ** 3 + abs(U - d) ** 1.5,
+    "abs(U)^2 + abs(U)^3 + abs(U - d)^2.5": abs(U) ** 2 + abs(U) ** 3 + abs(U - d) ** 2.5,
     "norms(U, axis = 1)^2 + norm2(U)^2 + std(z)^2": (abs(U) ** 2).sum(1) + (abs(U) ** 2).sum() + z.var(),
     "norms(z, groups = [0, 1, 1, 0])^2": abs(z[:2]) ** 2 + abs(z[:1:-1]) ** 2,
     "U[keep] + U[[0, 0], 1:][1, 2] + mean(U) + sum(z)": U[d.real > 0] + U[0, 3] + U.mean() + z.sum(),

@@ -29,6 +29,10 @@ def shrunk(values, by):
 
 CONVEX = {
     "norm1(x)\nsubject to A @ x == b": (cp.norm1(x), A @ x == b),
+    "sum_squares(A @ x - b) + sum(abs(x)^1.5)": (FIT + cp.sum(cp.abs(x) ** 1.5),),
+    "sum_squares(A @ x - b) + sum(max(abs(x) - 0.1, 0))": (FIT + cp.sum(cp.pos(cp.abs(x) - 0.1)),),
+    "sum(max(abs(x) - 0.1, 0) + abs(x - A[0]))": (cp.sum(cp.pos(cp.abs(x) - 0.1) + cp.abs(x - A[0])),),
+    "sum_squares(A @ x - b) + sum(abs(x)^2.5)": (FIT + cp.sum(cp.abs(x) ** 2.5),),
     "norminf(x) + norm2(A @ x - b)": (cp.max(cp.abs(x)) + cp.norm2(A @ x - b),),
     "sum_squares(A @ x - b) + tv(x) + norm1(fft(x))": (
         FIT + cp.norm1(x[1:] - x[:-1]) + cp.norm1(DATA["F"] @ x),
@@ -78,7 +82,7 @@ def test_each_method_and_kind_of_matrix(matrix, method):
     "penalty",
     [
         *("mcp({}, 1, 3)", "scad({}, 0.5, 3.7)", "l0({})", "own({})", "sum(sqrt(abs({})))"),
-        *("sum(min(abs({}), 1))", "slope({}, reshape(abs(V), -1))"),
+        *("sum(min(abs({}), 1))", "sum(log(1 + abs({})))", "slope({}, reshape(abs(V), -1))"),
     ],
 )
 def test_a_penalty_shrinks_the_modulus_and_keeps_the_phase(penalty):

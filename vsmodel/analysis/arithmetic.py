@@ -41,7 +41,7 @@ from vsmodel.operators.selection import Broadcast, Index, Total
 
 # A complex power is a product, of so many factors at most.
 HIGHEST_COMPLEX_POWER = 64
-# Added to a squared modulus, it keeps the slope of a power below 2 finite at zero, and changes nothing else.
+# Added to a squared modulus, it keeps the chain rule for its powers finite at zero, and changes nothing else.
 LEAST_SQUARE = 1e-300
 
 
@@ -276,7 +276,7 @@ def _other_spelling(base: Node, degree: float) -> Node | None:
         return entrywise("positive_power", inner, Constant(degree))
     if isinstance(base, Norms) and degree == 2:
         return group_totals(power(inner, Constant(2.0)), base.groups)
-    if isinstance(base, Norms) and degree > 1 and pairs.holds_pair(inner):
+    if isinstance(base, Norms) and degree > 2 and pairs.holds_pair(inner):
         return entrywise(
             "power", add([power(base, Constant(2.0)), Constant(LEAST_SQUARE)]), Constant(degree / 2)
         )

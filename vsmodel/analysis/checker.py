@@ -12,9 +12,9 @@ import numpy as np
 from vsmodel.analysis import arithmetic, declarations, folding, notes
 from vsmodel.analysis.constraints import ConvexBound, constraint_parts
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Complex, Constant, Linear, Node, Variable, not_real
+from vsmodel.analysis.graph import Complex, Constant, Linear, Node, not_real
 from vsmodel.analysis.inputs import Files, constant_from
-from vsmodel.analysis.model import CheckedModel, MethodChoice
+from vsmodel.analysis.model import CheckedModel
 from vsmodel.analysis.naming import Naming, Settled
 from vsmodel.analysis.nesting import Flattening
 from vsmodel.analysis.roles import prove_role
@@ -23,7 +23,7 @@ from vsmodel.analysis.signs import close_poles
 from vsmodel.analysis.suspicions import leak_warnings, own_statistics_warnings
 from vsmodel.analysis.terms import AtomPart, split_terms
 from vsmodel.arrays import show_shape
-from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place, suggest
+from vsmodel.errors import Diagnostic, ModelError, Source, Span, fault, located, place
 from vsmodel.io import Dataset
 from vsmodel.limits import MAX_UNKNOWNS
 from vsmodel.operators.algebra import Scale
@@ -85,7 +85,7 @@ class _Checker:
         self.naming = Naming(memo.names, has_names)
 
     def run(self) -> None:
-        self._attempt(self._check_supplied_names, None)
+        self._attempt(partial(declarations.check_supplied_names, self.statements, self.supplied), None)
         # Declarations go first, so the other statements may stand anywhere.
         for statement in sorted(
             self.statements, key=lambda s: (s.kind not in DECLARATIONS, s.kind != "report")
@@ -164,20 +164,6 @@ class _Checker:
             f"`{statement.name.name}` is already declared{line}", "choose another name", statement.name.span
         )
 
-    def _check_supplied_names(self) -> None:
-        kinds = {s.name.name: s.kind for s in self.statements if s.name and s.kind in self.supplied}
-        for kind, values in self.supplied.items():
-            known = {name: None for name in kinds if kinds[name] == kind}
-            for name in values:
-                if name in kinds and name not in known:
-                    way = "params= or --set" if kind == "data" else "data= or --data"
-                    raise fault(
-                        f"`{name}` is declared as `{kinds[name]}`, not `{kind}`", f"pass it with {way}"
-                    )
-                if name not in known:
-                    hint = suggest(str(name), known) or f"it declares: {', '.join(known) or 'none'}"
-                    raise fault(f"the model has no `{kind} {name}`", hint)
-
     def _constant(self, statement: tree.Statement, name: str) -> Constant:
         supplied = self.supplied[statement.kind]
         if name in supplied:
@@ -254,16 +240,9 @@ class _Checker:
         self.model.params[name] = value
 
     def _var(self, statement: tree.Statement, name: str) -> None:
-        shape, axes, is_complex = declarations.variable_shape(statement, self.evaluate, self.naming)
-        variable = Variable(name, len(self.model.variables), (2, *shape) if is_complex else shape)
-        unknown = Complex(variable) if is_complex else variable
-        unknown.name, unknown.span, variable.is_pair = name, statement.span, is_complex
-        variable.span, variable.is_symmetric = statement.span, "symmetric" in statement.traits
-        if variable.is_symmetric and is_complex:
-            hint = f"leave out `symmetric`; `psd({name})` makes it Hermitian, as `{name} == {name}.H` does"
-            raise fault("a symmetric unknown is real", hint)
-        if variable.is_symmetric and (len(shape) != 2 or shape[0] != shape[1]):
-            raise fault(f"a symmetric unknown is a square matrix, but `{name}` has {show_shape(shape)}")
+        variable, unknown = declarations.new_unknown(
+            statement, name, len(self.model.variables), self.evaluate, self.naming
+        )
         self.model.unknowns += variable.size
         if self.model.unknowns > MAX_UNKNOWNS:
             raise fault(
@@ -271,7 +250,6 @@ class _Checker:
             )
         self.model.variables.append(variable)
         self.names[name] = unknown
-        self.naming.declare(unknown, axes)
         if statement.value is not None:
             with located(statement.value.span):
                 self.model.starts[name] = declarations.start_value(unknown, self.evaluate(statement.value))
@@ -373,21 +351,7 @@ class _Checker:
         return self.evaluate(expr)
 
     def _solve_with(self, statement: tree.Statement) -> None:
-        choice = statement.value
-        if isinstance(choice, tree.Name):
-            self.model.method = MethodChoice(choice.name, choice.span, {})
-            return
-        assert isinstance(choice, tree.Call)
-        options = {}
-        for keyword, operand in zip(choice.keywords, choice.operands, strict=True):
-            if keyword is None:
-                raise fault("a method's options need names", "for example: vsapg(alpha = 0.2)", operand.span)
-            if keyword.name in options:
-                raise fault(f"the option `{keyword.name}` is given twice", None, keyword.span)
-            with located(operand.span):
-                value = folding.number(self.evaluate(operand), f"`{keyword.name}`")
-            options[keyword.name] = value, keyword.span.through(operand.span)
-        self.model.method = MethodChoice(choice.function.name, choice.function.span, options)
+        self.model.method = declarations.method_choice(statement.value, self.evaluate)
 
     def _finish(self) -> None:
         objective = self.model.objective

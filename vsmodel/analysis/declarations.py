@@ -1,21 +1,38 @@
-"""Checks `data`, `param` and `var` against their declared shapes."""
+"""Checks `data`, `param` and `var` against their declared shapes, and reads `solve with`."""
 
 from __future__ import annotations
 
-from collections.abc import MutableMapping
+from collections.abc import Collection, Mapping, MutableMapping, Sequence
 
 import numpy as np
 
 from vsmodel.analysis import folding, matrices, pairing
 from vsmodel.analysis.evaluate import Evaluator
-from vsmodel.analysis.graph import Constant, Node
+from vsmodel.analysis.graph import Complex, Constant, Node, Variable
 from vsmodel.analysis.inputs import constant_of
+from vsmodel.analysis.model import MethodChoice
 from vsmodel.analysis.naming import Naming
 from vsmodel.arrays import Array, Shape, as_pair, show_shape
-from vsmodel.errors import fault, located
+from vsmodel.errors import fault, located, suggest
 from vsmodel.io.dataset import Axis
 from vsmodel.limits import check_array_size
 from vsmodel.syntax import tree
+
+
+def check_supplied_names(
+    statements: Sequence[tree.Statement], supplied: Mapping[str, Collection[str]]
+) -> None:
+    """`supplied` has the names that the caller gave as "data" and as "param"."""
+    kinds = {s.name.name: s.kind for s in statements if s.name and s.kind in supplied}
+    for kind, values in supplied.items():
+        known = {name: None for name in kinds if kinds[name] == kind}
+        for name in values:
+            if name in kinds and name not in known:
+                way = "params= or --set" if kind == "data" else "data= or --data"
+                raise fault(f"`{name}` is declared as `{kinds[name]}`, not `{kind}`", f"pass it with {way}")
+            if name not in known:
+                hint = suggest(str(name), known) or f"it declares: {', '.join(known) or 'none'}"
+                raise fault(f"the model has no `{kind} {name}`", hint)
 
 
 def fit_dimensions(
@@ -93,7 +110,25 @@ def _reshaped(data: Constant, shape: Shape) -> Constant:
     return reshaped
 
 
-def variable_shape(
+def new_unknown(
+    statement: tree.Statement, name: str, index: int, evaluate: Evaluator, naming: Naming
+) -> tuple[Variable, Node]:
+    """The block that solvers get, and what the name stands for. They differ for a complex `var`."""
+    shape, axes, is_complex = _variable_shape(statement, evaluate, naming)
+    variable = Variable(name, index, (2, *shape) if is_complex else shape)
+    unknown = Complex(variable) if is_complex else variable
+    unknown.name, unknown.span, variable.is_pair = name, statement.span, is_complex
+    variable.span, variable.is_symmetric = statement.span, "symmetric" in statement.traits
+    if variable.is_symmetric and is_complex:
+        hint = f"leave out `symmetric`; `psd({name})` makes it Hermitian, as `{name} == {name}.H` does"
+        raise fault("a symmetric unknown is real", hint)
+    if variable.is_symmetric and (len(shape) != 2 or shape[0] != shape[1]):
+        raise fault(f"a symmetric unknown is a square matrix, but `{name}` has {show_shape(shape)}")
+    naming.declare(unknown, axes)
+    return variable, unknown
+
+
+def _variable_shape(
     statement: tree.Statement, evaluate: Evaluator, naming: Naming
 ) -> tuple[Shape, list[Axis | None], bool]:
     """The shape of a `var`, the names that its sizes bring along, and whether it is complex."""
@@ -137,3 +172,19 @@ def _fitted_start(variable: Node, node: Node) -> Array:
             f"the start of `{name}` has {show_shape(value.shape)}, but `{name}` has {show_shape(shape)}"
         )
     return np.broadcast_to(value, shape)
+
+
+def method_choice(choice: tree.Expr | None, evaluate: Evaluator) -> MethodChoice:
+    if isinstance(choice, tree.Name):
+        return MethodChoice(choice.name, choice.span, {})
+    assert isinstance(choice, tree.Call)
+    options = {}
+    for keyword, operand in zip(choice.keywords, choice.operands, strict=True):
+        if keyword is None:
+            raise fault("a method's options need names", "for example: vsapg(alpha = 0.2)", operand.span)
+        if keyword.name in options:
+            raise fault(f"the option `{keyword.name}` is given twice", None, keyword.span)
+        with located(operand.span):
+            value = folding.number(evaluate(operand), f"`{keyword.name}`")
+        options[keyword.name] = value, keyword.span.through(operand.span)
+    return MethodChoice(choice.function.name, choice.function.span, options)

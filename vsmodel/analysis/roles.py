@@ -99,6 +99,9 @@ def _bends(node: Node, sign: int) -> bool:
         return (root or traits_of(node).increasing_curvature < 0) and _bends(inner, -1)
     if root or node.function in ("log", "log1p"):
         return _is_sum_of("power" if root else "exp", inner)
+    is_steep = node.function == "power" and isinstance(exponent, Constant) and lowest(exponent.array) >= 1
+    if is_steep and _is_sum_of("power", inner):
+        return True
     return traits_of(node).increasing_curvature > 0 and _bends(inner, 1)
 
 

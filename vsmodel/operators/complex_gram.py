@@ -107,7 +107,7 @@ class _SlicedGram:
         self.scale = gain**2 * height
         self.gains = np.empty(gains.shape, np.float32 if self.is_real else np.complex64)
         np.multiply(gains, 1 / gain, out=self.gains, casting="same_kind")
-        spectra = (circulant.spectrum / height).astype(np.float32)
+        spectra = (circulant.spectrum / height).astype(self.gains.dtype)
         count = len(gains) if 0 not in circulant.axes and gains.ndim > 1 else 1
         # Equal slices, so that they can be added.
         step = math.gcd(count, 1 << max(1, BATCH_ENTRIES * count // gains.size).bit_length() - 1)

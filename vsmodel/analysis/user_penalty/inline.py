@@ -169,7 +169,8 @@ def _sum(formulas: Sequence[Formula]) -> Formula:
 
 
 def _is_same_lift(node: Node, base: Node) -> bool:
-    if type(node) is not type(base) or as_multiple(node.operands[0], base.operands[0]) != (1.0, 0.0):
+    found = as_multiple(node.operands[0], base.operands[0]) if type(node) is type(base) else None
+    if not (found and is_number(found[0], 1) and is_number(found[1], 0)):
         return node is base
     if isinstance(node, Norms) and isinstance(base, Norms):
         return node.groups.axes == base.groups.axes and np.array_equal(node.groups.labels, base.groups.labels)
