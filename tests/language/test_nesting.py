@@ -55,6 +55,13 @@ CONVEX = {
     " + sum(max(A * x, axis = 0))": lambda x: [cp.sum(cp.max(A @ cp.diag(x), axis=0))],
     " + lambda_max(A @ diag(x) @ A.T)": lambda x: [cp.lambda_max(A @ cp.diag(x) @ A.T)],
     " + 9 * norm(x) + logsumexp(abs(x))\nsubject to sum(exp(x)) <= 9": lambda x: [np.log(4) + 9 * cp.norm(x)],
+    " + sum(max(abs(x[:2]), max(x[2:]^2 + 1, norm(x))))": lambda x: [
+        cp.sum(cp.maximum(cp.abs(x[:2]), x[2:] ** 2 + 1, cp.norm(x)))
+    ],
+    "\nsubject to sqrt(quad_form(x - 1, A.T @ A) + 1) <= x[0]": lambda x: [
+        0,
+        cp.norm(cp.hstack([A @ (x - 1), 1])) <= x[0],
+    ],
     " + sum(1 / x)\nsubject to x >= 0": lambda x: [cp.sum(cp.inv_pos(x))],
     " + sum((x[1:] - 1)^2 / x[0])\nsubject to x[0] >= 0": lambda x: [cp.quad_over_lin(x[1:] - 1, x[0])],
     " + sum(kl_div(x[:2], x[2:] + 1))": lambda x: [cp.sum(cp.kl_div(x[:2], x[2:] + 1))],

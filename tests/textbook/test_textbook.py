@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from textbook import convex_programs, estimators, proximal_maps  # noqa: F401
+from textbook import convex_programs, estimators, further_programs, proximal_maps  # noqa: F401
 from textbook.catalogue import PROBLEMS
 
 import vsmodel
@@ -12,6 +12,18 @@ REWRITES = {
     "largest_box": ("`exp(mean(log(x)))`", {"geo_mean(x)": "exp(mean(log(x)))"}),
     "fit_in_the_three_norm": ("^3)^(1 / 3)`", {"norm(X @ w - y, 3)": "sum(abs(X @ w - y)^3)^(1 / 3)"}),
     "cox_with_ties": ("add `zeros(16, 16)`", {"time[None, :]": "time[None, :] + zeros(16, 16)"}),
+    "least_condition_number": (
+        "`psd(diag(d) - S)`",
+        {"diag(d) >> S, diag(d) << t * S": "psd(diag(d) - S), psd(t * S - diag(d))"},
+    ),
+    "a_optimal_design": (
+        "add an unknown",
+        {
+            "minimize trace(inv(V @ diag(p) @ V.T))": "var U[2, 2] symmetric\nminimize trace(U)\n"
+            "let upper = concatenate([V @ diag(p) @ V.T, eye(2)], 1)\n"
+            "subject to psd(concatenate([upper, concatenate([eye(2), U], 1)]))"
+        },
+    ),
     "independent_components": (
         "`log_det(X @ X.T) / 2`",
         {"cosh(W @ X)": "(exp(W @ X) + exp(-W @ X)) / 2", "log(abs(det(W)))": "log_det(W @ W.T) / 2"},

@@ -306,6 +306,8 @@ class Penalty(Node):
     written: tuple[tuple[Any, ...], Sequence[Numbers]] | None = None
     # For a formula that stood inline: the expression that it was read from.
     spelt: Node | None = None
+    # For the kink of max(a, b), which is built as b + max(a - b, 0): a and b.
+    rivals: tuple[Node, Node] | None = None
 
     def __init__(
         self,

@@ -31,6 +31,7 @@ from vsmodel.analysis.graph import (
 )
 from vsmodel.analysis.model import CheckedModel
 from vsmodel.analysis.multiples import as_multiple
+from vsmodel.analysis.quadratics import root_of_form
 from vsmodel.analysis.signs import Signs, degree_of, sign_of, sign_of_entries
 from vsmodel.analysis.terms import AtomPart, atom_of, is_atom, is_smooth, pull_back, require_affine
 from vsmodel.arrays import Numbers, Shape, is_number, is_present, lowest
@@ -70,6 +71,7 @@ class Flattening:
             return node
         if isinstance(node, Add):
             operands = self._with_formulas(node, weight)
+            operands = self._with_maxima(operands) if sign_of(weight) > 0 else operands
             flat = arithmetic.add([self._flat(operand, weight, rows) for operand in operands])
             return _like(node, flat)
         sign = sign_of(weight)
@@ -111,6 +113,22 @@ class Flattening:
             done += joined
         return done + operands
 
+    def _with_maxima(self, operands: list[Node]) -> list[Node]:
+        """Bounds both sides of each max(a, b) whose b is not affine, since a - b need not be convex."""
+        for kink in operands[::-1]:
+            if not (isinstance(kink, Penalty) and kink.rivals and kink in operands) or kink.rivals[1].affine:
+                continue
+            second = kink.rivals[1]
+            parts = [kink, *(second.operands if isinstance(second, Add) else [second])]
+            if all(part in operands for part in parts):
+                unknown = self._unknown(kink.shape, kink.span)
+                operands = [*operands, unknown]
+                for part in parts:
+                    operands.remove(part)
+                for rival in kink.rivals:
+                    self.constrain(arithmetic.subtract(rival, unknown), kink.span)
+        return operands
+
     def _penalty(self, node: Node, sign: int, is_last_resort: bool = False) -> Node | None:
         from vsmodel.analysis.user_penalty.inline import Formulas
 
@@ -140,6 +158,8 @@ class Flattening:
             if node.span:
                 entropy.place(node.span)
             return entropy
+        if rows and sign > 0 and (length := root_of_form(node)):
+            return length
         if not rows and is_smooth(node):
             return node
         if _has_affine_arguments(node) and not isinstance(node, Opaque):

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from vsmodel.analysis import arithmetic, matrices
 from vsmodel.analysis.affine import affine_of
-from vsmodel.analysis.graph import Constant, Entrywise, Node, Variable
+from vsmodel.analysis.functions.arrays import concatenate
+from vsmodel.analysis.graph import Add, Constant, Entrywise, Linear, Node, Norms, Variable
 from vsmodel.analysis.roles import LARGEST_QUADRATIC_FORM
+from vsmodel.analysis.signs import degree_of
+from vsmodel.analysis.terms import is_smooth, split_terms
 from vsmodel.arrays import EPSILON, Array, Numbers, dense, flat, inner, norm
+from vsmodel.atoms.lifts import Groups
 from vsmodel.errors import fault
 from vsmodel.operators.base import scale_rows
 from vsmodel.operators.stacked import Stacked
@@ -60,6 +65,24 @@ def as_squares(products: Sequence[tuple[Node, Numbers]]) -> tuple[Node, Node] | 
     if norm((left_over := slope - 2 * centre @ factor) / units) > ROUNDED * norm(slope / units):
         rest = arithmetic.add([rest, _dot(left_over, unknowns)])
     return arithmetic.add([_times(factor, unknowns), Constant(centre)]), rest
+
+
+def root_of_form(node: Node) -> Node | None:
+    """The root of a semidefinite quadratic form, as a Euclidean norm."""
+    form = node.operands[0]
+    if node.shape or degree_of(node) != 0.5 or not isinstance(form, Linear | Add):
+        return None
+    terms = split_terms(form) if is_smooth(form) else None
+    if not terms or terms.linear or not all(is_product(part.node) for part in terms.smooth):
+        return None
+    found = as_squares([(part.node, part.weight) for part in terms.smooth])
+    if not (found and isinstance(found[1], Constant)):
+        return None
+    squares, rest = found[0], terms.constant + float(found[1].array)
+    if rest < -ROUNDED * norm(affine_of(squares).offset) ** 2:
+        return None
+    legs = concatenate((squares, Constant([math.sqrt(max(rest, 0.0))])), None)
+    return Norms(Groups(legs.shape, (0,)), legs)
 
 
 def _dot(row: Array, unknowns: Sequence[Variable]) -> Node:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -125,11 +126,14 @@ def _inside_domain(
     definite = {
         i for term in problem.smooth for step in term.steps if step.needs_definite for i in step.blocks
     }
-    for filling in (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,):
+    fillings = (0.0, 1.0, 0.5, 1e-3, -1.0, None, 1e3, 1e-9) if movable else (0.0,)
+    # Equal matrices would cancel in log_det(S - L), so each in turn is the largest.
+    for filling, largest in itertools.product(fillings, sorted(definite) or [-1]):
         for i, block in ((i, problem.blocks[i]) for i in movable):
             x[block.place] = generator.random(block.size) if filling is None else filling
             if i in definite and len(block.shape) >= 2 and block.shape[-2] == block.shape[-1]:
                 x[block.place] *= flat(np.eye(block.shape[-1]), block.shape)
+                x[block.place] /= 1 if i == largest else 2 * len(definite)
         _settled(problem, x, open_blocks)
         term = next((term for term in problem.smooth if not _is_finite(problem, term, x)), None)
         if term is None:

@@ -84,7 +84,7 @@ _REMARKS = {
     "kron": 'for two 3 × 3 matrices, write `reshape(einsum("ij,kl->ikjl", X, X), 9, 9)`',
     "tensordot": 'write the axes as letters: `einsum("ij,jk->ik", X, X)`',
     "det": "for a definite matrix use `log_det(X)`; the logarithm of |det X| is `log_det(X @ X.T) / 2`",
-    "inv pinv solve matrix_frac": "there is no inverse: add an unknown for the solution, and constrain it",
+    "inv pinv solve matrix_frac": "there is no inverse: add an unknown for it, and tie it by == or psd",
     "eigvalsh eigh eigvals": "there are `lambda_max(X)`, `lambda_min(X)` and `svals(X)`",
     "dotsort sort": "sorted entries are weighted by `slope(a, [3, 2, 1])`, and added by `sum_largest(a, 2)`",
     "triu tril upper_tri": "multiply by a mask, such as `cumsum(eye(3), axis = 1)` for the upper triangle",

@@ -122,7 +122,9 @@ def maximum(a: Node, b: Node | None = None, axis: Node | None = None) -> Node:
         a, b = b, a
     if isinstance(b, Constant) and b.equals(0):
         return Penalty(ATOMS["pinball"], a, (1.0,))
-    return arithmetic.add([b, Penalty(ATOMS["pinball"], arithmetic.subtract(a, b), (1.0,))])
+    kink = Penalty(ATOMS["pinball"], arithmetic.subtract(a, b), (1.0,))
+    kink.rivals = a, (b := b if isinstance(b, Constant) else arithmetic.fitted(b, kink.shape))
+    return arithmetic.add([b, kink])
 
 
 def _largest(z: Node, axis: Node | None) -> Node:
