@@ -148,7 +148,11 @@ class Filtering:
 
     def product(self, which: int, first: Array, second: Array) -> Array:
         """The spectrum of the output, or of the adjoint in the image or the kernel, from the other two."""
-        product = first * second if which == OUTPUT else first.conj() * second
+        if which == OUTPUT:
+            product = first * second
+        else:
+            product = np.conjugate(np.broadcast_to(first, np.broadcast_shapes(first.shape, second.shape)))
+            product *= second
         gone = tuple(
             a for a, n in enumerate(self.shapes[which]) if a not in self.axes and n < product.shape[a]
         )

@@ -27,7 +27,7 @@ from vsmodel.solvers.steps.line_search import backtrack
 from vsmodel.solvers.steps.momentum import Momentum
 
 # A sweep costs this share of a gradient on the tape. Certificates come so many sweeps apart at least.
-SHARE_OF_GRADIENT, SHORTEST_WAIT = 0.5, 40
+SHARE_OF_GRADIENT, SHORTEST_WAIT = 0.5, 100
 # The kernel's search starts from this share of its last constant. Its constraints may hide the steepest way.
 RELAXED = 0.95
 # An objective that rises by this share of its terms shows that the momentum is too much.
@@ -155,7 +155,7 @@ class _Sweeps:
         side, other, filtering = self.sides[which], self.sides[1 - which].spectrum, self.fit.filtering
         block, weight = self.problem.blocks[self.fit.blocks[which]], highest(self.fit.weight)
         ahead, spectrum, gradient = side.values, side.spectrum, self._gradient(which)
-        least = block.direct.rho if block.direct and block.direct.is_inexact else 0.0
+        least = 1 / block.direct.largest_safe_step() if block.direct and block.direct.is_inexact else 0.0
 
         def take_step(constant: float) -> Array:
             step = 1 / max(constant + self.bounds[which], least)

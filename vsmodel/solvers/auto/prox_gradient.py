@@ -244,7 +244,9 @@ class _Sweeps:
         """The least constant. An inexact prox is only near its minimiser where its problem is convex."""
         blocks = (self.problem.blocks[i] for i in group.blocks)
         inexact = [(b.direct, b.place) for b in blocks if b.direct and b.direct.is_inexact]
-        return max((f.rho / float(self.metric[place].min()) for f, place in inexact), default=0.0)
+        return max(
+            (1 / f.largest_safe_step() / float(self.metric[place].min()) for f, place in inexact), default=0.0
+        )
 
     def update_multipliers(self, progress: float) -> float:
         """Once the step is well below what the update would gain. Returns that gain."""

@@ -32,9 +32,9 @@ STEPS = 1500
 # share while the run grew by this factor.
 FEWEST_INNER, MOST_INNER, PROGRESS, GROWTH = 32, 256, 0.25, 1.3
 # Without a kink, the inner iterations converge linearly.
-SMOOTH_INNER = 4
-# The first steps are too long for their inner accuracy to matter, and take fewer.
-ROUGH_STEPS, ROUGH_INNER = 200, 8
+SMOOTH_INNER = 6
+# In the first steps, a residual that does not fall is no sign of inner errors.
+FIRST_STEPS = 200
 
 
 def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Division]]:
@@ -89,7 +89,7 @@ def _fixed_steps(problem: Problem, start: Iterate, run: Run) -> Iterates:
     for term in problem.smooth:
         assert term.affine is not None
         bound += diagonal_bound(chain(term.affine.parts[0], Scale(term.steepest**0.5, term.affine.shape)))
-    np.maximum(metric, max(function.rho for function in problem.functions), out=metric)
+    np.maximum(metric, max(1 / function.largest_safe_step() for function in problem.functions), out=metric)
     x, before, step, momentum = start.x, start.x, collapse(1 / metric), Momentum()
     while True:
         ahead = x + momentum.weight * (x - before)
@@ -110,16 +110,16 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
         first = Iterate(start.x, [multipliers[term] for term in outer.composite])
         method = _fixed_steps if _is_least_squares(outer) else _outer_engine(outer).iterate
         steps = stack.enter_context(closing(method(outer, first, replace(run, warm=True))))
-        effort, count, least, least_at = _first_effort(problem), 0, math.inf, ROUGH_STEPS
+        effort, count, least, least_at = _first_effort(problem), 0, math.inf, FIRST_STEPS
         certificate = None
         while True:
             for prox in proxes.values():
-                prox.iterations = effort if count >= ROUGH_STEPS else min(effort, ROUGH_INNER)
+                prox.iterations = effort
             point, count = steps.send(certificate), count + 1
             multipliers.update(zip(outer.composite, point.multipliers, strict=True))
             certificate = yield replace(point, multipliers=list(multipliers.values()))
             if certificate and certificate.residual < PROGRESS * least:
-                least, least_at = certificate.residual, max(count, ROUGH_STEPS)
+                least, least_at = certificate.residual, max(count, FIRST_STEPS)
             elif certificate and count > GROWTH * least_at:
                 effort, least_at = min(2 * effort, MOST_INNER), count
 

@@ -25,7 +25,7 @@ SETTLINGS = 6.0
 class StencilProx(Proximable):
     """Each prox goes on from the last one's multipliers, and becomes exact as its argument settles.
 
-    Steps must be below 1 / rho.
+    No step may exceed `largest_safe_step`.
     """
 
     separable = is_inexact = True
