@@ -121,7 +121,7 @@ def test_the_envelope_with_a_step_for_each_entry(rng):
     ("text", "words"),
     [
         ("var T[2, 3] symmetric\nminimize sum_squares(T)", "square matrix"),
-        ("var T[3, 3] symmetric\nminimize sum(T)\nsubject to l0(T, axis = 0) <= 1", "on a symmetric unknown"),
+        ("var T[2, 2] symmetric complex\nminimize sum_squares(T)", "is real"),
         ("var T[2, 2] symmetric\nminimize sum(T)\nsubject to T[0, 1] >= 1, T[1, 0] <= 0", "no room"),
     ],
 )
