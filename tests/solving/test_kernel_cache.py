@@ -8,6 +8,7 @@ import pytest
 from vsmodel import store
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.convolution import Convolution
+from vsmodel.operators.filtering import Filtering
 
 SOURCE = "@entry\ndef doubled(x):\n    return 2 * x\n"
 SOLVE = """
@@ -116,10 +117,10 @@ def test_numbas_own_folder_and_an_unusable_one_are_passed_over(folder, tmp_path,
 def test_the_fft_keeps_to_the_allowed_threads(monkeypatch, rng):
     import scipy.fft
 
-    asked, original = [], scipy.fft.irfftn
-    monkeypatch.setattr(scipy.fft, "irfftn", lambda *a, **k: asked.append(k["workers"]) or original(*a, **k))
+    asked, original = [], scipy.fft.irfft
+    monkeypatch.setattr(scipy.fft, "irfft", lambda *a, **k: asked.append(k["workers"]) or original(*a, **k))
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: {0, 1, 2}, raising=False)
-    blur = Convolution(rng.random((15, 15)), (330, 330), "zero")
+    blur = Convolution(Filtering((330, 330), (15, 15), (0, 1), "same", "zero"), rng.random((15, 15)))
     for limit in ("", "2"):
         monkeypatch.setenv("VSMODEL_THREADS", limit)
         blur.apply(np.ones((330, 330)))

@@ -10,14 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import Array, Shape, Sparse, inner
-from vsmodel.kernels.threads import available_cores
+from vsmodel.operators.fourier import workers_for
 
 BOUNDARIES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 MODES = "same", "full", "valid"
 # The three arrays of a convolution.
 IMAGE, KERNEL, OUTPUT = range(3)
-# A smaller transform ends before its threads have started.
-ENTRIES_THAT_REPAY_THREADS = 100_000
 
 
 @dataclass(frozen=True)
@@ -127,9 +125,9 @@ class Filtering:
             for axis, start, length in zip(self.axes, starts, self.lengths, strict=True)
         ]
 
-    @cached_property
+    @property
     def _workers(self) -> int:
-        return available_cores() if math.prod(self._unsummed_shape) > ENTRIES_THAT_REPAY_THREADS else 1
+        return workers_for(math.prod(self._unsummed_shape))
 
     def spectrum(self, which: int, values: Array) -> Array:
         import scipy.fft

@@ -68,9 +68,9 @@ class Outcome:
         certificate, gap = self.certificate, self.finding.gap
         if self.status != "converged" or certificate.residual <= self.tol:
             return certificate.residual
-        return max(
-            self.tol * (gap or 0.0) / (certificate.allowance(self.tol) or math.inf), certificate.violation
-        )
+        if gap is None:
+            return certificate.error
+        return max(self.tol * gap / (certificate.allowance(self.tol) or math.inf), certificate.violation)
 
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:

@@ -23,7 +23,7 @@ from vsmodel.solvers.steps.hessian import NewtonSystem
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
 # The most entries of a Lanczos basis that is stored.
-LARGEST_BASIS = 5e6
+LARGEST_BASIS = 5e5
 
 
 def is_convex_as_a_whole(problem: Problem) -> bool:
@@ -122,6 +122,7 @@ class _Walker:
             0.0 if self.problem.has_convex_loss else tolerances.CLEAR_DESCENT * lagrangian.metric
         )
         precondition = convex.factor(shift) or dividing_by(shift)
+        del convex
         return _lowest_direction(system.product, precondition, shift.size), is_definite
 
     def follow(self, x: Array, direction: Array) -> tuple[Iterate | None, int]:
@@ -165,7 +166,10 @@ class _Walker:
 def _lowest_direction(
     product: Callable[[Array], Array], precondition: Callable[[Array], Array], size: int
 ) -> list[Array]:
-    """The lowest Ritz vector, if it is flat or bends down. For a large basis, Lanczos runs twice."""
+    """The lowest Ritz vector, if it is flat or bends down.
+
+    A large basis is not stored, so Lanczos runs twice, which only a direction that bends down is worth.
+    """
     diagonal, beside, basis = [], [], []
     for vector, own, coupling in _lanczos(product, precondition, size):
         basis += [vector] if size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS else []
@@ -174,7 +178,7 @@ def _lowest_direction(
     if not diagonal:
         return []
     values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
-    if values[0] > tolerances.NEGLIGIBLE * abs(values[-1]):
+    if values[0] > (tolerances.NEGLIGIBLE * abs(values[-1]) if basis else 0.0):
         return []
     direction = np.zeros(size)
     again = basis or (vector for vector, _, _ in _lanczos(product, precondition, size))
