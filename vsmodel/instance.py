@@ -44,7 +44,7 @@ class Instance:
         # What engines keep from one run to the next.
         self.cache: dict[str, Any] = {}
         self._ends: dict[tuple[str, float], tuple[CheckedModel, Problem]] = {}
-        self.compiled = configure(*compiler.lowered(self.data, self.params), method, options, None)
+        self.compiled = configure(*self._lowered_for(method, self.params), method, options, None)
         if compiler.files.paths:
             io.check_row_order(
                 {name: found for name in self.compiled.model.data if (found := self.origin(name))}
@@ -85,12 +85,22 @@ class Instance:
     ) -> Compiled:
         if init is None and not params and not options:
             return self.compiled
-        model, problem = self.lowered(params) if params else (self.compiled.model, self.compiled.problem)
-        return configure(model, problem, *self.choice(options), _starts(model, init, from_file))
+        method, chosen = self.choice(options)
+        model, problem = self.compiled.model, self.compiled.problem
+        if params or method != self.method:
+            model, problem = self._lowered_for(method, self._with(params))
+        return configure(model, problem, method, chosen, _starts(model, init, from_file))
+
+    def _lowered_for(self, method: str | None, params: io.Inputs) -> tuple[CheckedModel, Problem]:
+        """The named methods take smooth terms as they are written."""
+        model, problem = self.compiler.lowered(self.data, params)
+        if model.has_edges and (method or (model.method.name if model.method else "auto")) != "auto":
+            return self.compiler.lowered(self.data, params, literal=True)
+        return model, problem
 
     def lowered(self, params: Mapping[str, Any]) -> tuple[CheckedModel, Problem]:
         """The model with other parameters, before a method is planned for it."""
-        return self.compiler.lowered(self.data, self._with(params))
+        return self._lowered_for(self.method, self._with(params))
 
     def lowered_at_end(self, name: str, value: float) -> tuple[CheckedModel, Problem]:
         """The same for an end of a path's grid, which is asked for several times."""

@@ -50,12 +50,16 @@ def check(
     params: Mapping[str, Any],
     files: Files,
     memo: Memo,
+    literal: bool = False,
 ) -> CheckedModel:
-    """`memo` carries constants between calls, so that only what a change affects is recomputed."""
+    """`memo` carries constants between calls, so that only what a change affects is recomputed.
+
+    With `literal`, a smooth term stays one even if the bounds admit a point where it has no gradient.
+    """
     while True:
         with np.errstate(all="ignore"), notes.collected() as found:
             checker = _Checker(source, statements, {"data": data, "param": params}, files, memo, found)
-            checker.run()
+            checker.run(literal)
         if not (checker.naming.has_names and checker.naming.settle(checker.fitted_names())):
             return checker.outcome()
 
@@ -84,7 +88,7 @@ class _Checker:
         has_names = "load" in source.text or any(isinstance(d, Dataset) and d.axes for d in given)
         self.naming = Naming(memo.names, has_names)
 
-    def run(self) -> None:
+    def run(self, literal: bool) -> None:
         self._attempt(partial(declarations.check_supplied_names, self.statements, self.supplied), None)
         # Declarations go first, so the other statements may stand anywhere.
         for statement in sorted(
@@ -97,7 +101,7 @@ class _Checker:
                 self.naming.close_statement(statement.name.name if statement.name else " " + statement.kind)
             if len(self.diagnostics) >= MOST_DIAGNOSTICS:
                 break
-        self._split()
+        self._split(literal)
         self._attempt(self._finish, None)
 
     def fitted_names(self) -> set[str]:
@@ -307,16 +311,16 @@ class _Checker:
             self.constraints += [part for part in parts if isinstance(part, AtomPart)]
             self.convex_bounds += [part for part in parts if isinstance(part, ConvexBound)]
 
-    def _split(self) -> None:
+    def _split(self, literal: bool) -> None:
         """Into terms, once the bounds on the unknowns are known."""
         model, flattening = self.model, Flattening(self.model, self.constraints)
 
         def split_objective(objective: Node) -> None:
             try:
                 model.terms = split_terms(objective, model.maximizes)
-                is_plain = not any(
-                    flattening.has_edge(part.node) for part in model.terms.smooth if not part.role
-                )
+                edges = (flattening.has_edge(part.node) for part in model.terms.smooth if not part.role)
+                model.has_edges = not literal and any(edges)
+                is_plain = not model.has_edges
             except ModelError:
                 is_plain = False
             if not is_plain:

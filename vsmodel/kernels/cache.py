@@ -67,7 +67,7 @@ class Kernel:
     def _interpreted(self) -> dict[str, Any]:
         names: dict[str, Any] = dict.fromkeys(("helper", "summing", "entry"), _unchanged)
         exec(self._code, names)
-        names.update(add_multiple=_add_multiple, _sum_four_rows=_add_multiples)
+        names.update(add_multiple=_add_multiple, _add_four_rows=_add_multiples)
         return names
 
     def _dispatcher(self, name: str) -> Any:
@@ -158,7 +158,9 @@ def _add_multiple(target: Any, factor: float, source: Any, size: int) -> None:
 
 
 def _add_multiples(target: Any, factors: Any, sources: Any) -> None:
-    target += np.array(factors) @ [source[: len(target)] for source in sources]
+    """In the compiled loop's order, so that both round alike."""
+    p, q, r, s = (np.float64(factor) * own[: len(target)] for factor, own in zip(factors, sources, strict=True))
+    target += p + q + r + s
 
 
 def _unchanged(function: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import _sum_four_rows, momentum_weight  # noqa: F401
+from vsmodel.kernels.formulas import _add_four_rows, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
@@ -42,12 +42,12 @@ def _sweep(gram: Any, state: Any, order: Any, numbers: Any) -> Any:
             along += diagonal[j] * move * (new - old_x[j])
             gradient[j] += (diagonal[j] - gram[j, j]) * move
             if r != 0:
-                _sum_four_rows(gradient, (move, p, q, r), (gram[j], gram[a], gram[b], gram[c]))
+                _add_four_rows(gradient, (move, p, q, r), (gram[j], gram[a], gram[b], gram[c]))
                 p = q = r = 0.0
             else:
                 a, b, c, p, q, r = j, a, b, move, p, q
     if p != 0:
-        _sum_four_rows(gradient, (0.0, p, q, r), (gram[a], gram[a], gram[b], gram[c]))
+        _add_four_rows(gradient, (0.0, p, q, r), (gram[a], gram[a], gram[b], gram[c]))
     return change, along
 
 
@@ -60,7 +60,7 @@ def add_rows(gram: Any, factors: Any, out: Any) -> None:
     a = b = c = waiting = 0
     for j in range(len(factors)):
         if factors[j] != 0 and waiting == 3:
-            _sum_four_rows(
+            _add_four_rows(
                 out, (factors[j], factors[a], factors[b], factors[c]), (gram[j], gram[a], gram[b], gram[c])
             )
             waiting = 0

@@ -25,7 +25,7 @@ def _sum_products(a: Any, b: Any) -> Any:
     return total
 
 
-def _sum_four_rows(target: Any, factors: Any, rows: Any) -> None:
+def _add_four_rows(target: Any, factors: Any, rows: Any) -> None:
     """Twice as quick as adding one multiple after another, since `target` is read and written once."""
     (p, q, r, s), (a, b, c, d) = factors, rows
     for i in range(len(target)):
