@@ -72,7 +72,9 @@ class Compiler:
     def statements(self) -> tuple[tree.Statement, ...]:
         return parse(self.source)
 
-    def lowered(self, data: Mapping[str, Any], params: Mapping[str, Any], literal: bool = False) -> tuple[CheckedModel, Problem]:
+    def lowered(
+        self, data: Mapping[str, Any], params: Mapping[str, Any], literal: bool = False
+    ) -> tuple[CheckedModel, Problem]:
         """The model before a method is planned for it."""
         model = check(self.source, self.statements, data, params, self.files, self.memo, literal)
         return model, lower(model)

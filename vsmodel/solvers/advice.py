@@ -30,6 +30,10 @@ AT_INFINITY = (
     f"on separable classes, and a penalty that levels off does not hold them. "
     f"For a finite answer, {ADD_A_TERM}"
 )
+AT_A_POLE = (
+    "The objective kept falling towards the edge of a function's domain, as log(x) does at zero, so the "
+    "model looks unbounded. Check the signs, or add a bound that keeps the argument inside."
+)
 PLATEAU = (
     "The run ended on a plateau, where a function has levelled off and an unknown has lost its influence. "
     "The minimum lies elsewhere, or at infinity. Give an `init` nearer to the answer, try more starts "
@@ -79,13 +83,16 @@ def advise(
     if finding.evidence == UNBOUNDED:
         return PROVED_UNBOUNDED
     # With a convex loss, a point that is itself such a direction shows it, however far the run has come.
-    may_recede = problem.has_convex_loss and any(term.saturates for term in problem.smooth)
+    saturates = any(term.saturates for term in problem.smooth)
+    if finding.recedes and not saturates:
+        return LOOKS_UNBOUNDED if _has_grown(course) or problem.is_convex else AT_A_POLE
+    may_recede = problem.has_convex_loss and saturates
     if finding.recedes or (may_recede and rays.recedes(problem, x, x, Scales(problem, 0 * x).sizes)):
         return AT_INFINITY if problem.has_convex_loss else PLATEAU
     if finding.at_saddle and plan.literal:
         return SADDLE
-    if _has_run_off(problem, status, course):
-        return LOOKS_UNBOUNDED
+    if _has_run_off(problem, status, course, certificate):
+        return AT_A_POLE if course.sizes[-1] <= course.sizes[0] else LOOKS_UNBOUNDED
     sentences = []
     if certificate.violation > VIOLATED and status == "stalled" and not plan.literal:
         worst = _most_violated(problem, certificate)
@@ -101,17 +108,19 @@ def advise(
     return " ".join(filter(None, sentences))
 
 
-def _has_run_off(problem: Problem, status: str, course: Course) -> bool:
+def _has_grown(course: Course) -> bool:
+    return course.sizes[-1] > GROWN * next((size for size in course.sizes if size > 0), math.inf)
+
+
+def _has_run_off(problem: Problem, status: str, course: Course, certificate: Certificate) -> bool:
     """Never said of points that break the constraints, nor of a model that has a floor or a bounded set."""
     objectives, sizes = [value for value in course.objectives if not math.isnan(value)], course.sizes
     if len(objectives) < 2 or not course.is_feasible or _has_a_minimum(problem):
         return False
     is_falling = objectives[-1] < objectives[0] and objectives[-1] <= objectives[len(objectives) // 2]
-    first = next((size for size in sizes if size > 0), math.inf)
-    has_grown = sizes[-1] > GROWN * first and sizes[-1] > GROWING * sizes[len(sizes) // 2]
-    return is_falling and (
-        status == "diverged" or (has_grown and (objectives[-1] < 0 or status == "stalled"))
-    )
+    has_grown = _has_grown(course) and sizes[-1] > GROWING * sizes[len(sizes) // 2]
+    has_overflowed = status == "diverged" or (objectives[-1] < 0 and certificate.residual == math.inf)
+    return is_falling and (has_overflowed or (has_grown and (objectives[-1] < 0 or status == "stalled")))
 
 
 def _has_a_minimum(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ from vsmodel.problem.scales import Scales
 from vsmodel.solvers.advice import advise, for_maximum
 from vsmodel.solvers.certificate.evidence import Examiner
 from vsmodel.solvers.certificate.residual import Certificate, certify
-from vsmodel.solvers.certificate.verdict import NONE, OPTIMAL, STATIONARY, Finding, verdict
+from vsmodel.solvers.certificate.verdict import NONE, STATIONARY, Finding, verdict
 from vsmodel.solvers.history import LATEST, Course, History, merit, size_of
 from vsmodel.solvers.protocol import OVERFLOWING, Iterate, Iterates, Plan, Run
 from vsmodel.solvers.restoration import GRACE, nearest_feasible
@@ -278,10 +278,6 @@ class _Driver:
                 return None
             self.next_test = math.floor((1 + RETRY_AFTER) * self.iterations)
         self.finding = finding = self.examiner.examine(self.point, certificate, self.iterations)
-        if finding.evidence == OPTIMAL and self.course.dwarfs_best(
-            (finding.polished or (None, certificate))[1]
-        ):
-            self.finding = finding = Finding()
         if self.point.final and finding.evidence == NONE and not finding.at_saddle:
             # One long step may have come straight to an answer of zero.
             self.largest = np.maximum(

@@ -17,8 +17,6 @@ FEASIBLE_ENOUGH = 1e-4
 # Certificates cost a few iterations each. They come after between these shares of the iterations so far, and
 # after so many at most.
 SOONEST, LATEST, LONGEST_INTERVAL = 0.05, 0.5, 1000
-# A point is no minimum if its forces cancel this badly, and its objective is this multiple of an earlier one.
-UNBALANCED, DWARFING = 0.1, 1e6
 
 
 def merit(certificate: Certificate) -> tuple[float, float]:
@@ -67,12 +65,6 @@ class Course:
         if self.keeps_best and (self.best is None or merit(certificate) < self.best[0]):
             # The multipliers stay the method's own buffers: they are only a guess, and images are large.
             self.best = merit(certificate), Iterate(point.x.copy(), point.multipliers)
-
-    def dwarfs_best(self, certificate: Certificate) -> bool:
-        """Whether it is far above an earlier feasible point. Out there, damping stops Newton's test."""
-        if self.best is None or self.best[0][0] or certificate.stationarity < UNBALANCED:
-            return False
-        return certificate.objective > DWARFING * abs(self.best[0][1]) > 0
 
     def interval(self, iteration: int, error: float, tol: float) -> int:
         """The iterations until the next certificate: they thin out, unless the end looks near."""

@@ -37,11 +37,10 @@ class NewtonTest:
     def gap(self, certificate: Certificate) -> float:
         return math.inf if self.bound is None else abs(certificate.objective - self.bound)
 
-    def consider(self, point: Iterate, tol: float) -> Certificate:
-        certificate = certify(self.lagrangian.problem, point.x, point.multipliers)
+    def consider(self, point: Iterate, tol: float, certificate: Certificate | None = None) -> None:
+        certificate = certificate or certify(self.lagrangian.problem, point.x, point.multipliers)
         if _rank(self, certificate, tol) < _rank(self, self.certificate, tol):
             self.point, self.certificate = point, certificate
-        return certificate
 
 
 def newton_test(
@@ -55,15 +54,16 @@ def newton_test(
     descent, test = _Descent(lagrangian, run, most_steps), NewtonTest(None, point, certificate, lagrangian)
     latest = certificate
     for _ in range(tolerances.MOST_ROUNDS):
-        remaining = descent.minimise(latest)
-        # The envelopes were scaled for the first point, and at one this much larger they are rounding.
-        if norm(lagrangian.x) > tolerances.OUTGROWN * norm(point.x) > 0:
+        remaining, reached = descent.minimise(latest), lagrangian.iterate()
+        latest, earlier = certify(problem, reached.x, reached.multipliers), latest
+        # The envelopes and the damping were scaled for the first point, and mislead at one far from it.
+        is_outgrown = norm(lagrangian.x) > tolerances.OUTGROWN * norm(point.x) > 0
+        if remaining is not None and (is_outgrown or descent.still_falls(latest)):
             remaining = None
         if remaining is not None:
             bound = problem.constant + lagrangian.value - remaining
             test.bound = max(bound, test.bound) if test.bound is not None and problem.is_convex else bound
-        reached = lagrangian.iterate()
-        latest, earlier = test.consider(reached, run.tol), latest
+        test.consider(reached, run.tol, latest)
         if remaining is None or not math.isfinite(latest.objective):
             # The prox of a soft envelope may have undone what the steps gained.
             test.consider(replace(reached, x=problem.project(lagrangian.x)), run.tol)
@@ -140,6 +140,15 @@ class _Descent(NewtonSteps):
             if not length and jitter == DEEPEST and before - lagrangian.value <= enough:
                 return None
         return None
+
+    def still_falls(self, certificate: Certificate) -> bool:
+        """Whether the gradient, in shares of each entry's size, leads down where Newton's steps did not."""
+        lagrangian, allowed = self.lagrangian, certificate.allowance(self.run.tol)
+        gains = lagrangian.gradient * np.abs(lagrangian.x)
+        if certificate.stationarity <= tolerances.UNBALANCED or np.sum(np.abs(gains)) <= allowed:
+            return False
+        lagrangian.aim(-gains / np.max(np.abs(gains)) * np.abs(lagrangian.x))
+        return any(lagrangian.along(stride)[0] < lagrangian.value - allowed for stride in tolerances.STRIDES)
 
     def _is_spent(self, direction: np.ndarray, promised: float) -> bool:
         """Whether the step ended at the minimum of the very quadratic that it was computed from."""

@@ -11,6 +11,7 @@ from vsmodel.arrays import Array, norm
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.restriction import has_columns, restricted
+from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import curvature, tolerances
 from vsmodel.solvers.certificate.decrement import newton_test
 from vsmodel.solvers.certificate.gap import duality_gap, strongly_convex_gap
@@ -48,22 +49,28 @@ class Examiner:
         # A search for descent that the time limit cut short has shown nothing.
         if finding.evidence == STATIONARY and self.run.expired():
             return Finding()
-        if finding.evidence != NONE and self._is_lost(*(finding.polished or (point, certificate))):
+        judged = finding.polished or (point, certificate)
+        if finding.evidence != NONE and not math.isfinite(judged[1].residual + judged[1].rounding):
             return Finding()
-        if finding.better is None and self.watch.recedes(*(finding.polished or (point, certificate))):
+        if finding.evidence != NONE and self._is_lost(*judged):
+            # From zero, any answer is far, and heavy weights may be all that makes its rounding.
+            return Finding(recedes=bool(self.start.any()))
+        if finding.better is None and self.watch.recedes(*judged):
             return Finding(recedes=True)
         return finding
 
     def _is_lost(self, point: Iterate, certificate: Certificate) -> bool:
-        """Whether x has gone so far along a flat direction that the objective is mostly rounding."""
-        noise, tol = certificate.allowance(0.0), max(self.run.tol, tolerances.VANISHING)
-        if (
-            noise <= tolerances.WORTH_WAITING * tol * certificate.energy
-            or norm(point.x) <= norm(self.start) / tol
-        ):
+        """Whether x has gone so far out, or so near a pole, that the objective is mostly rounding."""
+        problem, tol = self.problem, max(self.run.tol, tolerances.VANISHING)
+        noise, size = certificate.allowance(tol), abs(certificate.objective - problem.constant)
+        if noise <= tolerances.WORTH_WAITING * tol * size:
             return False
         # An exact fit is all rounding too, but of no more than its data has.
-        return noise > tol * abs(self.problem.objective(self.start) - self.problem.constant) > 0
+        first = abs(problem.objective(self.start) - problem.constant) or Scales(problem, self.start).energy
+        if noise <= tol * (max(first, size) if self.start.any() else first):
+            return False
+        has_grown = norm(point.x) > norm(self.start) / tol
+        return has_grown or tol * noise > certify(problem, self.start, point.multipliers).allowance(0.0)
 
     def _minimality(self, point: Iterate, certificate: Certificate, most_work: float) -> Finding:
         problem, tol = self.problem, self.run.tol

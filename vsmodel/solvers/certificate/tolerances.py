@@ -56,6 +56,8 @@ FEWEST_STEPS, MOST_STEPS = 6, 80
 NEGLIGIBLE = 1e-3
 # Steps that enlarge x by this factor have found a better point, and no bound.
 OUTGROWN = 1e6
+# Where the forces cancel less well than this, the plain gradient gets a try too.
+UNBALANCED = 1e-2
 # The envelopes start at these shares of their natural parameters. A nonconvex problem needs stiff ones, so
 # that its Hessian is positive wherever the reduced Hessian is.
 CONVEX_SOFTNESS, NONCONVEX_SOFTNESS = 0.1, 1e-4
