@@ -28,6 +28,8 @@ def faults(action, *arguments, **keywords):
     [
         ("subject to w[i] >= 0 for i in 1..n", "no loops"),
         ("for i in 1..n", "no loops"),
+        ("minimize sum(abs(w - (1 + 2i)))", "imaginary unit"),
+        ("concave f = sum(log(w))", "`maximize`"),
         ("var k integer", "continuous"),
         ("minimize sum(w)²", "`^2`"),
         ("subject to\n  w >= 0\n  sum(w) == 1\n  w <= 1", "add a comma"),

@@ -42,6 +42,8 @@ def test_explain_warnings_and_faults():
     assert compiled.explain().facts["gradient"]["H"] == {"u": "adjoint(radon, radon(u, angles), angles)"}
     with pytest.warns(UserWarning, match="looks like radians"):
         vsmodel.solve(head + "sum_squares(radon(u, angles))", {"angles": np.linspace(0, np.pi, 9)})
+    with pytest.warns(UserWarning, match="as one angle"):
+        vsmodel.solve("var u[4, 4]\nminimize sum_squares(radon(u, 12) - ones(6, 12))")
     for call, message in ("u[0], angles", "needs an image"), ("u, u[0]", "constant"), ("u, eye(2)", "vector"):
         with pytest.raises(vsmodel.ModelError, match=message):
             vsmodel.compile(head + f"sum_squares(radon({call}))", {"angles": ANGLES})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -79,14 +80,10 @@ def end_to_end(nodes: list[Node]) -> Node:
     """One vector of all their entries."""
     if len(nodes) == 1:
         return matrices.reshape(nodes[0], (nodes[0].size,))
-    ends = np.cumsum([node.size for node in nodes])
-    places = (np.arange(end - node.size, end) for node, end in zip(nodes, ends, strict=True))
-    return arithmetic.add(
-        [
-            arithmetic.linear(Adjoint(Index(at, (int(ends[-1]),), at.shape, "places")), end_to_end([node]))
-            for node, at in zip(nodes, places, strict=True)
-        ]
-    )
+    ends = [0, *np.cumsum([node.size for node in nodes]).tolist()]
+    places = (Index((slice(a, b),), (ends[-1],), (b - a,), f"{a}:{b}") for a, b in pairwise(ends))
+    pairs = zip(places, nodes, strict=True)
+    return arithmetic.add([arithmetic.linear(Adjoint(at), end_to_end([node])) for at, node in pairs])
 
 
 def _log_sum_bound(terms: _Terms, rest: Node) -> tuple[Proximable, Node]:

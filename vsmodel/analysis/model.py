@@ -12,7 +12,7 @@ import numpy as np
 from vsmodel.analysis import folding, zeros
 from vsmodel.analysis.evaluate import Evaluator
 from vsmodel.analysis.graph import Constant, Node, Variable
-from vsmodel.analysis.terms import Terms
+from vsmodel.analysis.terms import AtomPart, Terms
 from vsmodel.arrays import Array, as_complex, as_pair
 from vsmodel.atoms.base import Proximable
 from vsmodel.errors import ModelError, Span, fault
@@ -62,6 +62,11 @@ class CheckedModel:
     @cached_property
     def sparse_arguments(self) -> dict[str, tuple[Node, Proximable | None]]:
         return zeros.sparse_arguments(self.terms.atoms)
+
+    def bound_held_by(self, part: AtomPart) -> Variable | None:
+        """If the part is a constraint that was added for one. It has only the span of what is bounded."""
+        own = (b for b in self.bounds if b.span == part.span and b.index in part.argument.variables)
+        return next(own, None) if part.function.is_constraint else None
 
     def as_written(self, objective: float) -> float:
         # Subtracting from zero gives no -0.

@@ -76,7 +76,7 @@ def _g_is_lipschitz(split: Split) -> tuple[bool | None, str]:
     for term in split.g:
         function = term.function.innermost
         if function.bounded:
-            return False, f"`{term.key}` is a constraint"
+            return False, f"`{term.key}` is infinite outside a set"
         if (scalar := function.entrywise) and not np.isfinite(scalar.atom.slope(*scalar.params)).all():
             return None, f"the slope of `{term.key}` has no bound"
         if _is_estimated(function):

@@ -85,7 +85,10 @@ def entries(split: Split, notation: Notation, most: int) -> tuple[list[Entry], i
             found.append(_atom_entry(split, atoms.popleft(), _weighted(node, path, notation), notation))
     while atoms and len(found) < most:
         part = atoms.popleft()
-        found.append(_atom_entry(split, part, notation.labels.as_written(part.span), notation))
+        written = notation.labels.as_written(part.span)
+        if bound := split.compiled.model.bound_held_by(part):
+            written = ex.make("text", f"{bound.name} bounds {part.span.text if part.span else 'it'}")
+        found.append(_atom_entry(split, part, written, notation))
     return sorted(found, key=lambda entry: "fgH".index(entry.letter)), len(atoms) + len(smooth) + len(linear)
 
 

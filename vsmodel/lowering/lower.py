@@ -64,6 +64,8 @@ def _atom_terms(model: CheckedModel) -> list[Term]:
     seen: Counter[str] = Counter()
     for part in model.terms.atoms:
         text = part.span.text if part.span else "term"
+        if bound := model.bound_held_by(part):
+            text = f"{bound.name} bounds {text}"
         seen[text] += 1
         key = text if seen[text] == 1 else f"{text} ({seen[text]})"
         terms.append(

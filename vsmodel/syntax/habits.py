@@ -32,6 +32,8 @@ def hint_for_habit(keyword: str, text: str, offset: int, word: str) -> str | Non
     before, after = text[:offset][-REACH:], text[offset : offset + REACH]
     if word in ("for", "forall", "∀"):
         return NO_LOOPS
+    if word in ("i", "I") and before[-1:].isdigit():
+        return "the imaginary unit is `j`, as in `1 + 2j`; a product is written with `*`"
     if power := _SUPERSCRIPT.match(word):
         return f"write `^{unicodedata.normalize('NFKC', power[0])}`"
     if keyword == "var" and (hint := _hint_for_declaration(text, after, word)):

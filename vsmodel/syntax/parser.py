@@ -113,6 +113,8 @@ def _explain_syntax_error(
         hint = suggest(first, KEYWORDS) or f"a statement starts with one of: {', '.join(KEYWORDS)}"
         if first == "for":
             hint = habits.NO_LOOPS
+        elif first == "concave":
+            hint = "name it with `let`, and use it under `maximize`"
         elif re.match(r"\w+\s*=[^=]", text):
             hint = f"name an expression with `let {first[:30]} = ...`, or a constant with `param`"
             hint = habits.hint_for_assignment(text) or hint

@@ -80,6 +80,11 @@ def radon(u: Node, angles: Node) -> Node:
     degrees = np.atleast_1d(folding.constant_values(angles, "`angles`"))
     if degrees.ndim > 1:
         raise fault(f"`angles` must be a vector, but it has {show_shape(degrees.shape)}")
+    if not angles.shape:
+        count = f"{degrees[0]:g}"
+        notes.warn(
+            f"`radon` takes {count} as one angle; for so many views write `arange({count}) * 180 / {count}`"
+        )
     if degrees.size >= MANY_ANGLES and np.ptp(degrees) > 1 and np.abs(degrees).max() <= 2 * math.pi:
         notes.warn(f"`radon` takes degrees, but `{angles.label}` looks like radians; multiply it by 180 / pi")
     check_array_size((*u.shape[:-2], detector_count(u.shape), degrees.size), "the sinogram")

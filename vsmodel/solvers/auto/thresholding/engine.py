@@ -84,7 +84,8 @@ def _multiplier_steps(problem: Problem, start: Iterate, run: Run) -> Iterates:
 
 THRESHOLDING = Engine(
     "thresholding",
-    "a composite term is not weakly convex, so its own prox finds the zeros, which are then held exactly",
+    "a composite term is not weakly convex, so its own prox finds the zeros, which are then held exactly; "
+    "along a chain, dynamic programming finds them",
     _cost,
     _iterate,
 )
