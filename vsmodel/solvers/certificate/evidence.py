@@ -53,8 +53,11 @@ class Examiner:
         if finding.evidence != NONE and not math.isfinite(judged[1].residual + judged[1].rounding):
             return Finding()
         if finding.evidence != NONE and self._is_lost(*judged):
+            if self.start.any():
+                return Finding(recedes=True)
             # From zero, any answer is far, and heavy weights may be all that makes its rounding.
-            return Finding(recedes=bool(self.start.any()))
+            is_lower = judged[1].objective < certificate.objective - judged[1].allowance(self.run.tol)
+            return Finding(better=judged[0] if is_lower else None)
         if finding.better is None and self.watch.recedes(*judged):
             return Finding(recedes=True)
         return finding
@@ -63,7 +66,9 @@ class Examiner:
         """Whether x has gone so far out, or so near a pole, that the objective is mostly rounding."""
         problem, tol = self.problem, max(self.run.tol, tolerances.VANISHING)
         noise, size = certificate.allowance(tol), abs(certificate.objective - problem.constant)
-        if noise <= tolerances.WORTH_WAITING * tol * size:
+        is_blurred = certificate.allowance(0.0) > tolerances.WORTH_WAITING * tol * certificate.energy
+        # Terms that cancel may leave it half its digits.
+        if not (is_blurred or noise > math.sqrt(tol) * size):
             return False
         # An exact fit is all rounding too, but of no more than its data has.
         first = abs(problem.objective(self.start) - problem.constant) or Scales(problem, self.start).energy
