@@ -322,3 +322,14 @@ def test_one_falling_direction_is_found_without_a_factorisation(size, monkeypatc
     text = f"var x[{size}]\nminimize sum_squares(x[1:] - 1) + (x[0]^2 - 1)^2 + sum(x[1:]^4)"
     result = vsmodel.solve(text, init={"x": np.zeros(size)}, tol=1e-9)
     assert abs(result["x"][0]) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_tiny_entry_does_not_hide_a_saddle(rng):
+    """The start is the second eigenvector."""
+    rows = rng.standard_normal((2, 300))
+    rows[1, 0] = 1e-6
+    second = rows[1] / np.linalg.norm(rows[1])
+    first = rows[0] - (rows[0] @ second) * second
+    A = np.array([1.05 * first / np.linalg.norm(first), second])
+    model = "var x[300] init v; minimize -sum_squares(A @ x); subject to norm2(x) <= 1, -2 <= x <= 2"
+    assert solve(model, A=A, v=second).objective == pytest.approx(-(1.05**2), rel=1e-5)

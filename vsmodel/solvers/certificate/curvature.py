@@ -76,6 +76,10 @@ def probe(
         valleys += [direction] if k < len(directions) and level_senses else []
         on_plateau = on_plateau or (len(directions) <= k < len(directions) + len(axes) and level_senses == 1)
     lower = next(filter(None, map(walker.along_valley, valleys)), None) if is_small else None
+    if directions and not is_small:
+        # A Ritz vector knows nothing of the entries' sizes, so one near zero has kept every stride short.
+        walker.sizes = np.maximum(walker.sizes, lagrangian.sizes)
+        lower = walker.follow(lagrangian.x, directions[0])[0]
     if not lower and directions and problem.composite:
         lower = walker.around_the_bend(directions[0], factored)
     return Probe(lower, is_definite, on_plateau)
