@@ -217,4 +217,5 @@ def volume():
         arrays = {"f": ball + 0.1 * np.random.default_rng(0).standard_normal(shape)}
         seconds, result = median_time(lambda: vsmodel.solve(DENOISE, arrays, max_iter=200))
         each = 1e9 * seconds / result.iterations / ball.size
-        yield f"| {name} | {each:.2g} ns | {peak(DENOISE, arrays, max_iter=200) / arrays['f'].nbytes:.0f} arrays |"
+        held = peak(DENOISE, arrays, max_iter=200) / arrays["f"].nbytes
+        yield f"| {name} | {each:.2g} ns | {held:.0f} arrays |"

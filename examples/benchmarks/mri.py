@@ -22,7 +22,7 @@ WAVELETS = 'lam * norm1(wavelet(u, "haar", 8))'
 
 
 def scan(size=256, coils=8, lines=False):
-    """A phantom with a smooth phase, its coil maps, and noisy centred k-space: a Poisson disc or whole lines."""
+    """A phantom with a smooth phase, its coil maps, and noisy centred k-space: a Poisson disc or lines."""
     import sigpy.mri
 
     random, grid = np.random.default_rng(0), np.linspace(-1, 1, size)

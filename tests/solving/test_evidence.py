@@ -33,7 +33,8 @@ def assert_reaches(result, best, evidence):
 
 
 # Columns of size 1e7 and more with no intercept: sweeps crawl, or an envelope is far too stiff or soft.
-HARD_SEEDS = 621, 3231, 3061
+# The last starts at a saddle on a sphere, with one entry near zero.
+HARD_SEEDS = 621, 3231, 3061, 4633
 
 
 @pytest.mark.parametrize("seed", [*range(6 * len(FAMILIES)), *HARD_SEEDS])
@@ -322,14 +323,3 @@ def test_one_falling_direction_is_found_without_a_factorisation(size, monkeypatc
     text = f"var x[{size}]\nminimize sum_squares(x[1:] - 1) + (x[0]^2 - 1)^2 + sum(x[1:]^4)"
     result = vsmodel.solve(text, init={"x": np.zeros(size)}, tol=1e-9)
     assert abs(result["x"][0]) == pytest.approx(1, abs=1e-4)
-
-
-def test_a_tiny_entry_does_not_hide_a_saddle(rng):
-    """The start is the second eigenvector."""
-    rows = rng.standard_normal((2, 300))
-    rows[1, 0] = 1e-6
-    second = rows[1] / np.linalg.norm(rows[1])
-    first = rows[0] - (rows[0] @ second) * second
-    A = np.array([1.05 * first / np.linalg.norm(first), second])
-    model = "var x[300] init v; minimize -sum_squares(A @ x); subject to norm2(x) <= 1, -2 <= x <= 2"
-    assert solve(model, A=A, v=second).objective == pytest.approx(-(1.05**2), rel=1e-5)

@@ -276,13 +276,9 @@ def conjugate_gradient(
 
 def log_determinant(matrix: Array) -> tuple[float, Array]:
     """Of the symmetric part, and that part's inverse. Both are NaN unless it is positive definite."""
-    from scipy.linalg.lapack import dpotrf, dpotri
-
-    factor, failed = dpotrf(((matrix + matrix.T) / 2).T, overwrite_a=True)
-    if failed or not np.isfinite(factor.diagonal()).all():
+    symmetric = (matrix + matrix.T) / 2
+    if (lower := cholesky_factor(symmetric)) is None:
         return np.nan, np.full(matrix.shape, np.nan)
-    value = 2 * float(np.sum(np.log(factor.diagonal())))
-    upper = dpotri(factor, overwrite_c=True)[0]
-    inverse = upper.T + upper
-    np.fill_diagonal(inverse, upper.diagonal())
+    half = np.linalg.inv(lower)
+    value, inverse = 2 * float(np.sum(np.log(lower.diagonal()))), half.T @ half
     return value, inverse
