@@ -87,7 +87,7 @@ class Instance:
             return self.compiled
         method, chosen = self.choice(options)
         model, problem = self.compiled.model, self.compiled.problem
-        if params or method != self.method:
+        if params or (model.has_edges and method != self.method):
             model, problem = self._lowered_for(method, self._with(params))
         return configure(model, problem, method, chosen, _starts(model, init, from_file))
 

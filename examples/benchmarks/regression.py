@@ -68,7 +68,7 @@ def mcp_row(m, n, fraction, seeds, target):
 
 def mcp():
     for fraction in (0.01, 0.04):
-        yield mcp_row(128, 512, fraction, 5, "1×")
+        yield mcp_row(128, 512, fraction, 5, "2×")
     rows = []
     for m, seeds in ((1000, 3), (1500, 3), (4000, 1)):
         for fraction in (0.01, 0.04):

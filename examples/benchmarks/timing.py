@@ -18,7 +18,7 @@ class Row(NamedTuple):
         return self.theirs / self.ours
 
     def __str__(self):
-        ratio = f"{self.speedup:.0f}×" if self.speedup >= 20 else f"{self.speedup:.1f}×"
+        ratio = f"{self.speedup:.{0 if self.speedup >= 20 else 1 if self.speedup >= 1 else 2}f}×"
         cells = self.job, self.peer, duration(self.ours), duration(self.theirs), ratio, self.target, self.note
         return "| " + " | ".join(cells) + " |"
 

@@ -319,8 +319,8 @@ class _Checker:
             try:
                 model.terms = split_terms(objective, model.maximizes)
                 edges = (flattening.has_edge(part.node) for part in model.terms.smooth if not part.role)
-                model.has_edges = not literal and any(edges)
-                is_plain = not model.has_edges
+                model.has_edges = any(edges)
+                is_plain = literal or not model.has_edges
             except ModelError:
                 is_plain = False
             if not is_plain:

@@ -36,7 +36,8 @@ class CheckedModel:
     variables: list[Variable] = field(default_factory=list)
     # Those that stand for the arguments of nested functions. Their blocks come last, and no result has them.
     bounds: list[Variable] = field(default_factory=list)
-    # Whether a smooth term was rewritten, because it has no gradient on the edge of its bounds.
+    # Whether a smooth term has no gradient on the edge of its bounds, so that `auto` takes it in another
+    # form.
     has_edges: bool = False
     unknowns: int = 0
     # The `init` values, by variable name.
