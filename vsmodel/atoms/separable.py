@@ -147,6 +147,12 @@ class Separable(Proximable):
         hold = self.weight * magnitude(self.scale) * self.atom.derivative(np.float64(1 / FAR), *self.params)
         return hold * ((self.lower <= 0) & (self.upper >= 0)) if self.bounded else hold
 
+    def pull_from_zero(self, gradient: Array) -> Array:
+        """The force on each entry at zero, unless a bound takes it."""
+        if not self.bounded:
+            return np.abs(gradient)
+        return np.abs(gradient) * np.where(gradient > 0, self.lower != 0, self.upper != 0)
+
     def is_held(self, x: Array, force: Array) -> Array:
         """Which entries are at zero, and sure to stay there under a force of that size."""
         return (force < self.hold) & (x == 0)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 # The scalar meaning of each word in atoms/formula.py, and the loops' one vector operation.
 PREAMBLE = """\
 from __future__ import annotations
-from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, sin, sqrt, tanh, uintp
+from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, rint, sin, sqrt, tanh
+from numpy import float32, int32, uintp
 
 @helper
 def where(condition, a, b):

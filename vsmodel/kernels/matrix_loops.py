@@ -1,8 +1,13 @@
-"""Column norms of a matrix stored by rows, where NumPy is well short of the memory's speed."""
+"""Passes over a dense matrix for which NumPy is well short of the memory's speed."""
 
 from __future__ import annotations
 
 from typing import Any
+
+float32: Any = None
+int32: Any = None
+rint: Any = None
+uintp: Any = None
 
 
 def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
@@ -20,3 +25,48 @@ def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
     for i in range(rows - rows % 4, rows):
         for j in range(last - first):
             total[j] += values[i, first + j] * values[i, first + j]
+
+
+def gather_columns(values: Any, index: Any, first: int, last: int, out: Any) -> None:
+    """Into the rows of `out`, for the rows of `values` in that range. It writes a cache line at a time."""
+    for start in range(first, last, 8):
+        for k in range(len(index)):
+            j, target = uintp(index[k]), out[k]
+            for i in range(start, min(start + 8, last)):
+                target[uintp(i)] = values[uintp(i), j]
+
+
+def round_rows(values: Any, by_row: Any, by_column: Any, first: int, last: int, out: Any) -> None:
+    """Scales the entries and rounds them to the integers of `out`."""
+    for i in range(first, last):
+        row, target, gain = values[i], out[i], by_row[i]
+        for j in range(len(row)):
+            target[j] = int32(rint(row[j] * by_column[j] * gain))
+
+
+def _sum_multiples(total: Any, factors: Any, rows: Any) -> None:
+    (p, q, r, s), (a, b, c, d) = factors, rows
+    for j in range(len(total)):
+        total[j] += p * float32(a[j]) + q * float32(b[j]) + r * float32(c[j]) + s * float32(d[j])
+
+
+def add_rounded_rows(rounded: Any, y: Any, first: int, last: int, out: Any) -> None:
+    """Adds y @ rounded to that range of `out`, in single precision. y ends in zeros, up to a multiple of 4."""
+    final = len(rounded) - 1
+    for i in range(0, len(rounded), 4):
+        b, c, d = min(i + 1, final), min(i + 2, final), min(i + 3, final)
+        rows = rounded[i][first:last], rounded[b][first:last], rounded[c][first:last], rounded[d][first:last]
+        _sum_multiples(out[first:last], (y[i], y[i + 1], y[i + 2], y[i + 3]), rows)
+
+
+def _sum_rounded(row: Any, y: Any) -> Any:
+    total = float32(0)
+    for i in range(len(row)):
+        total += float32(row[i]) * y[i]
+    return total
+
+
+def multiply_rounded_rows(rounded: Any, y: Any, first: int, last: int, out: Any) -> None:
+    """That range of rounded @ y, in single precision."""
+    for j in range(first, last):
+        out[j] = _sum_rounded(rounded[j], y)

@@ -58,7 +58,9 @@ class Crew:
 
 def share(work: Callable[[int, int], None], count: int, most_threads: int) -> None:
     """Calls work(first, last) on ranges that cover `count`."""
-    parts = max(1, min(most_threads, available_cores()))
+    parts = min(most_threads, available_cores()) if most_threads > 1 else 1
+    if parts == 1:
+        return work(0, count)
     edges = [count * part // parts for part in range(parts + 1)]
     with closing(Crew(parts)) as crew:
         crew.each(lambda part: work(edges[part], edges[part + 1]), parts)

@@ -20,6 +20,7 @@ from vsmodel.arrays import (
     flat,
     is_number,
     is_sparse,
+    magnitude,
     spread,
     varies,
 )
@@ -156,8 +157,16 @@ class Chain(Operator):
     def adjoint(self, y: Array) -> Array:
         return reduce(lambda value, f: f.adjoint(value), reversed(self.factors), y)
 
-    def rough_adjoint(self, y: Array) -> Array:
-        return reduce(lambda value, f: f.rough_adjoint(value), reversed(self.factors), y)
+    def rough_adjoint(self, y: Array) -> tuple[Array, Numbers]:
+        if len(self.mixing) != 1:
+            return super().rough_adjoint(y)
+        error: Numbers = 0.0
+        for factor in reversed(self.factors):
+            if factor.diagonal is None:
+                y, error = factor.rough_adjoint(y)
+            else:
+                y, error = factor.adjoint(y), error * magnitude(factor.diagonal) if varies(error) else 0.0
+        return y, error
 
     def rough_gram(self, weight: Numbers) -> Callable[[Array], Array] | None:
         *earlier, last = self.factors

@@ -188,9 +188,9 @@ class Operator:
         """An orthogonal transform of its output, and gains after that which even out its singular values."""
         return None
 
-    def rough_adjoint(self, y: Array) -> Array:
-        """`adjoint`, with sums that may be rounded to single precision if that is quicker."""
-        return self.adjoint(y)
+    def rough_adjoint(self, y: Array) -> tuple[Array, Numbers]:
+        """Perhaps sooner than `adjoint`, and with a bound on each entry's error."""
+        return self.adjoint(y), 0.0
 
     def rough_gram(self, weight: Numbers) -> Callable[[Array], Array] | None:
         """x -> Aᵀ weight A x, to single precision at least, if that is much quicker than its two products."""

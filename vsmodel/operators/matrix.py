@@ -28,6 +28,7 @@ from vsmodel.kernels import matrix_loops
 from vsmodel.kernels.cache import can_compile, kernel
 from vsmodel.kernels.threads import share
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
+from vsmodel.operators.rounded import Rounded
 
 CHUNK_ENTRIES = 1 << 18
 # Up to this many entries, a dense matrix's products are quicker than the calls that a sparse one needs.
@@ -36,12 +37,14 @@ SMALL_MATRIX = 20_000
 KEPT_SQUARES = 1 << 20
 # On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
 ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
-# Numbers within this factor of one, and their squares, are far from the limits of single precision.
-SINGLE_RANGE = 1e12
+# Each entry of a column is a wait for memory, so far fewer of them repay a thread.
+GATHERED_PER_THREAD = 100_000
+# Below this, a column's squares may have underflowed.
+LEAST_SQUARES = 1e-250
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix acting on vectors. Only `rough_adjoint` copies a dense one whole."""
+    """A dense or sparse matrix acting on vectors. Only `rough_adjoint` makes a copy, of a quarter the size."""
 
     has_columns = has_entries = holds_data = True
 
@@ -60,17 +63,20 @@ class Matrix(Operator):
         # BLAS is several times quicker with the long matrix on the right.
         return self._transposed @ y if self.sparse or y.ndim == 1 else (y.T @ self.values).T
 
-    def rough_adjoint(self, y: Array) -> Array:
-        if self._single is None:
-            return self.adjoint(y)
-        size = float(np.abs(y).max()) or 1.0
-        return np.multiply(self._single.T @ (y / size).astype(np.float32), size, dtype=float)
+    def rough_adjoint(self, y: Array) -> tuple[Array, Numbers]:
+        return self._rounded.adjoint(y) if self._rounded else super().rough_adjoint(y)
 
     @cached_property
-    def _single(self) -> Array | None:
-        squares = self.column_squares[self.column_squares > 0]
-        is_in_range = np.all((squares > SINGLE_RANGE**-2) & (squares < SINGLE_RANGE**2))
-        return self.values.astype(np.float32) if is_in_range and not self.sparse else None
+    def _rounded(self) -> Rounded | None:
+        squares = self.column_squares
+        is_in_range = np.all(((squares > LEAST_SQUARES) & (squares < math.inf)) | (squares == 0))
+        fits = is_in_range and self._suits_loops and (self.values.flags.c_contiguous or self.values.flags.f_contiguous)
+        return Rounded(self.values, np.sqrt(squares)) if fits else None
+
+    @property
+    def _suits_loops(self) -> bool:
+        """The compiled loops are quicker than NumPy, but not worth loading Numba for."""
+        return not self.sparse and self.entries >= CHUNK_ENTRIES and "numba" in sys.modules and can_compile()
 
     @cached_property
     def _quickest(self) -> DenseOrSparse:
@@ -91,7 +97,16 @@ class Matrix(Operator):
     def columns(self, index: Array) -> DenseOrSparse:
         if self.sparse:
             return super().columns(index)
-        return self.values[:, index]
+        if not (self._suits_loops and self.values.flags.c_contiguous):
+            return self.values[:, index]
+        out, loops = np.empty((len(index), self.out_size)), kernel(matrix_loops)
+        index = np.array(index, np.intp)
+        share(
+            lambda *span: loops.run("gather_columns", math.inf, self.values, index, *span, out),
+            self.out_size,
+            out.size // GATHERED_PER_THREAD,
+        )
+        return out.T
 
     def row_block(self, span: slice) -> Array:
         return self.values[span]
@@ -109,15 +124,7 @@ class Matrix(Operator):
         values = self.values
         if self.sparse:
             return self._squares.T @ np.ones(self.out_shape)
-        # The compiled loop gives NumPy's result sooner, but is not worth loading Numba for.
-        if (
-            values.size < CHUNK_ENTRIES
-            or self.in_size < COLUMNS_PER_THREAD
-            or not values.flags.c_contiguous
-            or not values.flags.writeable
-            or "numba" not in sys.modules
-            or not can_compile()
-        ):
+        if not (self._suits_loops and self.in_size >= COLUMNS_PER_THREAD and values.flags.c_contiguous):
             return np.einsum("ij,ij->j", values, values)
         out, loops = np.zeros(self.in_shape), kernel(matrix_loops)
         threads = min(values.size // ENTRIES_PER_THREAD, self.in_size // COLUMNS_PER_THREAD)

@@ -13,7 +13,7 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, dense, flat, is_sparse, spread, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up, dense, flat, is_sparse, spread, varies
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.operators.base import Operator, scale_rows
 from vsmodel.problem.gram import gram_of
@@ -71,6 +71,34 @@ class Columns:
         import scipy.sparse as sp
 
         return sp.hstack(list(map(sp.csc_array, pieces)), "csc")
+
+    @cached_property
+    def column_squares(self) -> Array:
+        """Of each line."""
+        squares = np.zeros(self.edges[-1])
+        for i, operator in self.parts.items():
+            squares[self.edges[i] : self.edges[i + 1]] = flat(operator.column_squares, operator.in_shape)
+        return squares
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return np.sqrt(self.column_squares)
+
+    def apply(self, x: Array) -> Array:
+        """The columns times one task's entries."""
+        pieces = ((op, x[self.edges[i] : self.edges[i + 1]]) for i, op in self.parts.items())
+        return add_up(operator.apply(own.reshape(operator.in_shape)) for operator, own in pieces)
+
+    def adjoint(self, y: Array, may_be_rough: bool = False) -> tuple[Array, Numbers]:
+        """Their products with one task's slopes, and a bound on the error of each."""
+        sums, errors = np.zeros(self.edges[-1]), np.zeros(self.edges[-1] if may_be_rough else 0)
+        for i, operator in self.parts.items():
+            own, slopes = slice(self.edges[i], self.edges[i + 1]), y.reshape(operator.out_shape)
+            if may_be_rough:
+                sums[own], errors[own] = map(np.ravel, operator.rough_adjoint(slopes))
+            else:
+                sums[own] = np.ravel(operator.adjoint(slopes))
+        return sums, errors if may_be_rough else 0.0
 
     @property
     def has_row_blocks(self) -> bool:

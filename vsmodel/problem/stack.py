@@ -1,67 +1,64 @@
-"""Several values of a path on folded data at once, as arrays with one row for each value."""
+"""A regression at all values of a path, as arrays with one row for each value."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, between, dense, flat, is_present, spread
+from vsmodel.arrays import Array, between, is_present, spread, varies
+from vsmodel.atoms.base import Row
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 
 
 @dataclass
 class Stack:
-    """constant + weight * |matrix x + offset|² + <ridge, x²> / 2 + penalty(x), in each row."""
+    """constant + gain * (loss(x) + <linear, x> + <ridge, x²> / 2 + penalty(x)), in each row."""
 
-    matrix: Array
-    offset: Array
-    weight: float
-    # How many rows of data the matrix stands for.
-    rows: float
+    # It has the linear term, and the loss at that place among its smooth terms.
+    problem: Problem
+    loss: int
     # Where each row lies on the way between two problems.
     shares: Array
     constants: Array
+    gains: Array
     ridges: Array
-    # One for each row, and one that takes all rows.
-    penalties: list[Separable]
-    penalty: Separable
-
-    def __post_init__(self) -> None:
-        self.gram = 2 * self.weight * (self.matrix.T @ self.matrix)
+    # Of one row, or of a column of rows.
+    penalty: Callable[[Row], Separable]
 
 
 def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
     """The problems at those shares of the way from `low` to `high`, which differ in weights and penalties.
 
-    None unless they are one folded term with ridges, and a weakly convex penalty on each entry.
+    None unless they are one convex loss of a matrix product, ridges, and a weakly convex penalty on entries.
     """
     design, first, last = low.design, low.separable_penalty, high.separable_penalty
-    if not (
-        design and len(design.terms) == 1 and first and last and low.linear is None and low.is_weakly_convex
-    ):
+    if not (design and len(design.terms) == design.tasks == 1 and first and last and low.is_weakly_convex):
         return None
-    ((k, columns),) = design.terms.items()
-    term, folded_rows = low.smooth[k], min(operator.folded_rows for operator in columns.parts.values())
-    ridges = [_ridge(problem, k) for problem in (low, high)]
-    if folded_rows == 1 or term is not high.smooth[k] or ridges[0] is None or ridges[1] is None:
+    (k,) = design.terms
+    term, other, ridges = low.smooth[k], high.smooth[k], [_ridge(problem, k) for problem in (low, high)]
+    if not (term.affine and term.is_convex) or ridges[0] is None or ridges[1] is None:
         return None
-    if (penalty_at := first.towards(last, shares)) is None:
+    if (penalty := first.towards(last, shares)) is None:
         return None
-    rows = np.arange(shares.size)
-    assert term.affine is not None
-    return Stack(
-        dense(columns.at(np.arange(low.size))),
-        flat(term.affine.offset, columns.shape),
-        float(term.weight),
-        folded_rows * columns.rows,
-        shares,
-        spread(between(low.constant, high.constant, shares), shares.shape),
-        spread(between(ridges[0], ridges[1], shares[:, None]), (shares.size, low.size)),
-        list(map(penalty_at, rows.tolist())),
-        penalty_at(rows[:, None]),
-    )
+    ridge, gains = between(ridges[0], ridges[1], shares[:, None]), np.ones(shares.size)
+    if term is not other:
+        if low.linear is not None or varies(term.weight) or not term.weight * other.weight > 0:
+            return None
+        gains = spread(between(1.0, other.weight / term.weight, shares), shares.shape)
+        ridge, penalty = ridge / gains[:, None], _divided(penalty, gains)
+    constants = spread(between(low.constant, high.constant, shares), shares.shape)
+    return Stack(low, k, shares, constants, gains, spread(ridge, (shares.size, low.size)), penalty)
+
+
+def _divided(penalty: Callable[[Row], Separable], gains: Array) -> Callable[[Row], Separable]:
+    def at(row: Row) -> Separable:
+        own = penalty(row)
+        return replace(own, weight=own.weight / gains[row])
+
+    return at
 
 
 def _ridge(problem: Problem, loss: int) -> Array | None:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, Shape, add_up, flat, norm, varies
+from vsmodel.arrays import EPSILON, Array, Numbers, Shape, flat, norm, varies
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 from vsmodel.operators.systems import cholesky_factor
@@ -129,8 +129,4 @@ def _vanishes(columns: Columns, weights: Numbers, x: Array) -> bool:
 
     It leaves out the offset, so that a nearly exact fit is never taken for one.
     """
-    edges = columns.edges
-    image = add_up(
-        op.apply(x[edges[i] : edges[i + 1]].reshape(op.in_shape)) for i, op in columns.parts.items()
-    )
-    return norm(np.sqrt(weights) * np.ravel(image)) <= DEPENDENT and norm(x[:-1]) > 0
+    return norm(np.sqrt(weights) * np.ravel(columns.apply(x))) <= DEPENDENT and norm(x[:-1]) > 0

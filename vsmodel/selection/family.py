@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -26,15 +27,15 @@ from vsmodel.problem.tall import folded
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.result import Result
 from vsmodel.selection.influence import Influence
-from vsmodel.solvers.auto.working_set.stretch import solve_stretch
+from vsmodel.solvers.auto.working_set.follower import Follower
 from vsmodel.solvers.driver import Outcome
 from vsmodel.solvers.methods import DEFAULT_TOL
 from vsmodel.solvers.protocol import Plan, Run
 
 # A value costs about this many passes over data that is not folded.
 PASSES_PER_VALUE = 2
-# So many values are solved in advance, until so many such stretches have ended at a value that needed a run.
-STRETCH, MOST_SETBACKS = 50, 4
+# The follower gives way to runs once it has needed so many of them, and this share of its values more.
+MOST_SETBACKS, SETBACK_SHARE = 4, 0.25
 # Other options ask for a run of each value.
 PLAIN_OPTIONS = {"tol", "time_limit", "seed"}
 
@@ -53,18 +54,21 @@ class Family:
         self.ends: list[Problem] = []
         self.shares = np.zeros(0)
         self.directs: list[Callable[[Row], Proximable] | None] = []
-        # The values that have been solved in advance, and how many stretches have ended early.
+        self.follower: Follower | None = None
+        # The values that it has solved in advance, whether the one after them needs a run, and how many more
+        # such runs it may ask for.
         self.ahead: dict[float, Outcome] = {}
-        self.setbacks = 0
+        self.needs_run, self.credit = False, float(MOST_SETBACKS)
 
     def solve(
         self, value: float, previous: Result | None, options: dict[str, Any]
     ) -> tuple[Compiled, Result]:
         """The values come in their order."""
         instance, first = self.instance, self.first
-        if first and previous and not self.ahead:
+        if first and previous and not (self.ahead or self.needs_run):
             self._solve_ahead(first, value, previous, first.options | options)
         if not (first and (outcome := self.ahead.pop(value, None))):
+            self.needs_run = False
             compiled, previous = self._compiled(value, previous, options)
             return compiled, instance.execute(compiled, previous, Watchers())
         compiled = replace(first, model=_with_param(first.model, self.over, value))
@@ -72,25 +76,20 @@ class Family:
         return compiled, instance.with_predictor(compiled, result)
 
     def _solve_ahead(self, first: Compiled, value: float, previous: Result, options: dict[str, Any]) -> None:
-        """On folded data a run's own bookkeeping would cost more than its arithmetic."""
         is_plain = options.keys() <= PLAIN_OPTIONS and first.model.stop_when is None
-        if not (is_plain and self.ends and self.setbacks < MOST_SETBACKS and previous.status == "converged"):
+        if not (is_plain and self.follower and self.credit > 0 and previous.status == "converged"):
             return
-        low, high = self.ends
-        rows = np.arange(int(np.argmax(self.values == value)), len(self.values))[:STRETCH]
-        rows = rows[self.values[rows] > 0]
-        values, x = (
-            self.values[rows],
-            first.plan.to_method(low.join(first.model.blocks_of(previous.variables))),
-        )
-        if value <= 0 or not (low.is_convex or x.any()):
+        low, row = self.ends[0], int(np.argmax(self.values == value))
+        rows = list(takewhile(lambda k: self.values[k] > 0, range(row, len(self.values))))
+        x = first.plan.to_method(low.join(first.model.blocks_of(previous.variables)))
+        if not (rows and (low.is_convex or x.any())):
             return
-        run = Run(options.get("tol", DEFAULT_TOL), time.perf_counter() + options.get("time_limit", math.inf))
+        deadline = time.perf_counter() + options.get("time_limit", math.inf)
+        run = Run(options.get("tol", DEFAULT_TOL), deadline, warm=True, cache=self.instance.cache)
         with np.errstate(all="ignore"):
-            stack = stack_between(low, high, self.shares[rows])
-            outcomes = solve_stretch(stack, x, run) if stack else []
-        self.ahead = dict(zip(values.tolist(), outcomes, strict=False))
-        self.setbacks += MOST_SETBACKS if stack is None else len(outcomes) < len(values)
+            outcomes, self.needs_run = self.follower.solve(rows, x, run)
+        self.ahead = dict(zip(self.values[rows].tolist(), outcomes, strict=False))
+        self.credit += SETBACK_SHARE * len(outcomes) - self.needs_run
 
     def _compiled(
         self, value: float, previous: Result | None, options: dict[str, Any]
@@ -152,6 +151,9 @@ class Family:
         self.directs = [a.towards(b, self.shares) if a and b else None for a, b in pairs]
         if all(direct or not a for direct, (a, _) in zip(self.directs, pairs, strict=True)):
             self.ends = [low, high]
+            with np.errstate(all="ignore"):
+                stack = stack_between(low, high, self.shares)
+            self.follower = stack and Follower(stack)
 
     def _grafted(self, model: CheckedModel, lowered: Problem) -> Problem | None:
         """The first plan's problem with these weights and direct terms; None if more has changed."""

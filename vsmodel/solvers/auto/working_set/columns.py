@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Sparse, add_up, highest, magnitude, nonzeros, varies
+from vsmodel.arrays import Array, Numbers, Sparse, add_up, average, highest, inner, lowest, magnitude, nonzeros, ratio, varies
+from vsmodel.operators.affine import Blocks
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator
-from vsmodel.operators.matrix import SINGLE_RANGE, MatrixProduct
+from vsmodel.operators.matrix import MatrixProduct
 from vsmodel.operators.selection import Broadcast
 from vsmodel.problem.design import Design
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.auto.working_set.stores import DenseStore, SparseStore, Store, StreamedStore
+from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 
 # Gram matrices are kept in single precision from this many entries of data on.
 SINGLE_FROM = 1e6
+# Numbers within this factor of one, and their squares, are far from the limits of single precision.
+SINGLE_RANGE = 1e12
 # Up to this many lines, the whole Gram matrix costs about as much as the passes that would select from it.
 MOST_STREAMED = 128
 # From this many lines for each row on, sweeps through the columns beat those through the Gram matrix.
@@ -27,6 +31,21 @@ WIDE = 1.5
 BAND_WORK = 5e9
 # Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
 CENTRED_SHARE: dict[type, float] = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
+# A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
+# costs, which is a step's cost at this many multiply-adds, up to the second share.
+STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
+# A product in a pass waits for memory, and costs about this many of those in a Gram matrix.
+PASS_SLOWDOWN = 50
+# The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
+LEAST_SHARE = 0.005
+# A rounded copy shortens a pass if the matrix is too large for the processor's cache. It must have so few rows
+# that the bound on the error is of use.
+ROUGH_FROM, MOST_ROUGH_ROWS = 1.5e6, 10_000
+# Stands in for a curvature of zero.
+FLAT = 1e-150
+
+# Each loss's, by its place among the smooth terms.
+Curvatures = Sequence[Numbers] | Mapping[int, Numbers]
 
 
 class WorkingSet:
@@ -65,7 +84,7 @@ class WorkingSet:
                 self.stores[k] = StreamedStore(term)
             else:
                 self.stores[k] = (
-                    SparseStore(term.rows) if term.is_sparse else DenseStore(term.rows, self.precision)
+                    SparseStore(term.rows) if term.is_sparse else DenseStore(term.rows, design.lines, self.precision)
                 )
         self.factor, self.is_sampled = Factor(), False
         # The losses' curvatures that the Gram matrices are formed with, by term.
@@ -99,24 +118,29 @@ class WorkingSet:
         self.lines = np.concatenate([self.lines, lines])
         self.index, self.outside[lines] = self.design.entries_of(self.lines), False
 
-    def keep(self, kept: Array) -> None:
-        """Shrinks the set to where `kept` is true. The last lines fill the holes, so little is copied."""
+    def keep(self, kept: Array) -> Array:
+        """Shrinks the set to where `kept` is true, and returns each line's old place.
+
+        The last lines fill the holes, so little is copied.
+        """
         size, count = kept.size, nonzeros(kept)
         holes, fillers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
         self.outside[self.lines[~kept]] = True
-        lines, self.lines = self.lines, self.lines[:count].copy()
-        self.lines[holes] = lines[fillers]
+        order = np.arange(count)
+        order[holes] = fillers
+        self.lines = self.lines[order]
         self.index = self.design.entries_of(self.lines)
         for store in self.stores.values():
             store.rearrange(holes, fillers, count)
         if self._formed != size:
             self._forget()
-            return
+            return order
         self._grams[:, holes, :size] = self._grams[:, fillers, :size]
         self._grams[:, :count, holes] = self._grams[:, :count, fillers]
         places = np.where(kept, np.arange(size), -1)
         places[fillers], self._formed = holes, count
         self.factor.renumber(places)
+        return order
 
     def places_of(self, lines: Array) -> Array:
         if self.is_whole:
@@ -136,16 +160,19 @@ class WorkingSet:
 
     def arguments(self, problem: Problem, x: Array) -> list[Array]:
         """Each smooth term's affine map at x, which is zero outside the set."""
-        found = []
-        for k, term in enumerate(problem.smooth):
-            if k in self.stores and not self.is_whole:
-                images = self.stores[k].images(x[self.index].reshape(self.design.tasks, -1))
-                found.append(self.design.terms[k].shaped(images) + term.maps[0].offset)
-            else:
-                found.append(term.maps[0](problem.split(x)))
-        return found
+        return [
+            self.argument(problem, k, x[self.index])
+            if k in self.stores and not self.is_whole
+            else term.maps[0](problem.split(x))
+            for k, term in enumerate(problem.smooth)
+        ]
 
-    def gradient(self, slopes: list[Array], first: int) -> Array:
+    def argument(self, problem: Problem, k: int, on_set: Array) -> Array:
+        """That of a term with columns, given the set's entries."""
+        images = self.stores[k].images(on_set.reshape(self.design.tasks, -1))
+        return self.design.terms[k].shaped(images) + problem.smooth[k].maps[0].offset
+
+    def gradient(self, slopes: Blocks, first: int) -> Array:
         """Of the terms with columns, on the set's lines from the `first` on."""
         terms = self.design.terms
         return add_up(
@@ -154,7 +181,7 @@ class WorkingSet:
         ).ravel()
 
     def weigh(
-        self, curvatures: list[Numbers], may_sample: bool = False, centred: Collection[int] = ()
+        self, curvatures: Curvatures, may_sample: bool = False, centred: Collection[int] = ()
     ) -> None:
         """From now on, the Gram matrices are formed with these curvatures of the smooth terms.
 
@@ -168,6 +195,53 @@ class WorkingSet:
         self.gram_count = max(
             (len(weights) for weights in self._weights.values() if varies(weights)), default=1
         )
+
+    def drift(self, curvatures: Curvatures) -> float:
+        """By what share, in root mean square, these differ from those of the Gram matrices."""
+        held, worst = self.curvatures, 0.0
+        for k in self.stores:
+            if k not in held:
+                return math.inf
+            if held[k] is not curvatures[k]:
+                total, change = held[k] + curvatures[k] + FLAT, held[k] - curvatures[k]
+                worst = max(worst, 2 * math.sqrt(average(change * change / total) / average(total)))
+        return worst
+
+    @property
+    def borne_drift(self) -> float:
+        size, rows = self.lines.size, sum(term.rows for term in self.design.terms.values())
+        steps = rows * size**2 / (STEP_WORK + PASS_SLOWDOWN * rows * size)
+        return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
+
+    @property
+    def suits_rough_passes(self) -> bool:
+        design = self.design
+        if design.entries < ROUGH_FROM or design.tasks > 1 or self.is_sparse or self.is_whole:
+            return False
+        return all(term.rows <= MOST_ROUGH_ROWS for term in design.terms.values())
+
+    def exact_grams(self, exact: Curvatures) -> Array:
+        held = self.curvatures
+        if self.is_sampled or not all(k in held and np.array_equal(held[k], exact[k]) for k in self.stores):
+            self.weigh(exact)
+        return self.grams()
+
+    def decrement(self, shifts: Array, gradient: Array, exact: Curvatures) -> float | None:
+        """gᵀH⁻¹g or more where `shifts`, the rest of H's diagonal, are finite. None unless H is safely definite.
+
+        If each curvature is at least a share of the one in the Gram matrix, and no shift is negative, H is
+        at least that share of the matrix whose factor is kept.
+        """
+        held, share = self.curvatures, 0.0
+        if held and not self.is_sampled:
+            share = min(
+                1.0, *(1.0 if w is exact[k] else lowest(ratio(exact[k], w, 1.0)) for k, w in held.items())
+            )
+        is_bounded = share == 1 or (share >= LEAST_SHARE and shifts.min() >= 0)
+        grams, share = (self.grams(), share) if is_bounded else (self.exact_grams(exact), 1.0)
+        if not self.factor.fit(grams[0], shifts) > WELL_CONDITIONED:
+            return None
+        return inner(gradient, self.factor.solve(gradient)) / share
 
     def grams(self) -> Array:
         """The sum of BᵀWB over the terms, in the top left corners: one for each task, or one for all."""

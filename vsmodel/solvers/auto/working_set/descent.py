@@ -22,11 +22,6 @@ from vsmodel.solvers.protocol import Run
 LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
 # The most steps between two passes over the matrix, for a separable loss and for a coupled one.
 MOST_STEPS, MOST_COUPLED_STEPS = 12, 40
-# A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
-# costs, which is a step's cost at this many multiply-adds, up to the second share.
-STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
-# A product in a pass waits for memory, and costs about this many of those in a Gram matrix.
-PASS_SLOWDOWN = 50
 # While the curvatures drift by more than this in a step, a sample of the rows is as good as all.
 FAR = 0.1
 # Old curvatures are also dropped if a step's squared length is above this share of the last one's.
@@ -37,8 +32,6 @@ INEXACT = 1e-4
 BEARABLE = 0.1
 # A step that the line search cuts to this share suggests that single precision has misled it.
 MISLED = 1e-3
-# The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
-LEAST_SHARE = 0.005
 
 
 def _can_sweep_columns(problem: Problem, chosen: WorkingSet) -> bool:
@@ -123,10 +116,10 @@ class Descent:
         """Has the Gram matrices formed anew, unless the old ones will do."""
         model, chosen = self.model, self.chosen
         model.measure()
-        part.ridge, drift = model.ridge[chosen.index], model.drift() if self.uses_gram else 0.0
+        part.ridge, drift = model.ridge[chosen.index], chosen.drift(model.curvatures) if self.uses_gram else 0.0
         # A coupled loss is slow even with new curvatures.
         is_slow = self.is_slow and not (self.is_coupled and drift < FAR)
-        is_due = self.is_quadratic or is_slow or chosen.is_sampled or drift > self._borne_drift()
+        is_due = self.is_quadratic or is_slow or chosen.is_sampled or drift > (0.0 if self.careful else chosen.borne_drift)
         if (drift and is_due) or chosen.is_sampled:
             is_far = drift > FAR and not (
                 self.is_quadratic or self.is_slow or self.careful or self.is_coupled
@@ -164,25 +157,10 @@ class Descent:
         self.is_slow, self.is_fresh = length < 1, self.is_quadratic
         return length > 0
 
-    def _borne_drift(self) -> float:
-        if self.careful:
-            return 0.0
-        size, rows = self.chosen.lines.size, sum(term.rows for term in self.chosen.design.terms.values())
-        steps = rows * size**2 / (STEP_WORK + PASS_SLOWDOWN * rows * size)
-        return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
-
     def _stacked(self, curvatures: list[Numbers]) -> Array:
         """The weights of all terms' rows, task by task."""
         terms = self.chosen.design.terms.items()
         return np.hstack([spread(t.row_weights(curvatures[k]), (t.tasks, t.rows)) for k, t in terms])
-
-    def _exact_grams(self) -> Array:
-        held, exact = self.chosen.curvatures, self.model.exact_curvatures()
-        if self.chosen.is_sampled or not all(
-            k in held and np.array_equal(held[k], exact[k]) for k in self.model.mixing
-        ):
-            self.chosen.weigh(exact)
-        return self.chosen.grams()
 
     def grams_on(self, lines: Array) -> Array | None:
         chosen = self.chosen
@@ -192,27 +170,15 @@ class Descent:
             return None
         places = chosen.places_of(lines)
         if self.uses_gram:
-            return self._exact_grams()[:, places].take(places, 2).astype(float, copy=False)
+            return chosen.exact_grams(self.model.exact_curvatures())[:, places].take(places, 2).astype(float, copy=False)
         columns = chosen.stacked()[:, places]
         return dense(columns.T @ scale_rows(self._stacked(self.model.exact_curvatures())[0], columns))[None]
 
     def decrement(self, lines: Array, bends: Array, gradient: Array) -> float | None:
-        """From the factor that is kept. If each curvature is at least a share of the one in the Gram matrix,
-        and the penalty's is not negative, the Hessian is at least that share of the factored one.
-        """
         model, chosen = self.model, self.chosen
         if not self.uses_gram or chosen.outside[lines].any():
             return None
-        places, held, share = chosen.places_of(lines), chosen.curvatures, 0.0
+        places = chosen.places_of(lines)
         shifts, right = np.full(chosen.lines.size, math.inf), np.zeros(chosen.lines.size)
         shifts[places], right[places] = bends + model.exact_ridge()[lines], gradient
-        if held and not chosen.is_sampled:
-            exact = model.exact_curvatures()
-            share = min(
-                1.0, *(1.0 if w is exact[k] else lowest(ratio(exact[k], w, 1.0)) for k, w in held.items())
-            )
-        is_bounded = share == 1 or (share >= LEAST_SHARE and shifts.min() >= 0)
-        grams, share = (chosen.grams(), share) if is_bounded else (self._exact_grams(), 1.0)
-        if not chosen.factor.fit(grams[0], shifts) > WELL_CONDITIONED:
-            return None
-        return inner(right, chosen.factor.solve(right)) / share
+        return chosen.decrement(shifts, right, model.exact_curvatures())

@@ -12,7 +12,7 @@ from vsmodel.atoms.separable import Separable
 from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm, Trace
-from vsmodel.solvers.auto.working_set.columns import WorkingSet
+from vsmodel.solvers.auto.working_set.columns import FLAT, WorkingSet
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
@@ -21,14 +21,10 @@ from vsmodel.solvers.steps.newton import NOISE
 FIRST_DAMPING, LEAST_DAMPING, RAISED_DAMPING = 1e-2, 1e-12, 3e-6
 # A whole step divides the share by the first, and a shortened one multiplies it by the second at least.
 EASING, TIGHTENING = 10.0, 3.0
-# Stands in for a curvature of zero.
-FLAT = 1e-150
-# A copy of the matrix in single precision halves a pass. It is made after this many values of a path, if the
-# matrix is too large for the processor's cache, and has so few rows that the bound on its rounding is of use.
-ROUGH_AFTER, ROUGH_FROM, MOST_ROUGH_ROWS = 3, 1.5e6, 10_000
+# A rounded copy of the matrix is made after this many values of a path.
+ROUGH_AFTER = 3
 # A pass over fewer entries costs less than bounding what it would change.
 CARRIED_FROM = 5e5
-SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 class LocalModel:
@@ -98,7 +94,8 @@ class LocalModel:
 
     def complete(self, may_be_rough: bool = False) -> None:
         """One pass over the matrix."""
-        problem, is_rough = self.problem, may_be_rough and self._suits_rough_passes
+        problem = self.problem
+        is_rough = may_be_rough and self.adoptions >= ROUGH_AFTER and self.chosen.suits_rough_passes
         self._slopes = [trace.image_slope for trace in self.traces]
         self._mixed, self.uncertainty = np.zeros(problem.size), np.zeros(problem.size) if is_rough else None
         totals = problem.split(self._mixed)
@@ -107,11 +104,10 @@ class LocalModel:
             if self.uncertainty is None:
                 affine.add_adjoint(slope, totals)
                 continue
-            # Twice the worst rounding of a sum of so many products.
-            worst, errors = (slope.size + 2) * SINGLE_EPSILON * norm(slope), problem.split(self.uncertainty)
             for i, operator in affine.parts.items():
-                totals[i] += operator.rough_adjoint(slope)
-                errors[i] += worst * operator.column_norms
+                product, error = operator.rough_adjoint(slope)
+                totals[i] += product
+                problem.split(self.uncertainty)[i] += error
         self.sharpen()
 
     def carry_over(self, bearable: float) -> bool:
@@ -140,14 +136,6 @@ class LocalModel:
         if self.uncertainty is not None:
             self._mixed[self.chosen.index] = self._mixed_on_set()
         self._add_up()
-
-    @property
-    def _suits_rough_passes(self) -> bool:
-        chosen, design = self.chosen, self.chosen.design
-        if self.adoptions < ROUGH_AFTER or design.entries < ROUGH_FROM:
-            return False
-        is_short = all(term.rows <= MOST_ROUGH_ROWS for term in design.terms.values())
-        return is_short and design.tasks == 1 and not (chosen.is_sparse or chosen.is_whole)
 
     def _add_up(self) -> None:
         self.gradient = self._mixed if self._direct is None else self._mixed + self._direct
@@ -197,17 +185,6 @@ class LocalModel:
             for i, operator in term.maps[0].parts.items() if k not in self.mixing else ():
                 self.problem.split(ridge)[i] += operator.column_squares * curvatures[k]
         return ridge
-
-    def drift(self) -> float:
-        """By what share, in root mean square, the curvatures differ from those of the set's Gram matrices."""
-        held, worst = self.chosen.curvatures, 0.0
-        for k in self.mixing:
-            if k not in held:
-                return math.inf
-            if held[k] is not self.curvatures[k]:
-                total, change = held[k] + self.curvatures[k] + FLAT, held[k] - self.curvatures[k]
-                worst = max(worst, 2 * math.sqrt(average(change * change / total) / average(total)))
-        return worst
 
     def descend(self, target: Array, penalty: Separable | GroupPenalty, is_guess: bool = False) -> float:
         """Moves towards `target` as far as the objective falls, and returns the share of the way.

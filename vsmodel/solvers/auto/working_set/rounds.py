@@ -68,7 +68,7 @@ MOST_STRUGGLES = 3
 
 
 class _Kept(NamedTuple):
-    """From one run to the next: the set with the model at its last point, and the path's last two values."""
+    """From one run to the next: the model at the last point, and the path's last two values."""
 
     model: LocalModel
     trail: list[_Solved]
@@ -93,15 +93,21 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     return Cost(costs.gradient_work(problem), USUAL_ROUNDS) if fits else None
 
 
+def kept_set(problem: Problem, run: Run) -> WorkingSet | None:
+    """The last run's, if it serves this problem. It is taken, so that an interrupt leaves none half made."""
+    chosen: WorkingSet | None = run.cache.pop("working set", None)
+    return chosen if run.warm and chosen and chosen.serves(problem) else None
+
+
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     penalty, design = problem.sparsity_penalty, problem.design
     assert penalty is not None and design is not None
-    kept: _Kept | None = run.cache.pop("working set", None)
-    kept = kept if run.warm and kept and kept.model.chosen.serves(problem) else None
-    if kept and kept.model.adopt(problem, start.x):
+    chosen = kept_set(problem, run)
+    kept: _Kept | None = run.cache.pop("local model", None)
+    if chosen and kept and kept.model.chosen is chosen and kept.model.adopt(problem, start.x):
         model = kept.model
     else:
-        chosen = kept.model.chosen if kept else WorkingSet(problem, design)
+        chosen = chosen or WorkingSet(problem, design)
         held = start.x != 0
         for block in problem.blocks:
             held[block.place] |= block.direct is None
@@ -117,7 +123,8 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     try:
         yield from _Rounds(cells, run, trail).iterate()
     except GeneratorExit:
-        run.cache["working set"] = _Kept(model, [*trail[-1:], _Solved(cells.function.slope, model.x)])
+        run.cache["working set"] = chosen
+        run.cache["local model"] = _Kept(model, [*trail[-1:], _Solved(cells.function.slope, model.x)])
         raise
 
 

@@ -11,6 +11,9 @@ from vsmodel.problem.design import Columns
 # A sample has this many rows for each column, which gives the Gram matrix to about a tenth. It must show this
 # share of each column's squared length.
 SAMPLED_ROWS, LEAST_SEEN = 200, 0.6
+# Growing means copying, and untouched memory costs nothing. So this share of the columns has room from the
+# start, up to so many entries.
+RESERVED_SHARE, MOST_RESERVED = 0.2, 2e7
 
 
 class Store:
@@ -47,9 +50,10 @@ class Store:
 class DenseStore(Store):
     """Each column as a row, in double precision and perhaps in single too."""
 
-    def __init__(self, length: int, precision: type) -> None:
+    def __init__(self, length: int, lines: int, precision: type) -> None:
+        self.lines, room = lines, int(min(RESERVED_SHARE * lines, MOST_RESERVED / length))
         self.copies: dict[type, Array] = {
-            kind: np.empty((0, length), kind) for kind in (np.float64, precision)
+            kind: np.empty((room, length), kind) for kind in (np.float64, precision)
         }
         self._resize(0)
 
@@ -61,7 +65,7 @@ class DenseStore(Store):
         rows = 0.0 if columns is None else dense(columns).T
         for kind, copy in self.copies.items():
             if new.stop > len(copy):
-                self.copies[kind] = np.empty((2 * new.stop, copy.shape[1]), kind)
+                self.copies[kind] = np.empty((min(2 * new.stop, self.lines), copy.shape[1]), kind)
                 self.copies[kind][: self.count] = copy[: self.count]
             self.copies[kind][new] = rows
             rows = self.copies[kind][new]
@@ -123,19 +127,15 @@ class StreamedStore(Store):
         if self.stride == 1:
             return gram
         # A sample may have missed the few rows that hold a column.
-        for i, operator in self.columns.parts.items():
-            seen = gram.diagonal()[self.columns.edges[i] : self.columns.edges[i + 1]]
-            if np.any(
-                seen < LEAST_SEEN * average(weights) * flat(operator.column_squares, operator.in_shape)
-            ):
-                return self.columns.streamed_gram(weights, precision)
+        if np.any(gram.diagonal() < LEAST_SEEN * average(weights) * self.columns.column_squares):
+            return self.columns.streamed_gram(weights, precision)
         return gram
 
     def sums(self, weights: Array, first: int = 0) -> Array:
-        (row,), edges, sums = weights, self.columns.edges, np.zeros((1, self.columns.edges[-1]))
-        for i, operator in self.columns.parts.items():
-            sums[0, edges[i] : edges[i + 1]] = np.ravel(operator.adjoint(row.reshape(operator.out_shape)))
-        return sums[:, first:]
+        return self.columns.adjoint(weights)[0][None, first:]
+
+    def images(self, x: Array) -> Array:
+        return self.columns.apply(x[0])
 
     def sample(self, is_wanted: bool) -> bool:
         self.stride = max(1, self.columns.rows // (SAMPLED_ROWS * self.columns.edges[-1])) if is_wanted else 1

@@ -14,7 +14,7 @@ from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import Solve
 from vsmodel.problem import costs
 from vsmodel.solvers.auto.working_set.factor import Factor
-from vsmodel.solvers.auto.working_set.local_model import FLAT
+from vsmodel.solvers.auto.working_set.columns import FLAT
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
