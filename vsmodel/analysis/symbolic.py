@@ -104,6 +104,7 @@ class Derivatives:
         )
         self.value = Program([value], arguments)
         self.value_and_gradient = Program([value, *self.gradient], arguments)
+        self.first = Program(self.gradient, arguments)
         self.second = Program(self.hessian, arguments)
 
     def _build(self, formula: tuple[Any, ...]) -> Any:

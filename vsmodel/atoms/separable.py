@@ -330,6 +330,11 @@ class Separable(Proximable):
         stop = np.clip(zero, self.lower, self.upper) if self.bounded else zero
         return np.where(((zero - x) * direction > 0) & (self.weight != 0), stop, wall)
 
+    def walls(self, x: Array) -> tuple[Array, Array]:
+        """The next kinks on the way down and on the way up."""
+        down, up = self.next_kink(x, _BOTH_WAYS)
+        return down, up
+
     def rearranged(self, move: Callable[[Array], Array]) -> Separable:
         """With `move` applied to every number that varies by entry."""
         if self._is_uniform:
@@ -362,6 +367,7 @@ class Separable(Proximable):
         return self._entry_numbers[1]
 
 
+_BOTH_WAYS = np.array([[-1.0], [1.0]])
 _UNSCALED = [
     "atom",
     "params",

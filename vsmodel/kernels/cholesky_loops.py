@@ -20,10 +20,16 @@ def _forward(upper: Any, count: int, z: Any) -> None:
         add_multiple(z[i + 1 :], -z[i], upper[i, i + 1 :], count - i - 1)
 
 
-def _remove(upper: Any, count: int, gone: int, work: Any) -> None:
+def _substitute(upper: Any, z: Any) -> None:
+    _forward(upper, len(z), z)
+    for i in range(len(z) - 1, -1, -1):
+        z[i] = (z[i] - _sum_products(upper[i, i + 1 :], z[i + 1 :])) / upper[i, i]
+
+
+def _remove(upper: Any, places: Any, shifts: Any, count: int, gone: int, work: Any) -> None:
     """Givens rotations fold the row that goes into the later ones."""
     for i in range(gone + 1, count):
-        work[i] = upper[gone, i]
+        work[i], places[i - 1], shifts[i - 1] = upper[gone, i], places[i], shifts[i]
     for i in range(gone):
         row = upper[i, gone:count]
         for j in range(count - gone - 1):
@@ -57,10 +63,8 @@ def update(
     z = work[1]
     for i in range(count - 1, -1, -1):
         if places[i] < 0 or wanted[places[i]] != shifts[i]:
-            _remove(upper, count, i, z)
+            _remove(upper, places, shifts, count, i, z)
             count -= 1
-            for j in range(i, count):
-                places[j], shifts[j] = places[j + 1], shifts[j + 1]
     for p in range(len(wanted)):
         if work[0, p] < inf:
             for i in range(count):
@@ -82,6 +86,46 @@ def update(
 
 def solve(upper: Any, z: Any) -> None:
     """In place."""
-    _forward(upper, len(z), z)
-    for i in range(len(z) - 1, -1, -1):
-        z[i] = (z[i] - _sum_products(upper[i, i + 1 :], z[i + 1 :])) / upper[i, i]
+    _substitute(upper, z)
+
+
+def walk(upper: Any, places: Any, shifts: Any, count: int, gram: Any, state: Any, most: int, stops: Any) -> Any:
+    """Newton steps between walls, each without the entries that the last one stopped at theirs.
+
+    `state` has x, its gradient, the walls, and three rows to work in. At most `most` entries leave the
+    factor. Returns the new count, and whether the last step was whole and met no wall.
+    """
+    x, gradient, lower, higher, step, reach, excess = state[0], state[1], state[2], state[3], state[4], state[5], state[6]
+    while True:
+        for i in range(count):
+            step[i] = -gradient[places[i]]
+        _substitute(upper, step[:count])
+        decrement, nearest, length = 0.0, inf, 1.0
+        for i in range(count):
+            p = places[i]
+            reach[i] = ((higher[p] if step[i] > 0 else lower[p]) - x[p]) / step[i] if step[i] != 0 else inf
+            decrement, nearest = decrement - gradient[p] * step[i], min(nearest, reach[i])
+        while True:
+            # Only the entries that stop make the model's change differ from that of a plain step.
+            stopped, change = 0, (length / 2 - 1) * length * decrement
+            for i in range(count):
+                if reach[i] <= length:
+                    p, own = places[i], (length - reach[i]) * step[i]
+                    change += own * ((length - 1) * gradient[p] + own * (gram[p, p] + shifts[i]) / 2)
+                    for k in range(stopped):
+                        change += own * excess[k] * gram[p, places[stops[k]]]
+                    stops[stopped], excess[stopped], stopped = i, own, stopped + 1
+            if change < 0 or not length > nearest:
+                break
+            length = max(length / 2, nearest)
+        for i in range(count):
+            p = places[i]
+            x[p] = x[p] + length * step[i] if not reach[i] <= length else higher[p] if step[i] > 0 else lower[p]
+            gradient[p] *= 1 - length
+        if not 0 < stopped <= most:
+            return count, stopped == 0
+        for k in range(stopped):
+            add_multiple(gradient, -excess[k], gram[places[stops[k]]], len(x))
+        for k in range(stopped - 1, -1, -1):
+            _remove(upper, places, shifts, count, stops[k], step)
+            count, most = count - 1, most - 1

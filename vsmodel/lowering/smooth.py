@@ -123,8 +123,8 @@ class _TapeBuilder:
         inputs = fused.inputs if fused else [operand for operand in node.operands if operand.variables]
         common = tuple(map(self.add, inputs)), node.shape, node.variables
         if fused:
-            value, value_and_gradient, hessian = _programs(fused)
-            return FormulaStep(*common, value, value_and_gradient, hessian, fused.degree)
+            value, value_and_gradient, gradient, hessian = _programs(fused)
+            return FormulaStep(*common, value, value_and_gradient, gradient, hessian, fused.degree)
         match node:
             case Linear():
                 return LinearStep(*common, node.operator)
@@ -154,5 +154,5 @@ def _programs(fused: Fused) -> Sequence[Program]:
     if fused.formula in _BY_HAND:
         return _BY_HAND[fused.formula]
     derived, constants = fused.derived, fused.constants
-    programs = derived.value, derived.value_and_gradient, derived.second
+    programs = derived.value, derived.value_and_gradient, derived.first, derived.second
     return [lambda *inputs, run=program: run(*inputs, *constants) for program in programs]  # type: ignore[misc]

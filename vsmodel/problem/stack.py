@@ -27,9 +27,11 @@ class Stack:
     ridges: Array
     # Of one row, or of a column of rows.
     penalty: Callable[[Row], Separable]
+    # A row as a whole, for the rare test that needs it.
+    problem_at: Callable[[int], Problem]
 
 
-def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
+def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callable[[int], Problem]) -> Stack | None:
     """The problems at those shares of the way from `low` to `high`, which differ in weights and penalties.
 
     None unless they are one convex loss of a matrix product, ridges, and a weakly convex penalty on entries.
@@ -50,7 +52,7 @@ def stack_between(low: Problem, high: Problem, shares: Array) -> Stack | None:
         gains = spread(between(1.0, other.weight / term.weight, shares), shares.shape)
         ridge, penalty = ridge / gains[:, None], _divided(penalty, gains)
     constants = spread(between(low.constant, high.constant, shares), shares.shape)
-    return Stack(low, k, shares, constants, gains, spread(ridge, (shares.size, low.size)), penalty)
+    return Stack(low, k, shares, constants, gains, spread(ridge, (shares.size, low.size)), penalty, problem_at)
 
 
 def _divided(penalty: Callable[[Row], Separable], gains: Array) -> Callable[[Row], Separable]:

@@ -147,7 +147,8 @@ class SmoothTerm:
     def slope(self, z: Array) -> Array:
         if self.is_square:
             return z if is_number(self.weight, 0.5) else (2 * self.weight) * z
-        return self.loss_and_slope(z)[1]
+        assert self.outer is not None
+        return spread(self.weighted(self.outer.gradient(z)[0]), self.outer.shape)
 
     def loss_curvature(self, z: Array) -> Numbers:
         """Zero where it is infinite, at a domain's edge: a line search then finds the step."""

@@ -21,12 +21,13 @@ from vsmodel.operators.selection import Total, Transpose
 SMALLEST_SUM = 1e-290
 
 Program = Callable[..., list[Any]]
-Programs = tuple[Program, Program, Program]
+Programs = tuple[Program, Program, Program, Program]
 # Most models have no other formulas, and should not wait for SymPy's import.
-SQUARE_PROGRAMS: Programs = lambda z: [z * z], lambda z: [z * z, 2 * z], lambda z: [2.0]
+SQUARE_PROGRAMS: Programs = lambda z: [z * z], lambda z: [z * z, 2 * z], lambda z: [2 * z], lambda z: [2.0]
 PRODUCT_PROGRAMS: Programs = (
     lambda a, b: [a * b],
     lambda a, b: [a * b, b, a],
+    lambda a, b: [b, a],
     lambda a, b: [0.0, 1.0, 1.0, 0.0],
 )
 
@@ -243,10 +244,11 @@ class LogSumExpStep(Step):
 
 @dataclass
 class FormulaStep(Step):
-    """Programs of the operands' values: [value], [value, *gradient], and the Hessian row by row."""
+    """Programs of the operands' values: [value], [value, *gradient], the gradient, and the Hessian row by row."""
 
     value: Program
     value_and_gradient: Program
+    gradient: Program
     hessian: Program
     # The formula's degree, given its operands'.
     polynomial: Callable[[Sequence[float]], float] = lambda degrees: math.inf

@@ -27,14 +27,14 @@ from vsmodel.problem.tall import folded
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.result import Result
 from vsmodel.selection.influence import Influence
-from vsmodel.solvers.auto.working_set.follower import Follower
+from vsmodel.solvers.auto.working_set.stretches import Stretches
 from vsmodel.solvers.driver import Outcome
 from vsmodel.solvers.methods import DEFAULT_TOL
 from vsmodel.solvers.protocol import Plan, Run
 
 # A value costs about this many passes over data that is not folded.
 PASSES_PER_VALUE = 2
-# The follower gives way to runs once it has needed so many of them, and this share of its values more.
+# Stretches give way to runs once they have needed so many of them, and this share of their values more.
 MOST_SETBACKS, SETBACK_SHARE = 4, 0.25
 # Other options ask for a run of each value.
 PLAIN_OPTIONS = {"tol", "time_limit", "seed"}
@@ -54,9 +54,9 @@ class Family:
         self.ends: list[Problem] = []
         self.shares = np.zeros(0)
         self.directs: list[Callable[[Row], Proximable] | None] = []
-        self.follower: Follower | None = None
-        # The values that it has solved in advance, whether the one after them needs a run, and how many more
-        # such runs it may ask for.
+        self.stretches: Stretches | None = None
+        # The values that have been solved in advance, whether the one after them needs a run, and how many more
+        # such runs there may be.
         self.ahead: dict[float, Outcome] = {}
         self.needs_run, self.credit = False, float(MOST_SETBACKS)
 
@@ -77,9 +77,9 @@ class Family:
 
     def _solve_ahead(self, first: Compiled, value: float, previous: Result, options: dict[str, Any]) -> None:
         is_plain = options.keys() <= PLAIN_OPTIONS and first.model.stop_when is None
-        if not (is_plain and self.follower and self.credit > 0 and previous.status == "converged"):
+        if not (is_plain and self.stretches and self.credit > 0 and previous.status == "converged"):
             return
-        low, row = self.ends[0], int(np.argmax(self.values == value))
+        low, row = self.ends[0], self._row(value)
         rows = list(takewhile(lambda k: self.values[k] > 0, range(row, len(self.values))))
         x = first.plan.to_method(low.join(first.model.blocks_of(previous.variables)))
         if not (rows and (low.is_convex or x.any())):
@@ -87,7 +87,7 @@ class Family:
         deadline = time.perf_counter() + options.get("time_limit", math.inf)
         run = Run(options.get("tol", DEFAULT_TOL), deadline, warm=True, cache=self.instance.cache)
         with np.errstate(all="ignore"):
-            outcomes, self.needs_run = self.follower.solve(rows, x, run)
+            outcomes, self.needs_run = self.stretches.solve(rows, x, run)
         self.ahead = dict(zip(self.values[rows].tolist(), outcomes, strict=False))
         self.credit += SETBACK_SHARE * len(outcomes) - self.needs_run
 
@@ -95,7 +95,7 @@ class Family:
         self, value: float, previous: Result | None, options: dict[str, Any]
     ) -> tuple[Compiled, Result | None]:
         """The previous result is dropped if it ran away, has other shapes, or is zero and may be a trap."""
-        first, problem = self.first, self._between(value)
+        first, problem = self.first, self._between(self._row(value)) if self.ends and value > 0 else None
         if first and problem:
             model, lowered = _with_param(first.model, self.over, value), first.problem
         else:
@@ -152,8 +152,8 @@ class Family:
         if all(direct or not a for direct, (a, _) in zip(self.directs, pairs, strict=True)):
             self.ends = [low, high]
             with np.errstate(all="ignore"):
-                stack = stack_between(low, high, self.shares)
-            self.follower = stack and Follower(stack)
+                stack = stack_between(low, high, self.shares, self._between)
+            self.stretches = stack and Stretches(stack)
 
     def _grafted(self, model: CheckedModel, lowered: Problem) -> Problem | None:
         """The first plan's problem with these weights and direct terms; None if more has changed."""
@@ -178,11 +178,11 @@ class Family:
             smooth.append(term)
         return _like(planned, Problem(lowered.blocks, smooth, [], planned.linear, lowered.constant))
 
-    def _between(self, value: float) -> Problem | None:
-        if not (self.ends and value > 0):
-            return None
+    def _row(self, value: float) -> int:
+        return int(np.argmax(self.values == value))
+
+    def _between(self, row: int) -> Problem:
         low, high = self.ends
-        row = int(np.argmax(self.values == value))
         share, pairs = float(self.shares[row]), zip(low.blocks, self.directs, strict=True)
         blocks = [replace(block, direct=direct(row)) if direct else block for block, direct in pairs]
         smooth: list[SmoothTerm] = [

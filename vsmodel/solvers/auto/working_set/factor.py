@@ -19,6 +19,10 @@ FEW_CHANGES, CHANGED_SHARE = 10, 0.15
 WORK_PER_UPDATE = 1e9
 
 
+def _most_changes(count: int) -> int:
+    return int(min(FEW_CHANGES + CHANGED_SHARE * count, WORK_PER_UPDATE / count**2))
+
+
 class Factor:
     """Of a Gram matrix's rows at `places`, with `shifts` on the diagonal. The Gram matrix may only grow."""
 
@@ -68,7 +72,7 @@ class Factor:
     def _update(self, gram: Array, shifts: Array) -> float:
         # Until it is whole again the factor counts as empty, since it outlives an interrupted test.
         count, self.count, size = self.count, 0, shifts.size
-        most = int(min(FEW_CHANGES + CHANGED_SHARE * count, WORK_PER_UPDATE / count**2))
+        most = _most_changes(count)
         if not self.is_padded or len(self.upper) < min(count + most, size):
             room, old = count + 2 * most, self.upper
             self.upper, self.is_padded = np.empty((room, room)), True
@@ -78,6 +82,17 @@ class Factor:
         self.count, least = kernel(cholesky_loops).run("update", count**2, *state, gram, shifts, most, work)
         self.least_pivot = least if least >= 0 else self.least_pivot
         return least
+
+    def walk(self, gram: Array, x: Array, gradient: Array, walls: tuple[Array, Array]) -> tuple[Array, bool]:
+        """Newton steps from x in which entries stop at walls, and leave the factor, which must be padded.
+
+        Returns where they end, and whether that minimises the model over the entries that are left.
+        """
+        state, count, self.count = np.empty((7, x.size)), self.count, 0
+        state[0], state[1], state[2], state[3] = x, gradient, *walls
+        arguments = self.upper, self.places, self.shifts, count, gram, state, _most_changes(count)
+        self.count, is_done = kernel(cholesky_loops).run("walk", count**2, *arguments, np.empty(count, np.intp))
+        return state[0], is_done
 
     def solve(self, right: Array) -> Array:
         """By places, after a `fit` that succeeded. It is zero at those that are not free."""

@@ -1,37 +1,31 @@
-"""Follows a regression's path from one answer to the next, by a predictor and proximal Newton steps.
-
-Near the last answer most of a run's safeguards are idle, and would cost more than its arithmetic. So the
-follower has few, and leaves a value that needs more to a run. Its points are examined in stretches.
-"""
+"""Follows a regression's path from one answer to the next, by a predictor and proximal Newton steps."""
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, average, inner, magnitude, nonzeros, spread, varies
-from vsmodel.atoms.separable import Separable
+from vsmodel.arrays import Array, Numbers, average, inner, nonzeros, spread, varies
 from vsmodel.kernels import coordinate_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.stack import Stack
-from vsmodel.problem.tape import Trace
 from vsmodel.solvers.auto.working_set import rounds
 from vsmodel.solvers.auto.working_set.columns import FLAT, WorkingSet
 from vsmodel.solvers.auto.working_set.descent import LARGEST_GRAM, LARGEST_SPARSE_TEST, SLOW
+from vsmodel.solvers.auto.working_set.local_model import LEAST_DAMPING
 from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, entry_promises, moved_on
-from vsmodel.solvers.certificate.stacked import Reached, examine_stack, loss_forces
-from vsmodel.solvers.driver import Outcome
-from vsmodel.solvers.history import History
-from vsmodel.solvers.protocol import Iterate, Run
+from vsmodel.solvers.certificate.stacked import Reached, loss_forces
+from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 
-# A stretch ends after so many values, or once it has read so many numbers: a few tenths of a second, which is
-# what an interrupt can lose. Its points may hold so many numbers.
-LONGEST, MOST_READ, MOST_HELD = 50, 1e9, 1e6
+# A stretch ends once it has read so many numbers: a few tenths of a second, which an interrupt can lose.
+MOST_READ = 1e9
+# About how often a step reads the Gram matrix.
+SWEEPS_PER_STEP = 10
 # A value is left to a run after so many steps, or passes over the matrix.
 MOST_STEPS, MOST_PASSES = 30, 8
 # No entry's residual may be above the first share of `tol`, and sweeps aim at the second in the mean.
@@ -41,79 +35,91 @@ INEXACT = 1e-3
 # A line enters if it would violate under the next value's penalty, less this multiple of that one's fall.
 # Since new rows of a Gram matrix are cheaper in bulk, those within the second multiple come along.
 MARGIN, BULK_MARGIN = 1.0, 3.0
-# A loss's curvature is kept above this share of its mean.
-LEAST_CURVATURE = 1e-4
+
+
+class Stretch(NamedTuple):
+    # None if no value was reached.
+    points: Reached | None
+    steps: list[int]
+    # Whether it ended at a value that it could not reach.
+    is_stuck: bool
+
+
+class _Point(NamedTuple):
+    """The set's entries, the loss's argument and slope there, and its gradient with the linear term."""
+
+    x: Array
+    image: Array
+    slope: Array
+    gradient: Array
 
 
 class Follower:
-    """`x` is the present point, `trace` the loss there, and `on_set` its gradient with the linear term."""
+    """`here` is the present point. `x`, `gradient` and `error` are those of the last pass, for all entries."""
 
     def __init__(self, stack: Stack) -> None:
         assert stack.problem.design is not None
-        self.stack, self.problem, self.design = stack, stack.problem, stack.problem.design
-        self.term, self.columns = self.problem.smooth[stack.loss], self.design.terms[stack.loss]
+        self.stack, self.problem = stack, stack.problem
+        self.term, self.columns = self.problem.smooth[stack.loss], stack.problem.design.terms[stack.loss]
         self.is_exact = self.term.is_least_squares
         self.kernel = kernel(coordinate_loops, prox=stack.penalty(0).prox_code())
         self.largest = LARGEST_SPARSE_TEST if self.columns.is_sparse else LARGEST_GRAM
-        self.trail: list[Reached] = []
-        self.shuffled, self.read, self.passes = False, 0.0, 0
+        # The last two rows with their answers, and the set's lines at the end of the last stretch.
+        self.trail: list[tuple[int, Array]] = []
+        self.lines: Array | None = None
+        self.shuffled = False
 
-    def solve(self, rows: Sequence[int], x: Array, run: Run) -> tuple[list[Outcome], bool]:
-        """The first of those rows, from the answer x in the row before. Also whether the next needs a run."""
-        began, points, counts, self.run, self.read = time.perf_counter(), [], [], run, 0.0
-        self.chosen = rounds.kept_set(self.problem, run) or WorkingSet(self.problem, self.design)
-        run.cache.pop("local model", None)
-        is_stuck = not ((self.trail and np.array_equal(self.x, x)) or self._set_out(rows[0] - 1, x))
-        most = min(LONGEST, math.ceil(MOST_HELD / (self.problem.size + self.columns.rows)))
-        for row in () if is_stuck else rows[:most]:
-            if is_stuck := (point := self._reach(row)) is None:
+    def follow(self, rows: Sequence[int], x: Array, chosen: WorkingSet, run: Run) -> Stretch:
+        """From the answer x in the row before those."""
+        self.chosen, self.run, self.read = chosen, run, 0.0
+        goes_on = self.lines is chosen.lines and self.trail[-1][0] == rows[0] - 1 and np.array_equal(self.x, x)
+        is_stuck, found, steps = not (goes_on or self._set_out(rows[0] - 1, x)), [], []
+        for row in () if is_stuck else rows:
+            if is_stuck := (decrement := self._reach(row)) is None:
                 break
-            points.append(point)
-            counts.append(max(self.steps, 1))
-            self.trail = [*self.trail[-1:], point]
+            loss, curvature = self.term.loss(self.here.image), average(self.curvature)
+            found.append((row, self.x, loss, curvature, self.gradient, self.error, self.forces, decrement))
+            steps.append(max(self.steps, 1))
+            self.trail = [self.trail[-1], (row, self.x)]
             if self.read > MOST_READ or run.expired():
                 break
-        run.cache["working set"] = self.chosen
-        examined = list(examine_stack(self.stack, points, run.tol)) if points else []
-        seconds, outcomes = (time.perf_counter() - began) / max(len(points), 1), []
-        for point, count, (certificate, finding) in zip(points, counts, examined, strict=False):
-            history, at = History(), Iterate(point.x, [])
-            history.record(count, seconds=seconds, objective=certificate.objective, residual=certificate.residual)
-            outcomes.append(Outcome("converged", at, certificate, finding, count, history.columns, "", run.tol))
-        if is_stuck := is_stuck or len(examined) < len(points):
-            self.trail = []
-        return outcomes, is_stuck
+        self.lines = None if is_stuck else chosen.lines
+        if not found:
+            return Stretch(None, [], True)
+        points = Reached(*map(np.array, zip(*found, strict=True)))
+        return Stretch(points if varies(self.error) else points._replace(error=0.0), steps, is_stuck)
 
     def _set_out(self, row: int, x: Array) -> bool:
-        penalty = self.stack.penalty(row)
-        lines = np.flatnonzero(((x != 0) | penalty.is_free) & self.chosen.outside)
+        self.penalty, self.trail = self.stack.penalty(row), [(row, x)]
+        lines = np.flatnonzero(((x != 0) | self.penalty.is_free) & self.chosen.outside)
         if self.chosen.lines.size + lines.size > self.largest:
             return False
         self.chosen.add(lines)
-        self._move_to(x, self._traced(x[self.chosen.lines]))
-        self._complete()
-        self.trail = [Reached(row, penalty, x, self.trace, self.gradient, self.error, math.inf)]
+        self.here = self._point(x[self.chosen.lines])
+        self._complete(has_moved=True)
         return True
 
-    def _reach(self, row: int) -> Reached | None:
-        chosen, last = self.chosen, self.trail[-1]
-        self.penalty, self.ridge, self.steps = self.stack.penalty(row), self.stack.ridges[row], 0
-        self.metric = np.maximum(self.columns.column_squares * average(self.trace.curvature) + self.ridge, FLAT)
+    def _reach(self, row: int) -> float | None:
+        """Moves to that row's answer, and returns Newton's decrement there."""
+        last, self.penalty, self.ridge = self.penalty, self.stack.penalty(row), self.stack.ridges[row]
+        self.fall, self.steps = min(abs(last.slope / (self.penalty.slope or math.inf) - 1), 1.0), 0
+        self.metric = self.columns.column_squares * average(self.curvature) + FLAT
+        self.metric += self.ridge
         self.holds = self.penalty.hold * (self.metric > self.penalty.rho)
-        self.fall = min(abs(last.penalty.slope / (self.penalty.slope or math.inf) - 1), 1.0)
-        self.forces = loss_forces(self.problem, self.trace) + np.abs(self.gradient)
-        if not chosen.is_whole and self._wanting(self.gradient, MARGIN).size and not self._admit():
+        if self._is_wanted(self.gradient, MARGIN) and not self._admit(self.gradient):
             return None
+        image, self.own = self.here.image, self.penalty.take(self.chosen.lines, self.x.shape)
         self._predict(row)
         for _ in range(MOST_PASSES):
             if not self._descend():
-                return None
-            self._complete()
-            worst = self.gradient + np.copysign(2 * self.error, self.gradient)
-            if chosen.is_whole or not self._wanting(worst, 0.0).size:
-                return Reached(row, self.penalty, self.x, self.trace, self.gradient, self.error, decrement) if (decrement := self._decrement()) is not None else None
+                break
+            self._complete(has_moved=self.here.image is not image)
+            # Twice the error leaves room for the step that the certificate allows for.
+            image, worst = self.here.image, self.gradient + np.copysign(2 * self.error, self.gradient)
+            if not self._is_wanted(worst, 0.0):
+                return self._decrement()
             if not self._admit(worst):
-                return None
+                break
         return None
 
     def _promises(self, gradient: Array, margin: float) -> Array:
@@ -121,48 +127,53 @@ class Follower:
         penalty = self.penalty if share == 1 else self.penalty.weighted(share)
         return entry_promises(penalty, self.kernel, self.x, gradient, self.metric, (self.holds, share))
 
-    def _wanting(self, gradient: Array, margin: float) -> Array:
-        return np.flatnonzero((self._promises(gradient, margin) > 0) & self.chosen.outside)
+    def _is_wanted(self, gradient: Array, margin: float) -> bool:
+        """Whether a line outside the set would leave zero."""
+        if self.chosen.is_whole:
+            return False
+        promises = self._promises(gradient, margin)
+        promises[self.chosen.lines] = 0.0
+        return not promises.max() == 0
 
-    def _admit(self, gradient: Array | None = None) -> bool:
+    def _admit(self, gradient: Array) -> bool:
         """The most promising lines outside the set, in place of those that are far from leaving zero."""
-        chosen, gradient = self.chosen, self.gradient if gradient is None else gradient
+        chosen, here, promises = self.chosen, self.here, self._promises(gradient, BULK_MARGIN)
         if chosen.lines.size >= rounds.SMALLEST_PRUNED and not chosen.is_sparse:
-            kept = ((self._promises(gradient, math.inf) > 0) | (self.x != 0) | self.penalty.is_free)[chosen.lines]
+            kept = ((promises > 0) | (self.x != 0) | self.penalty.is_free)[chosen.lines]
             if nonzeros(kept) < rounds.WORTH_PRUNING * kept.size:
-                self.on_set = self.on_set[chosen.keep(kept)]
-        promises, size = self._promises(gradient, BULK_MARGIN), chosen.lines.size
-        lines = np.flatnonzero((promises > 0) & chosen.outside)
+                order = chosen.keep(kept)
+                here = here._replace(x=here.x[order], gradient=here.gradient[order])
+        lines, size = np.flatnonzero((promises > 0) & chosen.outside), chosen.lines.size
         room = int(rounds.LEAST_ROOM + math.sqrt(self.x.size) + rounds.GROWTH * size)
         lines = lines[promises[lines].argpartition(-room)[-room:]] if lines.size > room else lines
         if size + lines.size > self.largest:
             return False
         chosen.add(lines)
-        self.on_set = np.concatenate([self.on_set, self._gradient_on_set(size)])
+        gradient = np.concatenate([here.gradient, self._gradient_on_set(here.slope, size)])
+        self.here = here._replace(x=self.x[chosen.lines], gradient=gradient)
+        self.own = self.penalty.take(chosen.lines, self.x.shape)
         return True
 
     def _predict(self, row: int) -> None:
-        """Goes on in the direction of the last step. A concave penalty's answer might change by that."""
-        lines, shares = self.chosen.lines, self.stack.shares
-        self.own = self.penalty.take(lines, self.x.shape)
-        if len(self.trail) < 2 or self.own.rho or (self.is_exact and not self.chosen.is_whole):
+        """Goes on in the direction of the last step. A quadratic's Newton step does that by itself, and a
+        concave penalty's answer might change.
+        """
+        if len(self.trail) < 2 or self.own.rho or self.is_exact:
             return
-        before, last = self.trail
-        share = (shares[row] - shares[last.row]) / (shares[last.row] - shares[before.row])
-        x = self.x[lines]
-        self._search(x, moved_on(self.own, x, (x - before.x[lines]) * min(share, 1.0)))
+        ((earlier, before), (last, _)), shares, x = self.trail, self.stack.shares, self.here.x
+        share = min((shares[row] - shares[last]) / (shares[last] - shares[earlier]), 1.0)
+        self._search(moved_on(self.own, x, (x - before[self.chosen.lines]) * share))
 
     def _descend(self) -> bool:
         """Until the point is stationary on the set. False if it does not get there."""
         chosen, lines, last = self.chosen, self.chosen.lines, math.inf
-        self.own, ridge, metric = self.penalty.take(lines, self.x.shape), self.ridge[lines], self.metric[lines]
-        unit = (self.run.tol * self.forces[lines]) ** 2 / metric
+        # A step that could jump would never settle where the true curvature forbids the jump.
+        ridge, metric = self.ridge[lines], np.maximum(self.metric[lines], 2 * self.own.rho)
+        unit = (self.run.tol * (self.forces[lines] + np.abs(self.here.gradient))) ** 2 / metric
         allowed = WORST_AIM**2 * unit
         while self.steps < MOST_STEPS and not self.run.expired():
-            x = self.x[lines]
-            gradient = self.on_set + ridge * x
-            # A step that could jump would not settle where the model's own curvature forbids it.
-            promises = entry_promises(self.own, self.kernel, x, gradient, np.maximum(metric, 2 * self.own.rho))
+            x, gradient = self.here.x, self.here.gradient + ridge * self.here.x
+            promises = entry_promises(self.own, self.kernel, x, gradient, metric)
             if (promises <= allowed).all():
                 return True
             promised = float(promises.sum())
@@ -174,88 +185,84 @@ class Follower:
             part = EntrySubproblem(self.own, quadratic, self.kernel, self.run, chosen.factor)
             if (loose := part.leaning(chosen.grams())).size:
                 chosen.use_double_precision()
-            enough = max(MEAN_AIM**2 * float(unit[x != 0].sum()), 0.0 if self.is_exact else INEXACT * promised)
-            target = part.solve(chosen.grams(), loose, [], enough or float(unit.min()), False)
+            enough = MEAN_AIM**2 * average(unit) * max(nonzeros(x), 1)
+            enough = enough if self.is_exact else max(enough, INEXACT * promised)
+            target = part.solve(chosen.grams(), loose, [], enough, False)
             self.steps, self.shuffled, last = self.steps + 1, part.shuffled, promised
-            if part.struggled or not self._search(x, target):
+            if part.struggled or not self._search(target):
                 break
         return False
 
     def _weigh(self, is_slow: bool) -> None:
         """Has the Gram matrix formed anew, unless the old one will do."""
-        chosen, curvature = self.chosen, self.trace.curvature
-        curvatures = {self.stack.loss: magnitude(curvature)}
-        if self.is_exact:
-            if is_slow:
-                chosen.use_double_precision()
-        else:
-            curvatures[self.stack.loss] = np.maximum(curvature, LEAST_CURVATURE * average(curvature))
-        drift = chosen.drift(curvatures)
-        if chosen.is_sampled or drift > (0.0 if is_slow or self.is_exact else chosen.borne_drift):
+        chosen = self.chosen
+        if self.is_exact and is_slow:
+            chosen.use_double_precision()
+        if self.is_exact and chosen.curvatures and not chosen.is_sampled and self.trail[1:]:
+            return
+        curvature = self.term.loss_curvature(self.here.image)
+        curvatures = {self.stack.loss: np.maximum(curvature, LEAST_DAMPING * average(curvature)) if not self.is_exact else curvature}
+        if chosen.is_sampled or chosen.drift(curvatures) > (0.0 if is_slow or self.is_exact else chosen.borne_drift):
             chosen.weigh(curvatures)
 
-    def _search(self, x: Array, target: Array) -> bool:
-        """Moves the set's entries towards `target`, as far as the objective falls."""
-        lines, here, ahead = self.chosen.lines, self.trace, self._traced(target)
-        length = 1.0
+    def _search(self, target: Array) -> bool:
+        """Moves towards `target` as far as the objective falls.
+
+        The loss's change is estimated from the gradients at both ends, which the next step needs anyway.
+        """
+        here, ahead, length = self.here, self._point(target), 1.0
         if not self.is_exact:
-            ridge, linear = self.ridge[lines], 0.0 if self.problem.linear is None else self.problem.linear[lines]
+            move, before = target - here.x, self.own.value(here.x)
+            pull = self.ridge[self.chosen.lines] * move
+            slope = inner(here.gradient, move) + inner(pull, here.x)
+            bend = inner(ahead.gradient - here.gradient + pull, move)
 
-            def rest(point: Array) -> float:
-                return self.own.value(point) + inner(point, linear + ridge * point / 2)
+            def change_at(length: float) -> tuple[float, None]:
+                return length * (slope + length * bend / 2) + self.own.value(here.x + length * move) - before, None
 
-            def value_at(length: float) -> tuple[float, None]:
-                if length == 1:
-                    return (ahead.slope, ahead.value)[1] + rest(target), None
-                image = here.image + length * (ahead.image - here.image)
-                return self.term.loss(image) + rest(x + length * (target - x)), None
-
-            before = rest(x)
-            length = line_search(value_at, here.value + before, 0.0, NOISE * (abs(here.value) + abs(before)))
-        if 0 < length < 1:
-            # Rounding must not take it beyond a bound.
-            target = np.clip(x + length * (target - x), np.minimum(x, target), np.maximum(x, target))
-            ahead = self._traced(target)
-        if length:
-            moved = np.zeros(self.x.size)
-            moved[lines] = target
-            self._move_to(moved, ahead)
+            length = line_search(change_at, 0.0, 0.0, NOISE * abs(before))
+            if 0 < length < 1:
+                # Rounding must not take it beyond a bound.
+                ends = np.minimum(here.x, target), np.maximum(here.x, target)
+                ahead = self._point(np.clip(here.x + length * move, *ends))
+        self.here = ahead if length else here
         return length > 0
 
-    def _traced(self, on_set: Array) -> Trace:
-        self.read += on_set.size * (2 * self.columns.rows + 10 * on_set.size)
-        return Trace(self.term, (), self.chosen.argument(self.problem, self.stack.loss, on_set))
+    def _point(self, x: Array) -> _Point:
+        self.read += x.size * (2 * self.columns.rows + SWEEPS_PER_STEP * x.size)
+        image = self.chosen.argument(self.problem, self.stack.loss, x)
+        slope = self.term.slope(image)
+        return _Point(x, image, slope, self._gradient_on_set(slope, 0))
 
-    def _move_to(self, x: Array, trace: Trace) -> None:
-        self.x, self.trace, self.is_complete = x, trace, False
-        self.on_set = self._gradient_on_set(0)
-
-    def _gradient_on_set(self, first: int) -> Array:
-        gradient, linear = self.chosen.gradient({self.stack.loss: self.trace.slope}, first), self.problem.linear
+    def _gradient_on_set(self, slope: Array, first: int) -> Array:
+        gradient, linear = self.chosen.gradient({self.stack.loss: slope}, first), self.problem.linear
         return gradient if linear is None else gradient + linear[self.chosen.lines[first:]]
 
-    def _complete(self) -> None:
-        """Sets `gradient` and its `error`, by a pass over the matrix unless x has stayed where it was."""
+    def _complete(self, has_moved: bool) -> None:
+        """Extends the point to all entries, by a pass over the matrix if it has moved since the last."""
+        chosen, here = self.chosen, self.here
         self.error: Numbers
-        if self.chosen.is_whole:
-            self.gradient, self.error = self.on_set, 0.0
-            return
-        if not self.is_complete:
-            self.passes, self.read = self.passes + 1, self.read + self.chosen.design.entries
-            may_be_rough = self.chosen.suits_rough_passes
-            self.gradient, self.error = self.columns.adjoint(self.trace.slope, may_be_rough)
+        if chosen.is_whole:
+            self.gradient, self.error = here.gradient.copy(), 0.0
+        elif has_moved:
+            self.read += chosen.design.entries
+            self.gradient, self.error = self.columns.adjoint(here.slope, chosen.suits_rough_passes)
             if self.problem.linear is not None:
                 self.gradient += self.problem.linear
         else:
             self.gradient, self.error = self.gradient.copy(), self.error + 0.0
-        self.gradient[self.chosen.lines], self.is_complete = self.on_set, True
+        self.x = np.zeros(self.problem.size)
+        self.x[chosen.lines], self.gradient[chosen.lines] = here.x, here.gradient
         if varies(self.error):
-            self.error[self.chosen.lines] = 0.0
+            self.error[chosen.lines] = 0.0
+        if has_moved:
+            self.curvature = self.term.loss_curvature(here.image)
+            self.forces = loss_forces(self.problem, self.term, here.slope)
 
     def _decrement(self) -> float | None:
-        lines = self.chosen.lines
-        x, ridge = self.x[lines], self.ridge[lines]
-        shifts, net = spread(self.own.curvature(x), x.shape) + ridge, self.on_set + ridge * x + self.own.derivative(x)
-        if not (shifts < math.inf).any():
+        x, ridge = self.here.x, self.ridge[self.chosen.lines]
+        shifts = spread(self.own.curvature(x), x.shape) + ridge
+        if not shifts.min(initial=math.inf) < math.inf:
             return 0.0
-        return self.chosen.decrement(shifts, net, {self.stack.loss: magnitude(self.trace.curvature)})
+        net = self.here.gradient + ridge * x + self.own.derivative(x)
+        return self.chosen.decrement(shifts, net, {self.stack.loss: self.curvature})

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, nonzeros, ratio, varies
+from vsmodel.arrays import Array, inner, is_present, nonzeros, varies
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
@@ -34,8 +35,6 @@ SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
 NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 4
 # Sweeps without inertia are this much slower, so Newton's step is worth that much more.
 SHUFFLED_SLOWDOWN = 5
-# With an updated factor, a step that stops entries at kinks is repeated without them, at most so often.
-MOST_REPEATS = 6
 # Newton's step is trusted if its pivots keep this share of the diagonal, by the Gram matrix's item size.
 TRUSTED_PIVOT = {8: 1e-9, 4: 1e-3}
 # This share of a diagonal or of a value is rounding.
@@ -108,6 +107,10 @@ class Subproblem:
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
         """Of Newton's system, with the Gram matrices as they were given."""
         raise NotImplementedError
+
+    def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
+        """As `Factor.walk`, if the last solver's factor can be updated."""
+        return None
 
     def _factor_work(self, x: Array) -> float:
         """Of a factorisation at x, in multiply-adds of a sweep. Zero if it only takes an update."""
@@ -207,40 +210,39 @@ class Subproblem:
 
     def _newton(self, state: Array) -> bool:
         """Moves x and its gradient in place. True after a whole step with a well-conditioned Hessian."""
-        if self._factor_work(state[0]) / 3 > costs.AFFORDABLE:
+        penalty, x, gradient, diagonal = self.penalty, state[0], state[1], state[2]
+        if self._factor_work(x) / 3 > costs.AFFORDABLE:
             return False
-        for _ in range(MOST_REPEATS):
-            is_trusted, is_whole, met_kinks = self._newton_step(*state[:3])
-            if not (is_trusted and met_kinks) or self._factor_work(state[0]) or self.run.expired():
-                break
-        return is_trusted and is_whole and not met_kinks
-
-    def _newton_step(self, x: Array, gradient: Array, diagonal: Array) -> tuple[bool, bool, bool]:
-        """Whether the Hessian was well conditioned, the step was whole, and entries stopped at kinks."""
-        penalty = self.penalty
         bends = penalty.curvature(x)
         trusted = self._solver(x, bends + self.ridge, TRUSTED_PIVOT[self.given.itemsize])
         solve = trusted or self._solver(x, np.maximum(bends, 0) + self.ridge + ROUNDING * diagonal, 0.0)
         if solve is None:
-            return False, False, False
-        direction = -solve(gradient + penalty.derivative(x))
+            return False
+        net = gradient + penalty.derivative(x)
+        walked = self._walk(x, net) if trusted else None
+        target, is_whole = walked or (x - solve(net), True)
         # With no force on the loose lines, the others' step is that of the centred Gram matrices.
+        direction = target - x
         direction.reshape(-1, self.size)[:, self.loose] = 0.0
-        wall = penalty.next_kink(x, direction)
-        reach, before = ratio(wall - x, direction, math.inf), penalty.value(x)
-        trial: list[Array] = []
+        wall, before = None if walked else penalty.next_kink(x, direction), penalty.value(x)
+        trial: list[Any] = []
 
         def change_at(length: float) -> tuple[float, None]:
             """Entries stop at kinks."""
-            moved = np.where(reach <= length, wall, x + length * direction)
-            trial[:] = moved, self._response(moved - x)
+            moved, stops = x + length * direction, False
+            if wall is not None:
+                stops = np.abs(wall - x) < np.abs(length * direction)
+                moved = np.where(stops, wall, moved)
+            elif length == 1:
+                moved = np.where(direction, target, x)
+            trial[:] = moved, self._response(moved - x), stops
             return penalty.value(moved) - before + inner(gradient + trial[1] / 2, moved - x), None
 
         length = line_search(change_at, 0.0, 0.0, NOISE * abs(before))
         if length:
             x[:] = trial[0]
             gradient += trial[1]
-        return trusted is not None, length == 1, bool(reach.min() < length)
+        return trusted is not None and is_whole and length == 1 and not is_present(trial[2])
 
 
 class EntrySubproblem(Subproblem):
@@ -273,6 +275,11 @@ class EntrySubproblem(Subproblem):
         # A step that is not trusted must not displace the factor that is kept.
         factor = self.factor if least_pivot else Factor()
         return factor.solve if factor.fit(self.given[0], shifts) > least_pivot else None
+
+    def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
+        if not (self.factor.is_padded and self.factor.count):
+            return None
+        return self.factor.walk(self.given[0], x, net, self.penalty.walls(x))
 
     def _factor_work(self, x: Array) -> float:
         return 0.0 if self.factor.is_updated else nonzeros(x) ** 3
