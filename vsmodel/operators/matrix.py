@@ -38,7 +38,7 @@ KEPT_SQUARES = 1 << 20
 # On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
 ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
 # Each entry of a column is a wait for memory, so far fewer of them repay a thread.
-GATHERED_PER_THREAD = 100_000
+GATHERED_PER_THREAD = 200_000
 # Below this, a column's squares may have underflowed.
 LEAST_SQUARES = 1e-250
 

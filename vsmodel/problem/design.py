@@ -91,6 +91,11 @@ class Columns:
 
     def adjoint(self, y: Array, may_be_rough: bool = False) -> tuple[Array, Numbers]:
         """Their products with one task's slopes, and a bound on the error of each."""
+        if len(self.edges) == 2:
+            operator = self.parts[0]
+            y = y.reshape(operator.out_shape)
+            sums, error = operator.rough_adjoint(y) if may_be_rough else (operator.adjoint(y), 0.0)
+            return sums.ravel(), error.ravel() if varies(error) else error
         sums, errors = np.zeros(self.edges[-1]), np.zeros(self.edges[-1] if may_be_rough else 0)
         for i, operator in self.parts.items():
             own, slopes = slice(self.edges[i], self.edges[i + 1]), y.reshape(operator.out_shape)

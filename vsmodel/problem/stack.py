@@ -41,7 +41,7 @@ def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callab
         return None
     (k,) = design.terms
     term, other, ridges = low.smooth[k], high.smooth[k], [_ridge(problem, k) for problem in (low, high)]
-    if not (term.affine and term.is_convex) or ridges[0] is None or ridges[1] is None:
+    if varies(design.terms[k].gain) or not (term.affine and term.is_convex) or ridges[0] is None or ridges[1] is None:
         return None
     if (penalty := first.towards(last, shares)) is None:
         return None

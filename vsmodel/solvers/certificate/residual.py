@@ -261,9 +261,13 @@ class _Tally:
         return worst
 
 
+def has_exact_forces(operator: Operator) -> bool:
+    return operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse and operator.folded_rows == 1
+
+
 def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = False) -> Numbers:
     """The size that Aᵀ slopes has when its summands do not cancel."""
-    if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse and operator.folded_rows == 1 or exact:
+    if exact or has_exact_forces(operator):
         return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2))
     return operator.column_norms * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
 

@@ -1,23 +1,23 @@
 """The first-order test and the test on the support, for many rows of a stack together.
 
-They leave out the floors for rounding and the forces of ridges, and take the worst entry where a single run
-takes each block's mean. So a point that passes here passes there.
+They leave out the floors for rounding and the forces of ridges, so a point that passes here passes in a run.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, average, magnitude, spread, varies
+from vsmodel.arrays import Array, Numbers, dense, flat, spread, varies
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.stack import Stack
 from vsmodel.problem.tape import SmoothTerm
-from vsmodel.solvers.certificate.residual import Certificate, _force_sizes, prox_gradient
+from vsmodel.solvers.certificate.residual import Certificate, has_exact_forces, prox_gradient
 from vsmodel.solvers.certificate.support import leaving_entries
 from vsmodel.solvers.certificate.tolerances import NEGLIGIBLE, TINY
 from vsmodel.solvers.certificate.verdict import LOCAL_MINIMUM, OPTIMAL, Finding
@@ -30,23 +30,38 @@ class Reached(NamedTuple):
 
     rows: Array
     x: Array
-    # The loss's value, and the mean of its curvature.
+    # The loss's value, its slopes and the mean of its curvature.
     losses: Array
+    slopes: Array
     curvatures: Array
-    # Of the loss and the linear term: the gradient, a bound on each entry's error, and `loss_forces`.
+    # Of the loss and the linear term, with a bound on each entry's error.
     gradient: Array
     error: Numbers
-    forces: Array
     # gᵀH⁻¹g or more on the free entries; inf unless H is safely definite.
     decrements: Array
 
+    @staticmethod
+    def blank(rows: Sequence[int], size: int, slopes: int, has_errors: bool) -> Reached:
+        count = len(rows)
+        losses, curvatures, decrements = np.empty((3, count))
+        x, gradient, error = np.zeros((count, size)), np.empty((count, size)), np.empty((count, size)) if has_errors else 0.0
+        return Reached(np.array(rows), x, losses, np.empty((count, slopes)), curvatures, gradient, error, decrements)
 
-def loss_forces(problem: Problem, term: SmoothTerm, slope: Array) -> Array:
+    def first(self, count: int) -> Reached:
+        return Reached._make(values[:count] if varies(values) else values for values in self)
+
+
+def _forces(stack: Stack, slopes: Array) -> Array:
     """The size of the loss's and the linear term's forces on each entry."""
-    forces = np.zeros(problem.size) if problem.linear is None else np.abs(problem.linear)
-    for i, operator in term.maps[0].parts.items():
-        forces[problem.blocks[i].place] += np.ravel(_force_sizes(operator, slope, 0.0))
-    return forces
+    problem, squares = stack.problem, slopes**2
+    forces, sizes = np.zeros((len(slopes), problem.size)), np.sqrt(squares.mean(axis=1))
+    for i, operator in problem.smooth[stack.loss].maps[0].parts.items():
+        own = forces[:, problem.blocks[i].place]
+        if has_exact_forces(operator):
+            own[:] = np.sqrt(squares @ dense(operator.matrix()) ** 2)
+        else:
+            np.outer(sizes / math.sqrt(operator.folded_rows), flat(operator.column_norms, operator.in_shape), out=own)
+    return forces if problem.linear is None else forces + np.abs(problem.linear)
 
 
 def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Certificate, Finding]]:
@@ -64,7 +79,8 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
     def opened(values: Numbers) -> Array:
         return spread(values, shape).take(index, 1)
 
-    x, forces, penalty = opened(points.x), opened(points.forces), whole.rearranged(opened)
+    all_forces = _forces(stack, points.slopes)
+    x, forces, penalty = opened(points.x), opened(all_forces), whole.rearranged(opened)
     ridges, linear = stack.ridges[rows[:, None], index], 0.0 if problem.linear is None else opened(problem.linear)
     gradient = opened(points.gradient) + ridges * x
     # A user's penalty need not vanish at zero.
@@ -76,7 +92,10 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
 
     errors = prox_gradient(penalty, x, gradient, forces)
     forces += 0.0 if penalty.is_constraint else np.abs(errors - gradient)
-    stationarities = np.max(np.abs(errors) / np.maximum(forces, TINY), axis=1, initial=0.0)
+    squares, stationarities = (errors / np.maximum(forces, TINY)) ** 2, np.zeros(len(x))
+    for first, last in pairwise(index.searchsorted(problem.design.terms[stack.loss].edges)):
+        counts = np.maximum(np.count_nonzero(errors[:, first:last], axis=1), 1)
+        stationarities = np.maximum(stationarities, np.sqrt(squares[:, first:last].sum(axis=1) / counts))
 
     diagonal = np.outer(points.curvatures, lengths[index] ** 2) + ridges
     is_free = spread(penalty.curvature(x), x.shape) < math.inf
@@ -92,7 +111,7 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
             distances=[],
             violation=0.0,
             gradient=points.gradient[k],
-            forces=points.forces[k],
+            forces=all_forces[k],
             slack=0.0,
             energy=float(energies[k]),
             gross_energy=0.0,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,9 +32,8 @@ WIDE = 1.5
 BAND_WORK = 5e9
 # Centring takes this share of a mean's square, which leaves more than the Gram matrix's rounding.
 CENTRED_SHARE: dict[type, float] = {np.float32: 1 - 1e-4, np.float64: 1 - 1e-12}
-# A step with old curvatures gains about their drift. The drift that is borne grows with what a Gram matrix
-# costs, which is a step's cost at this many multiply-adds, up to the second share.
-STEP_WORK, DRIFT_PER_STEP, MOST_DRIFT = 1e7, 0.05, 0.3
+# A step's overhead costs about this many of the multiply-adds in a Gram matrix.
+STEP_WORK = 1e7
 # A product in a pass waits for memory, and costs about this many of those in a Gram matrix.
 PASS_SLOWDOWN = 50
 # The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
@@ -208,12 +208,12 @@ class WorkingSet:
         return worst
 
     @property
-    def borne_drift(self) -> float:
+    def gram_price(self) -> float:
+        """What new Gram matrices cost, in proximal Newton steps."""
         size, rows = self.lines.size, sum(term.rows for term in self.design.terms.values())
-        steps = rows * size**2 / (STEP_WORK + PASS_SLOWDOWN * rows * size)
-        return min(DRIFT_PER_STEP * steps, MOST_DRIFT)
+        return rows * size**2 / (STEP_WORK + PASS_SLOWDOWN * rows * size)
 
-    @property
+    @cached_property
     def suits_rough_passes(self) -> bool:
         design = self.design
         if design.entries < ROUGH_FROM or design.tasks > 1 or self.is_sparse or self.is_whole:
@@ -245,7 +245,8 @@ class WorkingSet:
 
     def grams(self) -> Array:
         """The sum of BᵀWB over the terms, in the top left corners: one for each task, or one for all."""
-        self.form_grams(lambda: False)
+        if self._formed != self.lines.size:
+            self.form_grams(lambda: False)
         return self._grams
 
     def form_grams(self, expired: Callable[[], bool]) -> bool:
@@ -254,7 +255,7 @@ class WorkingSet:
         if size == done:
             return True
         if size > old.shape[1] or len(old) != self.gram_count or old.dtype != self.precision:
-            room = min(size + size // 2, self.design.lines)
+            room = min(2 * size, self.design.lines)
             grams: Array = np.empty((self.gram_count, room, room), self.precision)
             if done:
                 grams[:, :done, :done] = old[:, :done, :done]

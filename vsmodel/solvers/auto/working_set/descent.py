@@ -22,6 +22,9 @@ from vsmodel.solvers.protocol import Run
 LARGEST_GRAM, LARGEST_SPARSE_GRAM, LARGEST_SPARSE_TEST = 6000, 300, 1000
 # The most steps between two passes over the matrix, for a separable loss and for a coupled one.
 MOST_STEPS, MOST_COUPLED_STEPS = 12, 40
+# A step with old curvatures gains about their drift. The drift that is borne is the first share for each step
+# that a Gram matrix costs, up to the second.
+DRIFT_PER_STEP, MOST_DRIFT = 0.05, 0.3
 # While the curvatures drift by more than this in a step, a sample of the rows is as good as all.
 FAR = 0.1
 # Old curvatures are also dropped if a step's squared length is above this share of the last one's.
@@ -119,7 +122,8 @@ class Descent:
         part.ridge, drift = model.ridge[chosen.index], chosen.drift(model.curvatures) if self.uses_gram else 0.0
         # A coupled loss is slow even with new curvatures.
         is_slow = self.is_slow and not (self.is_coupled and drift < FAR)
-        is_due = self.is_quadratic or is_slow or chosen.is_sampled or drift > (0.0 if self.careful else chosen.borne_drift)
+        borne = 0.0 if self.careful else min(DRIFT_PER_STEP * chosen.gram_price, MOST_DRIFT)
+        is_due = self.is_quadratic or is_slow or chosen.is_sampled or drift > borne
         if (drift and is_due) or chosen.is_sampled:
             is_far = drift > FAR and not (
                 self.is_quadratic or self.is_slow or self.careful or self.is_coupled

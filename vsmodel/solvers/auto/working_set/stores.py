@@ -1,4 +1,4 @@
-"""Ways to hold one term's columns for the lines of a working set. Arrays have a row for each task."""
+"""Ways to hold one term's columns for the lines of a working set. Arrays have a row for each task, or no such axis."""
 
 from __future__ import annotations
 
@@ -19,6 +19,9 @@ RESERVED_SHARE, MOST_RESERVED = 0.2, 2e7
 class Store:
     # Rows by lines.
     matrix: DenseOrSparse
+
+    def expect(self, count: int) -> None:
+        """A hint that it may come to hold so many columns."""
 
     def append(self, columns: DenseOrSparse | None, count: int) -> None:
         """None stands for columns of zeros."""
@@ -51,24 +54,33 @@ class DenseStore(Store):
     """Each column as a row, in double precision and perhaps in single too."""
 
     def __init__(self, length: int, lines: int, precision: type) -> None:
-        self.lines, room = lines, int(min(RESERVED_SHARE * lines, MOST_RESERVED / length))
-        self.copies: dict[type, Array] = {
-            kind: np.empty((room, length), kind) for kind in (np.float64, precision)
-        }
+        self.copies: dict[type, Array] = {kind: np.empty((0, length), kind) for kind in (np.float64, precision)}
+        self.lines = lines
         self._resize(0)
+        self.expect(int(RESERVED_SHARE * lines))
 
     def _resize(self, count: int) -> None:
         self.count, self.matrix = count, self.copies[np.float64][:count].T
 
+    def expect(self, count: int) -> None:
+        room = min(count, int(MOST_RESERVED / len(self.matrix)), self.lines)
+        if room > len(self.copies[np.float64]):
+            self._grow(room)
+
+    def _grow(self, room: int) -> None:
+        for kind, copy in self.copies.items():
+            self.copies[kind] = np.empty((room, copy.shape[1]), kind)
+            self.copies[kind][: self.count] = copy[: self.count]
+        self._resize(self.count)
+
     def append(self, columns: DenseOrSparse | None, count: int) -> None:
         new = slice(self.count, self.count + count)
+        if new.stop > len(self.copies[np.float64]):
+            self._grow(min(2 * new.stop, self.lines))
         rows = 0.0 if columns is None else dense(columns).T
-        for kind, copy in self.copies.items():
-            if new.stop > len(copy):
-                self.copies[kind] = np.empty((min(2 * new.stop, self.lines), copy.shape[1]), kind)
-                self.copies[kind][: self.count] = copy[: self.count]
-            self.copies[kind][new] = rows
-            rows = self.copies[kind][new]
+        for copy in self.copies.values():
+            copy[new] = rows
+            rows = copy[new]
         self._resize(new.stop)
 
     def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
@@ -132,10 +144,10 @@ class StreamedStore(Store):
         return gram
 
     def sums(self, weights: Array, first: int = 0) -> Array:
-        return self.columns.adjoint(weights)[0][None, first:]
+        return self.columns.adjoint(weights)[0][first:].reshape(*weights.shape[:-1], -1)
 
     def images(self, x: Array) -> Array:
-        return self.columns.apply(x[0])
+        return self.columns.apply(x.ravel()).reshape(*x.shape[:-1], -1)
 
     def sample(self, is_wanted: bool) -> bool:
         self.stride = max(1, self.columns.rows // (SAMPLED_ROWS * self.columns.edges[-1])) if is_wanted else 1

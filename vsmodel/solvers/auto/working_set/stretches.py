@@ -24,7 +24,7 @@ from vsmodel.solvers.history import HISTORY_KEYS
 from vsmodel.solvers.protocol import Iterate, Run
 
 # The most values in a stretch, and about the most entries in their points, which should stay in the cache.
-LONGEST, MOST_ENTRIES = 100, 1e5
+LONGEST, MOST_ENTRIES = 100, 2e5
 
 
 class Stretches:
@@ -35,7 +35,7 @@ class Stretches:
         """The first of those rows, from the answer x in the row before. Also whether the next needs a run."""
         began, problem = time.perf_counter(), self.stack.problem
         assert problem.design is not None
-        rows = rows[: min(LONGEST, math.ceil(MOST_ENTRIES / problem.size))]
+        rows = rows[: min(LONGEST, math.ceil(MOST_ENTRIES / (problem.size + problem.design.terms[self.stack.loss].rows)))]
         if self.follower:
             chosen = kept_set(problem, run) or WorkingSet(problem, problem.design)
             run.cache.pop("local model", None)
