@@ -55,20 +55,18 @@ class Family:
         self.shares = np.zeros(0)
         self.directs: list[Callable[[Row], Proximable] | None] = []
         self.stretches: Stretches | None = None
-        # The values that have been solved in advance, whether the one after them needs a run, and how many more
-        # such runs there may be.
-        self.ahead: dict[float, Outcome] = {}
-        self.needs_run, self.credit = False, float(MOST_SETBACKS)
+        # The values that have been solved in advance, or left to a run, and how many more may be left.
+        self.ahead: dict[float, Outcome | None] = {}
+        self.credit = float(MOST_SETBACKS)
 
     def solve(
         self, value: float, previous: Result | None, options: dict[str, Any]
     ) -> tuple[Compiled, Result]:
         """The values come in their order."""
         instance, first = self.instance, self.first
-        if first and previous and not (self.ahead or self.needs_run):
+        if first and previous and not self.ahead:
             self._solve_ahead(first, value, previous, first.options | options)
         if not (first and (outcome := self.ahead.pop(value, None))):
-            self.needs_run = False
             compiled, previous = self._compiled(value, previous, options)
             return compiled, instance.execute(compiled, previous, Watchers())
         compiled = replace(first, model=_with_param(first.model, self.over, value))
@@ -87,9 +85,9 @@ class Family:
         deadline = time.perf_counter() + options.get("time_limit", math.inf)
         run = Run(options.get("tol", DEFAULT_TOL), deadline, warm=True, cache=self.instance.cache)
         with np.errstate(all="ignore"):
-            outcomes, self.needs_run = self.stretches.solve(rows, x, run)
+            outcomes = self.stretches.solve(rows, x, run)
         self.ahead = dict(zip(self.values[rows].tolist(), outcomes, strict=False))
-        self.credit += SETBACK_SHARE * len(outcomes) - self.needs_run
+        self.credit += sum(SETBACK_SHARE if outcome else -1.0 for outcome in outcomes)
 
     def _compiled(
         self, value: float, previous: Result | None, options: dict[str, Any]

@@ -64,8 +64,8 @@ def _forces(stack: Stack, slopes: Array) -> Array:
     return forces if problem.linear is None else forces + np.abs(problem.linear)
 
 
-def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Certificate, Finding]]:
-    """For the points before the first that fails."""
+def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Certificate, Finding] | None]:
+    """For each point; None if it fails."""
     problem, rows, shape, tol = stack.problem, points.rows, points.x.shape, run.tol
     assert problem.design is not None
     lengths, whole = problem.design.terms[stack.loss].column_norms, stack.penalty(rows[:, None])
@@ -74,7 +74,7 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
     force += points.error
     force += whole.pull_from_zero(points.gradient)
     is_open = ~whole.is_held(points.x, force)
-    index = np.flatnonzero(is_open.any(axis=0))
+    index = np.flatnonzero(is_open.any(axis=0)) if is_open.any() else np.arange(1)
 
     def opened(values: Numbers) -> Array:
         return spread(values, shape).take(index, 1)
@@ -117,8 +117,7 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
             gross_energy=0.0,
             rounding=0.0,
         )
-        if is_doubtful[k] or not (certificate.residual <= tol and decrement <= NEGLIGIBLE * certificate.allowance(tol)):
-            return
-        if may_recede and RayWatch(stack.problem_at(int(rows[k])), run).recedes(Iterate(points.x[k], []), certificate):
-            return
-        yield certificate, Finding(LOCAL_MINIMUM) if whole.rho else Finding(OPTIMAL, decrement)
+        fails = is_doubtful[k] or not (certificate.residual <= tol and decrement <= NEGLIGIBLE * certificate.allowance(tol))
+        if may_recede and not fails:
+            fails = RayWatch(stack.problem_at(int(rows[k])), run).recedes(Iterate(points.x[k], []), certificate)
+        yield None if fails else (certificate, Finding(LOCAL_MINIMUM) if whole.rho else Finding(OPTIMAL, decrement))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, ratio
+from vsmodel.arrays import Array, nonzeros, ratio
 from vsmodel.kernels import cholesky_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.operators.systems import cholesky_factor
@@ -27,13 +27,23 @@ class Factor:
     """Of a Gram matrix's rows at `places`, with `shifts` on the diagonal. The Gram matrix may only grow."""
 
     def __init__(self) -> None:
-        self.factorisations = 0
+        # Whether the shifts of many rows changed before the last factorisation, as under a curved penalty.
+        self.factorisations, self.has_moving_shifts = 0, False
+        self._spare: Factor | None = None
         self.clear()
+
+    @property
+    def spare(self) -> Factor:
+        """A second one of the same Gram matrix, for other shifts."""
+        self._spare = self._spare or Factor()
+        return self._spare
 
     def clear(self) -> None:
         self.count, self.least_pivot, self.is_padded = 0, 1.0, False
         self.upper: Array = np.zeros((0, 0))
         self.places, self.shifts = np.zeros(0, np.intp), np.zeros(0)
+        if self._spare:
+            self._spare.clear()
 
     @property
     def is_updated(self) -> bool:
@@ -44,6 +54,8 @@ class Factor:
         """-1 is the place of a row that is gone."""
         own = self.places[: self.count]
         own[:] = np.where(own >= 0, new_places[own], -1)
+        if self._spare:
+            self._spare.renumber(new_places)
 
     def fit(self, gram: Array, shifts: Array) -> float:
         """Factors the rows whose `shifts` are finite. Returns the least pivot's share of the Gram matrix's
@@ -57,6 +69,10 @@ class Factor:
             and (shifts[free] == self.shifts[: self.count]).all()
         ):
             return self.least_pivot
+        if self.count:
+            places = self.places[: self.count]
+            has_moved = (places >= 0) & (shifts[places.clip(0)] < math.inf) & (shifts[places.clip(0)] != self.shifts[: self.count])
+            self.has_moving_shifts = nonzeros(has_moved) > self.count / 2
         matrix = gram[free].take(free, 1).astype(float, copy=False)
         own = matrix.diagonal().copy()
         matrix.flat[:: free.size + 1] += shifts[free]

@@ -20,7 +20,8 @@ from vsmodel.solvers.auto.working_set.follower import Follower
 from vsmodel.solvers.auto.working_set.rounds import kept_set
 from vsmodel.solvers.certificate.stacked import examine_stack
 from vsmodel.solvers.driver import Outcome
-from vsmodel.solvers.history import HISTORY_KEYS
+from vsmodel.solvers.certificate.residual import Certificate
+from vsmodel.solvers.certificate.verdict import Finding
 from vsmodel.solvers.protocol import Iterate, Run
 
 # The most values in a stretch, and about the most entries in their points, which should stay in the cache.
@@ -31,8 +32,8 @@ class Stretches:
     def __init__(self, stack: Stack) -> None:
         self.stack, self.follower = stack, None if is_folded(stack) else Follower(stack)
 
-    def solve(self, rows: Sequence[int], x: Array, run: Run) -> tuple[list[Outcome], bool]:
-        """The first of those rows, from the answer x in the row before. Also whether the next needs a run."""
+    def solve(self, rows: Sequence[int], x: Array, run: Run) -> list[Outcome | None]:
+        """Some of the first of those rows, from the answer x in the row before. None is for one that needs a run."""
         began, problem = time.perf_counter(), self.stack.problem
         assert problem.design is not None
         rows = rows[: min(LONGEST, math.ceil(MOST_ENTRIES / (problem.size + problem.design.terms[self.stack.loss].rows)))]
@@ -44,11 +45,16 @@ class Stretches:
         else:
             points, steps, is_stuck = follow_folded(self.stack, rows, x, run)
         if points is None:
-            return [], True
+            return [None]
         examined = list(examine_stack(self.stack, points, run))
-        seconds, outcomes = (time.perf_counter() - began) / len(steps), []
-        for point, count, (certificate, finding) in zip(points.x, steps, examined, strict=False):
-            row = {"iteration": count, "seconds": seconds, "objective": certificate.objective, "residual": certificate.residual}
-            history = {key: [row[key]] for key in HISTORY_KEYS}
-            outcomes.append(Outcome("converged", Iterate(point, []), certificate, finding, count, history, "", run.tol))
-        return outcomes, is_stuck or len(examined) < len(steps)
+        seconds = (time.perf_counter() - began) / len(steps)
+        outcomes = [
+            found and _outcome(point, *found, count, seconds, run.tol)
+            for point, count, found in zip(points.x, steps, examined, strict=True)
+        ]
+        return [*outcomes, None] if is_stuck else outcomes
+
+
+def _outcome(x: Array, certificate: Certificate, finding: Finding, steps: int, seconds: float, tol: float) -> Outcome:
+    history = {"iteration": [float(steps)], "seconds": [seconds], "objective": [certificate.objective], "residual": [certificate.residual]}
+    return Outcome("converged", Iterate(x, []), certificate, finding, steps, history, "", tol)

@@ -29,10 +29,12 @@ MOST_BATCHES, STAGE_SWEEPS = 30, 5
 # Multiply-adds per kernel call: a few hundredths of a second, so that Ctrl-C and time limits act.
 WORK_PER_CALL = 1e8
 # In multiply-adds of a sweep: what a sweep costs however small the set is, and what a Newton step does.
-SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
+SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 1e6
 # Newton's step also costs this many sweeps in products. With an updated factor it is taken sooner, since the
 # certificate needs those updates anyway.
 NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 4
+# A large factorisation costs this share of the cube of its size.
+REFACTORING = 0.25
 # Sweeps without inertia are this much slower, so Newton's step is worth that much more.
 SHUFFLED_SLOWDOWN = 5
 # Newton's step is trusted if its pivots keep this share of the diagonal, by the Gram matrix's item size.
@@ -219,7 +221,7 @@ class Subproblem:
         if solve is None:
             return False
         net = gradient + penalty.derivative(x)
-        walked = self._walk(x, net) if trusted else None
+        walked = self._walk(x, net)
         target, is_whole = walked or (x - solve(net), True)
         # With no force on the loose lines, the others' step is that of the centred Gram matrices.
         direction = target - x
@@ -273,16 +275,20 @@ class EntrySubproblem(Subproblem):
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
         # A step that is not trusted must not displace the factor that is kept.
-        factor = self.factor if least_pivot else Factor()
+        self.used = factor = self.factor if least_pivot else self.factor.spare
         return factor.solve if factor.fit(self.given[0], shifts) > least_pivot else None
 
     def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
-        if not (self.factor.is_padded and self.factor.count):
+        factor = self.used
+        if not (factor.is_padded and factor.count and factor.least_pivot > TRUSTED_PIVOT[self.given.itemsize]):
             return None
-        return self.factor.walk(self.given[0], x, net, self.penalty.walls(x))
+        return factor.walk(self.given[0], x, net, self.penalty.walls(x))
 
     def _factor_work(self, x: Array) -> float:
-        return 0.0 if self.factor.is_updated else nonzeros(x) ** 3
+        if not self.factor.is_updated:
+            return nonzeros(x) ** 3
+        # Under a concave penalty one step is seldom the last, so sweeps get the time of its factorisation.
+        return REFACTORING * nonzeros(x) ** 3 if self.factor.has_moving_shifts and self.penalty.rho else 0.0
 
     def _response(self, move: Array) -> Array:
         response = self.ridge * move
