@@ -7,7 +7,6 @@ from typing import Any
 float32: Any = None
 int32: Any = None
 rint: Any = None
-uintp: Any = None
 
 
 def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
@@ -25,15 +24,6 @@ def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
     for i in range(rows - rows % 4, rows):
         for j in range(last - first):
             total[j] += values[i, first + j] * values[i, first + j]
-
-
-def gather_columns(values: Any, index: Any, first: int, last: int, out: Any) -> None:
-    """Into the rows of `out`, for the rows of `values` in that range. It writes a cache line at a time."""
-    for start in range(first, last, 8):
-        for k in range(len(index)):
-            j, target = uintp(index[k]), out[k]
-            for i in range(start, min(start + 8, last)):
-                target[uintp(i)] = values[uintp(i), j]
 
 
 def round_rows(values: Any, by_row: Any, by_column: Any, first: int, last: int, out: Any) -> None:

@@ -37,8 +37,6 @@ SMALL_MATRIX = 20_000
 KEPT_SQUARES = 1 << 20
 # On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
 ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
-# Each entry of a column is a wait for memory, so far fewer of them repay a thread.
-GATHERED_PER_THREAD = 200_000
 # Below this, a column's squares may have underflowed.
 LEAST_SQUARES = 1e-250
 
@@ -76,7 +74,7 @@ class Matrix(Operator):
     @property
     def _suits_loops(self) -> bool:
         """The compiled loops are quicker than NumPy, but not worth loading Numba for."""
-        return not self.sparse and self.entries >= CHUNK_ENTRIES and "numba" in sys.modules and can_compile()
+        return not (self.sparse or self.is_complex) and self.entries >= CHUNK_ENTRIES and "numba" in sys.modules and can_compile()
 
     @cached_property
     def _quickest(self) -> DenseOrSparse:
@@ -97,16 +95,7 @@ class Matrix(Operator):
     def columns(self, index: Array) -> DenseOrSparse:
         if self.sparse:
             return super().columns(index)
-        if not (self._suits_loops and self.values.flags.c_contiguous):
-            return self.values[:, index]
-        out, loops = np.empty((len(index), self.out_size)), kernel(matrix_loops)
-        index = np.array(index, np.intp)
-        share(
-            lambda *span: loops.run("gather_columns", math.inf, self.values, index, *span, out),
-            self.out_size,
-            out.size // GATHERED_PER_THREAD,
-        )
-        return out.T
+        return self.values[:, index]
 
     def row_block(self, span: slice) -> Array:
         return self.values[span]

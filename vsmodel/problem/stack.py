@@ -30,6 +30,11 @@ class Stack:
     # A row as a whole, for the rare test that needs it.
     problem_at: Callable[[int], Problem]
 
+    def stride_ratio(self, row: int) -> float:
+        """The step to that row, over the step before it."""
+        earlier, last, this = self.shares[row - 2 : row + 1]
+        return float((this - last) / (last - earlier))
+
 
 def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callable[[int], Problem]) -> Stack | None:
     """The problems at those shares of the way from `low` to `high`, which differ in weights and penalties.

@@ -255,7 +255,7 @@ class WorkingSet:
         if size == done:
             return True
         if size > old.shape[1] or len(old) != self.gram_count or old.dtype != self.precision:
-            room = min(2 * size, self.design.lines)
+            room = min(size + size // 2, self.design.lines)
             grams: Array = np.empty((self.gram_count, room, room), self.precision)
             if done:
                 grams[:, :done, :done] = old[:, :done, :done]

@@ -14,7 +14,7 @@ from vsmodel.problem.stack import Stack
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.auto.working_set.follower import MOST_READ, SWEEPS_PER_STEP, Stretch
 from vsmodel.solvers.auto.working_set.rounds import AIM
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, extrapolated
 from vsmodel.solvers.certificate.stacked import Reached
 from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
@@ -37,12 +37,16 @@ def follow_folded(stack: Stack, rows: Sequence[int], x: Array, run: Run) -> Stre
     linear, count = 0.0 if problem.linear is None else problem.linear, _rows_folded(stack) * columns.rows
     grams, pull = (curvature * (matrix.T @ matrix))[None], curvature * (offset @ matrix) + linear
     rows = rows[: math.ceil(MOST_READ / (SWEEPS_PER_STEP * x.size**2))]
-    points, factor, shuffled, loose = [], Factor(), False, None
+    points: list[Array] = []
+    factor, shuffled, loose = Factor(), False, None
     loops = kernel(coordinate_loops, prox=stack.penalty(0).prox_code())
     for row in rows:
+        penalty = stack.penalty(row)
+        if len(points) > 1 and not penalty.rho:
+            x = extrapolated(penalty, points[-2], x, stack.stride_ratio(row))
         ridge, residual = stack.ridges[row].copy(), matrix @ x + offset
         quadratic = Quadratic(x, grams[0] @ x + pull + ridge * x, ridge, shuffled)
-        part = EntrySubproblem(stack.penalty(row), quadratic, loops, run, factor)
+        part = EntrySubproblem(penalty, quadratic, loops, run, factor)
         loose = part.leaning(grams) if loose is None else loose
         # The squared step that a force of the usual size causes in one entry.
         unit = curvature * inner(residual, residual) / count

@@ -16,7 +16,7 @@ from vsmodel.solvers.auto.working_set import rounds
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.descent import LARGEST_GRAM, LARGEST_SPARSE_TEST, SLOW
 from vsmodel.solvers.auto.working_set.local_model import LEAST_DAMPING
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, moved_on
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, extrapolated
 from vsmodel.solvers.certificate.stacked import Reached
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
@@ -181,9 +181,7 @@ class Follower:
         """
         if len(self.trail) < 2 or self.is_exact or self.penalty.rho:
             return None
-        ((earlier, before), (last, _)), shares, x = self.trail, self.stack.shares, self.here.x
-        share = min((shares[row] - shares[last]) / (shares[last] - shares[earlier]), 1.0)
-        return moved_on(self.own, x, (x - before[self.chosen.lines]) * share)
+        return extrapolated(self.own, self.trail[0][1][self.chosen.lines], self.here.x, self.stack.stride_ratio(row))
 
     def _descend(self, guess: Array | None) -> _Measures | None:
         """Until the point is stationary on the set. None if it does not get there."""

@@ -11,9 +11,8 @@ from vsmodel.problem.design import Columns
 # A sample has this many rows for each column, which gives the Gram matrix to about a tenth. It must show this
 # share of each column's squared length.
 SAMPLED_ROWS, LEAST_SEEN = 200, 0.6
-# Growing means copying, and untouched memory costs nothing. So this share of the columns has room from the
-# start, up to so many entries.
-RESERVED_SHARE, MOST_RESERVED = 0.2, 2e7
+# Growing means copying, and untouched memory costs nothing, so room for this many entries may be set aside.
+MOST_RESERVED = 2e7
 
 
 class Store:
@@ -57,7 +56,6 @@ class DenseStore(Store):
         self.copies: dict[type, Array] = {kind: np.empty((0, length), kind) for kind in (np.float64, precision)}
         self.lines = lines
         self._resize(0)
-        self.expect(int(RESERVED_SHARE * lines))
 
     def _resize(self, count: int) -> None:
         self.count, self.matrix = count, self.copies[np.float64][:count].T
