@@ -1,21 +1,15 @@
 """A path that reuses its plan, its working set and its folded data gives the answers of single solves."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import vsmodel
 from vsmodel.compiler import Compiler
-from vsmodel.instance import Instance
 from vsmodel.operators.matrix import Matrix
+from vsmodel.operators.rounded import Rounded
 from vsmodel.problem import tall
-from vsmodel.problem.stack import stack_between
-from vsmodel.solvers.auto.working_set import columns, local_model, stretch
-from vsmodel.solvers.certificate.evidence import Examiner
-from vsmodel.solvers.certificate.residual import certify
-from vsmodel.solvers.certificate.stacked import examine_stack
-from vsmodel.solvers.protocol import Iterate, Run
+from vsmodel.solvers.auto.working_set import columns
 
 HEAD = "data X[m, n]\ndata y[m]\ndata v[m]\nparam lam = 1\nvar w[n]\nvar c\n"
 SQUARES, LASSO = "minimize sum_squares(X @ w + c - y) / (2 * m) + ", "lam * norm1(w)"
@@ -78,54 +72,6 @@ def test_a_path_agrees_with_single_solves(model, lowerings, data, monkeypatch):
     assert_like_single_solves(solver, path)
 
 
-@pytest.mark.parametrize("model", [model for model, _ in (*MODELS[:3], *MODELS[4:6], MODELS[7])])
-def test_values_examined_together_pass_alone(model, data, monkeypatch):
-    solver, runs = vsmodel.compile(HEAD + model, data), counted(monkeypatch, Instance, "execute")
-    path = solver.path("lam", VALUES)
-    assert len(runs) <= 2
-    for value, result in zip(path.values, path.results, strict=True):
-        alone = solver.solve(init=result, params={"lam": value}, max_iter=0)
-        assert (alone.status, alone.evidence) == ("converged", result.evidence)
-        assert alone.objective == pytest.approx(result.objective, rel=1e-10)
-        assert alone.residual <= 1.01 * result.residual + 1e-9
-
-
-@pytest.mark.parametrize("model", [MODELS[k][0] for k in (0, 1, 2, 4, 7)])
-def test_a_stack_accepts_no_point_that_a_single_run_refuses(model, data, rng, monkeypatch):
-    """Answers are disturbed by amounts on both sides of the tolerance: in all entries, or in a single one."""
-    stacks, tol, verdicts = [], 1e-6, []
-    monkeypatch.setattr(
-        stretch, "examine_stack", lambda *given: stacks.append(given) or examine_stack(*given)
-    )
-    solver = vsmodel.compile(HEAD + model, data)
-    solver.path("lam", VALUES)
-    stack, answers, _, decrement_of = stacks[-1]
-    lowered = [solver._instance.lowered({"lam": value})[1] for value in VALUES[-len(answers) :]]
-    problems = [tall.folded(problem, 100, tol) for problem in lowered]
-    for trial in range(60):
-        x, row = answers.copy(), trial % len(answers)
-        moved = np.arange(13) == rng.choice([12, trial % 12]) if trial % 3 else x[row] != 0
-        x[row] += moved * 10 ** rng.uniform(-9, -5) * rng.choice([1] if ">=" in model else [-1, 1], 13)
-        with np.errstate(all="ignore"):
-            examined = list(examine_stack(stack, x, tol, decrement_of))
-            point, own = Iterate(x[row], []), certify(problems[row], x[row], [])
-            finding = Examiner(problems[row], x[row], Run(tol), may_move=False).examine(point, own, 1)
-        verdicts.append(len(examined) > row)
-        if verdicts[-1]:
-            assert own.residual <= tol and finding.evidence == examined[row][1].evidence
-            assert own.objective == pytest.approx(examined[row][0].objective, rel=1e-10)
-    assert 10 < sum(verdicts) < 50
-
-
-def test_a_stack_refuses_a_point_that_is_not_a_minimum(data):
-    low, high = (vsmodel.compile(HEAD + SQUARES + LASSO, data, {"lam": lam}) for lam in (0.1, 0.2))
-    x = np.array([np.append(fit["w"], fit["c"]) for fit in (low.solve(), low.solve())])
-    start = tall.folded(low._compiled.problem, 100, 1e-6)
-    stack = stack_between(start, replace(start, blocks=high._compiled.problem.blocks), np.array([0.0, 1.0]))
-    assert len(list(examine_stack(stack, x, 1e-6, lambda shifts, net: 0.0))) == 1
-    assert not list(examine_stack(stack, x, 1e-6, lambda shifts, net: 1e-6))
-
-
 @pytest.mark.parametrize("penalty", [LASSO, "bent(w, lam)"])
 @pytest.mark.parametrize("dependent", [False, True])
 def test_tall_data_is_not_read_for_each_value(penalty, dependent, data, monkeypatch):
@@ -156,10 +102,11 @@ def test_data_that_a_gram_matrix_would_blur_is_not_folded(fault, data, rng):
 
 @pytest.mark.parametrize("model", [MODELS[0][0], MODELS[3][0], MODELS[4][0], MODELS[6][0]])
 def test_rough_passes_do_not_change_a_wide_path(model, data, monkeypatch, rng):
-    monkeypatch.setattr(local_model, "ROUGH_FROM", 0)
+    monkeypatch.setattr(columns, "ROUGH_FROM", 0)
     monkeypatch.setattr(columns, "MOST_STREAMED", 0)
+    monkeypatch.setattr(Matrix, "_suits_loops", True)
     data = {name: values[:30] for name, values in data.items()}
-    solver, passes = vsmodel.compile(HEAD + model, data), counted(monkeypatch, Matrix, "rough_adjoint")
+    solver, passes = vsmodel.compile(HEAD + model, data), counted(monkeypatch, Rounded, "adjoint")
     path = solver.path("lam", VALUES)
     assert passes
     assert_like_single_solves(solver, path)

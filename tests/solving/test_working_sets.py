@@ -125,6 +125,23 @@ def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
     assert factor.fit(gram, shifts) == 0
 
 
+@pytest.mark.parametrize("trial", range(8))
+def test_newton_steps_between_walls_end_at_the_minimum_on_their_face(trial, interpreted):
+    rng, factor = np.random.default_rng(trial), Factor()
+    data = rng.standard_normal((16, 12)) + rng.standard_normal((16, 1))
+    gram, shifts, gradient = data.T @ data, rng.random(12), 5 * rng.standard_normal(12)
+    walls = -rng.random(12), np.where(np.arange(12) % 3, rng.random(12), np.inf)
+    factor.factorisations = 10
+    assert factor.fit(gram, shifts) > 0 and factor.fit(gram, shifts) > 0
+    x, is_done = factor.walk(gram, np.zeros(12), gradient, walls)
+    hessian, is_inside = gram + np.diag(shifts), (walls[0] < x) & (x < walls[1])
+    assert is_done and not is_inside.all() and (is_inside | (x == walls[0]) | (x == walls[1])).all()
+    assert x @ (gradient + hessian @ x / 2) < 0
+    assert (gradient + hessian @ x)[is_inside] == pytest.approx(0, abs=1e-10)
+    inside = np.linalg.solve(hessian[is_inside][:, is_inside], gradient[is_inside])
+    assert factor.solve(gradient)[is_inside] == pytest.approx(inside)
+
+
 @pytest.mark.parametrize(("rows", "width"), [(9001, 70), (700, 140), (30_000, 5)])
 def test_a_gram_matrix_by_blocks_is_the_whole_product(rows, width, rng):
     A = rng.standard_normal((rows, width))

@@ -9,12 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, flat, ratio, varies
+from vsmodel.arrays import Array, Shape, flat, ratio, varies
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.separable import Separable, concatenate
-
-# From this many entries in a group on, summing it as a slice is quicker.
-LONG_RUN = 16
 
 
 @dataclass(eq=False)
@@ -39,31 +36,39 @@ class GroupPenalty:
 
     @property
     def is_free(self) -> Array | bool:
-        return self.entries.is_free & self.spread(self.radial.is_free)  # type: ignore[arg-type,operator]
+        is_free = self.radial.is_free
+        return self.entries.is_free & (self.spread(is_free) if varies(is_free) else is_free)
+
+    @cached_property
+    def width(self) -> int:
+        """The groups' one size, if they are the rows of a matrix, and else zero. That spares all indexing."""
+        width, spare = divmod(self.member.size, self.count)
+        rows = None if spare else self.member.reshape(self.count, width)
+        return width if rows is not None and (rows == np.arange(self.count)[:, None]).all() else 0
 
     @cached_property
     def sizes(self) -> Array:
-        return np.bincount(self.member, minlength=self.count)
+        return (
+            np.full(self.count, self.width) if self.width else np.bincount(self.member, minlength=self.count)
+        )
 
     @cached_property
     def listing(self) -> tuple[Array, Array]:
         """The entries group by group, and where each group starts among them."""
-        return np.argsort(self.member, kind="stable"), np.concatenate([[0], np.cumsum(self.sizes)])
+        entries = np.arange(self.member.size) if self.width else np.argsort(self.member, kind="stable")
+        return entries, np.concatenate([[0], np.cumsum(self.sizes)])
 
-    def spread(self, by_group: Numbers) -> Numbers:
-        return by_group[self.member] if varies(by_group) else by_group
+    def spread(self, by_group: Array) -> Array:
+        return by_group.repeat(self.width) if self.width else by_group[self.member]
 
     def sums(self, values: Array) -> Array:
-        if self._are_runs:
-            return np.add.reduceat(values, self.listing[1][:-1])
+        if self.width:
+            return np.einsum("ij->i", values.reshape(self.count, -1))
         return np.bincount(self.member, values, self.count)
 
-    @cached_property
-    def _are_runs(self) -> bool:
-        """Whether the groups are long stretches in order, on which `bincount` is slow."""
-        return self.member.size >= LONG_RUN * self.count and bool((self.member[1:] >= self.member[:-1]).all())
-
     def norms(self, x: Array) -> Array:
+        if self.width:
+            return np.sqrt(np.einsum("ij,ij->i", rows := x.reshape(self.count, -1), rows))
         return np.sqrt(self.sums(x * x))
 
     def value(self, x: Array) -> float:
@@ -72,12 +77,14 @@ class GroupPenalty:
     def derivative(self, x: Array) -> Array:
         """Where it is twice differentiable."""
         norms = self.norms(x)
-        return self.entries.derivative(x) + x * ratio(self.radial.derivative(norms), norms)[self.member]
+        pull = x * self.spread(ratio(self.radial.derivative(norms), norms))
+        return pull + self.entries.derivative(x) if self.has_entry_terms else pull
 
     def curvature(self, x: Array) -> Array:
         """The diagonal part of the Hessian: inf at a kink or a bound. `softening` is the rest."""
         across, along = self._bends(self.norms(x))
-        return self.entries.curvature(x) + np.where(along < math.inf, across, math.inf)[self.member]
+        bends = self.spread(np.where(along < math.inf, across, math.inf))
+        return bends + self.entries.curvature(x) if self.has_entry_terms else bends
 
     def softening(self, x: Array) -> Array:
         """Each group takes v vᵀ off the Hessian, where v is its part of this vector.
@@ -86,7 +93,7 @@ class GroupPenalty:
         """
         norms = self.norms(x)
         across, along = self._bends(norms)
-        return x * ratio(np.sqrt(np.where(across > along, across - along, 0.0)), norms)[self.member]
+        return x * self.spread(ratio(np.sqrt(np.where(across > along, across - along, 0.0)), norms))
 
     def _bends(self, norms: Array) -> tuple[Array, Array]:
         """Each group's curvature across its radius, and along it."""
@@ -106,7 +113,7 @@ class GroupPenalty:
 
     def _with(self, entries: Separable, radial: Separable) -> GroupPenalty:
         other = replace(self, entries=entries, radial=radial)
-        other.listing, other.sizes = self.listing, self.sizes
+        other.listing, other.sizes, other.width = self.listing, self.sizes, self.width
         return other
 
     def take(self, index: Array, shape: Shape) -> GroupPenalty:

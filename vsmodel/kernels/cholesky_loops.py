@@ -89,13 +89,23 @@ def solve(upper: Any, z: Any) -> None:
     _substitute(upper, z)
 
 
-def walk(upper: Any, places: Any, shifts: Any, count: int, gram: Any, state: Any, most: int, stops: Any) -> Any:
+def walk(
+    upper: Any, places: Any, shifts: Any, count: int, gram: Any, state: Any, most: int, stops: Any
+) -> Any:
     """Newton steps between walls, each without the entries that the last one stopped at theirs.
 
     `state` has x, its gradient, the walls, and three rows to work in. At most `most` entries leave the
     factor. Returns the new count, and whether the last step was whole and met no wall.
     """
-    x, gradient, lower, higher, step, reach, excess = state[0], state[1], state[2], state[3], state[4], state[5], state[6]
+    x, gradient, lower, higher, step, reach, excess = (
+        state[0],
+        state[1],
+        state[2],
+        state[3],
+        state[4],
+        state[5],
+        state[6],
+    )
     while True:
         for i in range(count):
             step[i] = -gradient[places[i]]
@@ -120,7 +130,9 @@ def walk(upper: Any, places: Any, shifts: Any, count: int, gram: Any, state: Any
             length = max(length / 2, nearest)
         for i in range(count):
             p = places[i]
-            x[p] = x[p] + length * step[i] if not reach[i] <= length else higher[p] if step[i] > 0 else lower[p]
+            x[p] = (
+                x[p] + length * step[i] if not reach[i] <= length else higher[p] if step[i] > 0 else lower[p]
+            )
             gradient[p] *= 1 - length
         if not 0 < stopped <= most:
             return count, stopped == 0

@@ -9,9 +9,9 @@ int32: Any = None
 rint: Any = None
 
 
-def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
-    """For the columns from `first` to before `last`. Adds in the order of rows, as NumPy does."""
-    rows, total = len(values), out[first:last]
+def add_column_powers(values: Any, first: int, last: int, out: Any) -> None:
+    """Sums and sums of squares, for that range of columns. Adds in the order of rows, as NumPy does."""
+    rows, sums, total = len(values), out[0, first:last], out[1, first:last]
     for i in range(0, rows - 3, 4):
         a, b, c, d = (
             values[i][first:last],
@@ -21,9 +21,19 @@ def add_column_squares(values: Any, first: int, last: int, out: Any) -> None:
         )
         for j in range(last - first):
             total[j] = total[j] + a[j] * a[j] + b[j] * b[j] + c[j] * c[j] + d[j] * d[j]
+            sums[j] = sums[j] + a[j] + b[j] + c[j] + d[j]
     for i in range(rows - rows % 4, rows):
         for j in range(last - first):
             total[j] += values[i, first + j] * values[i, first + j]
+            sums[j] += values[i, first + j]
+
+
+def place_rows(rows: Any, factors: Any, start: int, out: Any) -> None:
+    """Writes their multiples into `out`, from that column on."""
+    for i in range(len(rows)):
+        row, target = rows[i], out[i, start:]
+        for j in range(len(row)):
+            target[j] = factors[i] * row[j]
 
 
 def round_rows(values: Any, by_row: Any, by_column: Any, first: int, last: int, out: Any) -> None:
@@ -41,7 +51,7 @@ def _sum_multiples(total: Any, factors: Any, rows: Any) -> None:
 
 
 def add_rounded_rows(rounded: Any, y: Any, first: int, last: int, out: Any) -> None:
-    """Adds y @ rounded to that range of `out`, in single precision. y ends in zeros, up to a multiple of 4."""
+    """Adds y @ rounded to that range of `out`, in single precision. y has three more entries, all zero."""
     final = len(rounded) - 1
     for i in range(0, len(rounded), 4):
         b, c, d = min(i + 1, final), min(i + 2, final), min(i + 3, final)

@@ -11,15 +11,18 @@ prox_penalty: Any = None
 copysign: Any = None
 
 
-def screen(gradient: Any, error: Any, outside: Any, holds: Any, curvature: Any, numbers: Any, share: float, out: Any) -> int:
-    """The squared step of each line outside the set, if that share of its penalty met the worst gradient.
+def screen(
+    gradient: Any, error: Any, among: Any, holds: Any, diagonal: Any, numbers: Any, share: float, out: Any
+) -> int:
+    """Each marked line's squared step from zero, if that share of its penalty met the worst gradient.
 
-    Returns how many would leave zero. `curvature` has the columns' squares, their factor and the ridge.
+    Returns how many would move. The error counts twice, which leaves room for the certificate's own step.
+    `diagonal` has the columns' squares, their factor and the ridge.
     """
-    squares, factor, ridge = curvature
+    squares, factor, ridge = diagonal
     # A loop of its own, since it has no branch and so uses vector instructions.
     for j in range(len(out)):
-        out[j] = outside[j] > (abs(gradient[j]) + 2 * at(error, j) < share * at(holds, j))
+        out[j] = among[j] > (abs(gradient[j]) + 2 * at(error, j) < share * at(holds, j))
     count = 0
     for j in range(len(out)):
         if out[j]:
@@ -30,14 +33,24 @@ def screen(gradient: Any, error: Any, outside: Any, holds: Any, curvature: Any, 
     return count
 
 
-def measure(x: Any, gradient: Any, lines: Any, curvature: Any, forces: Any, rho: float, numbers: Any, blocks: Any, out: Any) -> Any:
-    """Of the entries in the set: the worst block's mean squared residual, relative to its forces; the sum of the
-    squared steps, in units of the objective; and what that sum would be if each residual were its forces.
+def measure(
+    x: Any,
+    gradient: Any,
+    lines: Any,
+    diagonal: Any,
+    forces: Any,
+    rho: float,
+    numbers: Any,
+    blocks: Any,
+    out: Any,
+) -> Any:
+    """On the set: the worst block's mean squared residual, relative to its forces; the sum of the squared
+    steps, in units of the objective; and that sum if each residual were its forces. No step can jump.
 
     `gradient` is the loss's, and `out` gets the whole. `forces` has the columns' norms, their factor and the
-    linear term. `blocks` has each line's block, and two rows to count in. No step is so long that it could jump.
+    linear term. `blocks` has each line's block, and two rows to count in.
     """
-    (squares, factor, ridge), (norms, size, linear), (block_of, tally) = curvature, forces, blocks
+    (squares, factor, ridge), (norms, size, linear), (block_of, tally) = diagonal, forces, blocks
     worst = total = unit = 0.0
     for block in range(tally.shape[1]):
         tally[0, block] = tally[1, block] = 0.0
@@ -57,10 +70,11 @@ def measure(x: Any, gradient: Any, lines: Any, curvature: Any, forces: Any, rho:
     return worst, total, unit
 
 
-def change(x: Any, target: Any, gradient: Any, ahead: Any, length: float, lines: Any, numbers: Any) -> Any:
-    """Of the objective on the way to `target`, if its smooth part were the quadratic with the gradients at both
-    ends. Also the size of the penalty, for its rounding.
+def change(ends: Any, length: float, lines: Any, numbers: Any) -> Any:
+    """Of the objective on the way between two points, if its smooth part were the quadratic with their two
+    gradients. Also the size of the penalty, for its rounding.
     """
+    x, target, gradient, ahead = ends
     total = size = 0.0
     for i in range(len(x)):
         if target[i] != x[i]:

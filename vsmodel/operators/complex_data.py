@@ -75,9 +75,6 @@ class ComplexMatrix(Matrix):
     def adjoint(self, y: Array) -> Array:
         return np.conj(super().adjoint(np.conj(y)))
 
-    def rough_adjoint(self, y: Array) -> Array:
-        return self.adjoint(y)
-
     @cached_property
     def column_squares(self) -> Array:
         if self.sparse:

@@ -35,14 +35,14 @@ CHUNK_ENTRIES = 1 << 18
 SMALL_MATRIX = 20_000
 # A dense matrix of up to 8 MB keeps a squared copy once that has been needed.
 KEPT_SQUARES = 1 << 20
-# On short rows NumPy is as quick as the loop, and threads would each pull the whole matrix through memory.
-ENTRIES_PER_THREAD, COLUMNS_PER_THREAD = 2_000_000, 500
+# On short rows threads would each pull the whole matrix through memory, and on the shortest NumPy is quicker.
+ENTRIES_PER_THREAD, COLUMNS_PER_THREAD, NARROW = 2_000_000, 500, 16
 # Below this, a column's squares may have underflowed.
 LEAST_SQUARES = 1e-250
 
 
 class Matrix(Operator):
-    """A dense or sparse matrix acting on vectors. Only `rough_adjoint` makes a copy, of a quarter the size."""
+    """A dense or sparse matrix acting on vectors. Only `rough_adjoint` keeps a copy, in 16 bits."""
 
     has_columns = has_entries = holds_data = True
 
@@ -58,6 +58,9 @@ class Matrix(Operator):
         return self._quickest @ x
 
     def adjoint(self, y: Array) -> Array:
+        # As for an intercept's column, and for many losses at zero.
+        if y.ndim == 1 and self.entries >= CHUNK_ENTRIES and y[0] == y[-1] and (y == y[0]).all():
+            return y[0] * self._column_sums
         # BLAS is several times quicker with the long matrix on the right.
         return self._transposed @ y if self.sparse or y.ndim == 1 else (y.T @ self.values).T
 
@@ -68,13 +71,22 @@ class Matrix(Operator):
     def _rounded(self) -> Rounded | None:
         squares = self.column_squares
         is_in_range = np.all(((squares > LEAST_SQUARES) & (squares < math.inf)) | (squares == 0))
-        fits = is_in_range and self._suits_loops and (self.values.flags.c_contiguous or self.values.flags.f_contiguous)
+        fits = (
+            is_in_range
+            and self._suits_loops
+            and (self.values.flags.c_contiguous or self.values.flags.f_contiguous)
+        )
         return Rounded(self.values, np.sqrt(squares)) if fits else None
 
     @property
     def _suits_loops(self) -> bool:
         """The compiled loops are quicker than NumPy, but not worth loading Numba for."""
-        return not (self.sparse or self.is_complex) and self.entries >= CHUNK_ENTRIES and "numba" in sys.modules and can_compile()
+        return (
+            not (self.sparse or self.is_complex)
+            and self.entries >= CHUNK_ENTRIES
+            and "numba" in sys.modules
+            and can_compile()
+        )
 
     @cached_property
     def _quickest(self) -> DenseOrSparse:
@@ -113,15 +125,20 @@ class Matrix(Operator):
         values = self.values
         if self.sparse:
             return self._squares.T @ np.ones(self.out_shape)
-        if not (self._suits_loops and self.in_size >= COLUMNS_PER_THREAD and values.flags.c_contiguous):
+        if not (self._suits_loops and self.in_size >= NARROW and values.flags.c_contiguous):
             return np.einsum("ij,ij->j", values, values)
-        out, loops = np.zeros(self.in_shape), kernel(matrix_loops)
+        out, loops = np.zeros((2, self.in_size)), kernel(matrix_loops)
         threads = min(values.size // ENTRIES_PER_THREAD, self.in_size // COLUMNS_PER_THREAD)
-        threads = threads if loops.is_ready("add_column_squares") else 1
+        threads = threads if loops.is_ready("add_column_powers") else 1
         share(
-            lambda *span: loops.run("add_column_squares", math.inf, values, *span, out), self.in_size, threads
+            lambda *span: loops.run("add_column_powers", math.inf, values, *span, out), self.in_size, threads
         )
-        return out
+        self._column_sums = out[0]
+        return out[1]
+
+    @cached_property
+    def _column_sums(self) -> Array:
+        return self._transposed @ np.ones(self.out_size) if self.sparse else self.values.sum(axis=0)
 
     @cached_property
     def _squares(self) -> Sparse:

@@ -41,7 +41,11 @@ class Rounded:
         unit, out = np.zeros(y.size + 3, np.float32), np.zeros(self.column_norms.size, np.float32)
         unit[: y.size] = y / (size or 1.0)
         name = "add_rounded_rows" if self.by_rows else "multiply_rounded_rows"
-        share(lambda *span: self.loops.run(name, math.inf, self.stored, unit, *span, out), out.size, self.threads)
+        share(
+            lambda *span: self.loops.run(name, math.inf, self.stored, unit, *span, out),
+            out.size,
+            self.threads,
+        )
         product = self.column_norms * (size / LENGTH)
         product *= out
         return product, self.column_norms * (size * self.error)

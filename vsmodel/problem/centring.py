@@ -61,7 +61,12 @@ def centre(problem: Problem) -> Centring | None:
         return None
     basis = np.column_stack([np.ravel(affine.linear(problem.split(_unit(problem, j)))) for j in pivots])
     lengths = np.linalg.norm(basis, axis=0)
-    left, values, right = np.linalg.svd(basis / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
+    units = basis / np.where(lengths > 0, lengths, 1.0)
+    # One column is left as it is, since the product with a constant one is at hand.
+    is_single = pivots.size == 1 and lengths[0] > 0
+    left, values, right = (
+        (units, np.ones(1), np.eye(1)) if is_single else np.linalg.svd(units, full_matrices=False)
+    )
     rank = int(np.sum(values > RANK_CUTOFF * values[0]))
     overlaps, squares = np.zeros((rank, problem.size)), _column_squares(problem, affine)
     for row, vector in zip(overlaps, left.T, strict=False):

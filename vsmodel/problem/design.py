@@ -13,10 +13,21 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, Shape, add_up, dense, flat, is_sparse, spread, varies
+from vsmodel.arrays import (
+    Array,
+    DenseOrSparse,
+    Numbers,
+    Shape,
+    add_up,
+    dense,
+    flat,
+    is_sparse,
+    spread,
+    varies,
+)
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.operators.base import Operator, scale_rows
-from vsmodel.problem.gram import gram_of
+from vsmodel.problem.gram import gram_of, place_rows
 from vsmodel.problem.tape import SmoothTerm
 
 
@@ -120,12 +131,14 @@ class Columns:
 
         def fill(first: int, last: int, block: Array) -> None:
             span = slice(first * stride, last * stride, stride)
+            roots = np.sqrt(weights[span]) if varies(weights) else None
             for i, own in enumerate(starmap(slice, pairwise(self.edges))):
-                block[:, own] = self.parts[i].row_block(span) if i in self.parts else 0.0
+                if i in self.parts:
+                    place_rows(self.parts[i].row_block(span), roots, block, own.start)
+                else:
+                    block[:, own] = 0.0
             if beside is not None:
-                block[:, count:] = beside[span]
-            if varies(weights):
-                block *= np.sqrt(weights[span]).astype(precision)[:, None]
+                place_rows(beside[span], roots, block, count)
 
         width = count + (0 if beside is None else beside.shape[1])
         gram = gram_of(fill, len(range(0, self.rows, stride)), width, precision)
@@ -142,6 +155,8 @@ class Design:
     tasks: int = 1
     # Each task's entry in each line, as a position in x. None for one task.
     positions: Array | None = None
+    # The axis of each block along which its lines run.
+    line_axes: tuple[int, ...] = ()
 
     def entries_of(self, lines: Array) -> Array:
         """Task by task."""
@@ -150,15 +165,13 @@ class Design:
     def any_in_line(self, marks: Array) -> Array:
         if self.positions is None:
             return marks
+        blocks = zip(pairwise(next(iter(self.terms.values())).edges), self.line_axes, strict=True)
         found = np.zeros(self.lines, bool)
-        found[self._line_of[np.flatnonzero(marks)]] = True
+        for (first, last), axis in blocks:
+            own = marks[first * self.tasks : last * self.tasks]
+            places = np.flatnonzero(own)
+            found[first + (places % (last - first) if axis else places // self.tasks)] = True
         return found
-
-    @cached_property
-    def _line_of(self) -> Array:
-        lines = np.empty(self.lines * self.tasks, np.int32)
-        lines[self.positions] = np.arange(self.lines)
-        return lines
 
     @cached_property
     def has_row_blocks(self) -> bool:
@@ -202,7 +215,11 @@ def design_of(smooth: Sequence[SmoothTerm], places: Sequence[slice]) -> Design |
         return None
     ranges = [np.arange(place.start, place.stop) for place in places]
     layouts = [r.reshape(tasks, -1) if axes.get(i) else r.reshape(-1, tasks).T for i, r in enumerate(ranges)]
-    return Design(terms, edges[-1] // tasks, is_coupled, tasks, np.hstack(layouts) if tasks > 1 else None)
+    positions, line_axes = (
+        np.hstack(layouts) if tasks > 1 else None,
+        tuple(axes.get(i, 0) for i in range(len(places))),
+    )
+    return Design(terms, edges[-1] // tasks, is_coupled, tasks, positions, line_axes)
 
 
 def _by_slices(

@@ -36,7 +36,9 @@ class Stack:
         return float((this - last) / (last - earlier))
 
 
-def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callable[[int], Problem]) -> Stack | None:
+def stack_between(
+    low: Problem, high: Problem, shares: Array, problem_at: Callable[[int], Problem]
+) -> Stack | None:
     """The problems at those shares of the way from `low` to `high`, which differ in weights and penalties.
 
     None unless they are one convex loss of a matrix product, ridges, and a weakly convex penalty on entries.
@@ -46,7 +48,12 @@ def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callab
         return None
     (k,) = design.terms
     term, other, ridges = low.smooth[k], high.smooth[k], [_ridge(problem, k) for problem in (low, high)]
-    if varies(design.terms[k].gain) or not (term.affine and term.is_convex) or ridges[0] is None or ridges[1] is None:
+    if (
+        varies(design.terms[k].gain)
+        or not (term.affine and term.is_convex)
+        or ridges[0] is None
+        or ridges[1] is None
+    ):
         return None
     if (penalty := first.towards(last, shares)) is None:
         return None
@@ -57,7 +64,9 @@ def stack_between(low: Problem, high: Problem, shares: Array, problem_at: Callab
         gains = spread(between(1.0, other.weight / term.weight, shares), shares.shape)
         ridge, penalty = ridge / gains[:, None], _divided(penalty, gains)
     constants = spread(between(low.constant, high.constant, shares), shares.shape)
-    return Stack(low, k, shares, constants, gains, spread(ridge, (shares.size, low.size)), penalty, problem_at)
+    return Stack(
+        low, k, shares, constants, gains, spread(ridge, (shares.size, low.size)), penalty, problem_at
+    )
 
 
 def _divided(penalty: Callable[[Row], Separable], gains: Array) -> Callable[[Row], Separable]:

@@ -244,7 +244,7 @@ class LogSumExpStep(Step):
 
 @dataclass
 class FormulaStep(Step):
-    """Programs of the operands' values: [value], [value, *gradient], the gradient, and the Hessian row by row."""
+    """Programs of the operands' values: [value], [value, *gradient], gradient, and the Hessian by rows."""
 
     value: Program
     value_and_gradient: Program

@@ -151,7 +151,7 @@ class Family:
             self.ends = [low, high]
             with np.errstate(all="ignore"):
                 stack = stack_between(low, high, self.shares, self._between)
-            self.stretches = stack and Stretches(stack)
+            self.stretches = Stretches(stack) if stack else None
 
     def _grafted(self, model: CheckedModel, lowered: Problem) -> Problem | None:
         """The first plan's problem with these weights and direct terms; None if more has changed."""

@@ -13,10 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, dense, flat, spread, varies
-from vsmodel.atoms.separable import Separable
-from vsmodel.problem.problem import Problem
 from vsmodel.problem.stack import Stack
-from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.certificate.residual import Certificate, has_exact_forces, prox_gradient
 from vsmodel.solvers.certificate.support import leaving_entries
 from vsmodel.solvers.certificate.tolerances import NEGLIGIBLE, TINY
@@ -44,8 +41,14 @@ class Reached(NamedTuple):
     def blank(rows: Sequence[int], size: int, slopes: int, has_errors: bool) -> Reached:
         count = len(rows)
         losses, curvatures, decrements = np.empty((3, count))
-        x, gradient, error = np.zeros((count, size)), np.empty((count, size)), np.empty((count, size)) if has_errors else 0.0
-        return Reached(np.array(rows), x, losses, np.empty((count, slopes)), curvatures, gradient, error, decrements)
+        x, gradient, error = (
+            np.zeros((count, size)),
+            np.empty((count, size)),
+            np.empty((count, size)) if has_errors else 0.0,
+        )
+        return Reached(
+            np.array(rows), x, losses, np.empty((count, slopes)), curvatures, gradient, error, decrements
+        )
 
     def first(self, count: int) -> Reached:
         return Reached._make(values[:count] if varies(values) else values for values in self)
@@ -60,7 +63,11 @@ def _forces(stack: Stack, slopes: Array) -> Array:
         if has_exact_forces(operator):
             own[:] = np.sqrt(squares @ dense(operator.matrix()) ** 2)
         else:
-            np.outer(sizes / math.sqrt(operator.folded_rows), flat(operator.column_norms, operator.in_shape), out=own)
+            np.outer(
+                sizes / math.sqrt(operator.folded_rows),
+                flat(operator.column_norms, operator.in_shape),
+                out=own,
+            )
     return forces if problem.linear is None else forces + np.abs(problem.linear)
 
 
@@ -81,7 +88,10 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
 
     all_forces = _forces(stack, points.slopes)
     x, forces, penalty = opened(points.x), opened(all_forces), whole.rearranged(opened)
-    ridges, linear = stack.ridges[rows[:, None], index], 0.0 if problem.linear is None else opened(problem.linear)
+    ridges, linear = (
+        stack.ridges[rows[:, None], index],
+        0.0 if problem.linear is None else opened(problem.linear),
+    )
     gradient = opened(points.gradient) + ridges * x
     # A user's penalty need not vanish at zero.
     is_zero_elsewhere = not np.any(whole.atom.value(np.float64(0), *whole.params))
@@ -100,7 +110,7 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
     diagonal = np.outer(points.curvatures, lengths[index] ** 2) + ridges
     is_free = spread(penalty.curvature(x), x.shape) < math.inf
     leaving = leaving_entries(penalty, x, gradient, diagonal, is_free, points.decrements[:, None])
-    is_doubtful = (leaving | (opened(is_open) & (opened(points.error) > 0))).any(axis=1)
+    is_doubtful = np.logical_or.reduce(leaving | (opened(is_open) & (opened(points.error) > 0)), axis=1)
     # A convex model recedes at all values or at none, and the first has had a run.
     may_recede = problem.smooth[stack.loss].saturates and whole.rho > 0
 
@@ -117,7 +127,15 @@ def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Cer
             gross_energy=0.0,
             rounding=0.0,
         )
-        fails = is_doubtful[k] or not (certificate.residual <= tol and decrement <= NEGLIGIBLE * certificate.allowance(tol))
+        fails = is_doubtful[k] or not (
+            certificate.residual <= tol and decrement <= NEGLIGIBLE * certificate.allowance(tol)
+        )
         if may_recede and not fails:
-            fails = RayWatch(stack.problem_at(int(rows[k])), run).recedes(Iterate(points.x[k], []), certificate)
-        yield None if fails else (certificate, Finding(LOCAL_MINIMUM) if whole.rho else Finding(OPTIMAL, decrement))
+            fails = RayWatch(stack.problem_at(int(rows[k])), run).recedes(
+                Iterate(points.x[k], []), certificate
+            )
+        yield (
+            None
+            if fails
+            else (certificate, Finding(LOCAL_MINIMUM) if whole.rho else Finding(OPTIMAL, decrement))
+        )

@@ -82,13 +82,15 @@ class Support:
         rows = sum(term.rows for term in self.design.terms.values())
         return (rows / self.design.tasks + count / 3) * count**2 if rows else 0.0
 
-    def _ridge(self) -> Array:
+    def _ridge(self, entries: Array) -> Array:
         """The Hessian of the entrywise terms."""
+        if len(self.traces) == len(self.design.terms):
+            return np.zeros(entries.shape)
         ridge = np.zeros(self.problem.size)
         for trace in self.traces:
             if trace.term.is_entrywise:
                 trace.add_adjoint(trace.curvature, self.problem.split(ridge), squared=True)
-        return ridge
+        return ridge[entries]
 
     def _solved(
         self, bends: Array, net: Array, most_work: float, groups: GroupPenalty | None = None
@@ -111,7 +113,7 @@ class Support:
                 return None
             grams = design.grams([trace.curvature for trace in self.traces], lines)
         entries, places = design.entries_of(lines).reshape(design.tasks, -1), np.arange(lines.size)
-        ridge = self._ridge()[entries]
+        ridge = self._ridge(entries)
         if ridge.any():
             is_shared = len(grams) == 1 and (ridge == ridge[0]).all()
             grams = grams if is_shared or len(grams) > 1 else grams.repeat(design.tasks, 0)
@@ -141,7 +143,7 @@ class Support:
         if hessian is None:
             return None
         entries = entries[is_free[entries]][None]
-        hessian.flat[:: len(hessian) + 1] += self._ridge()[entries[0]]
+        hessian.flat[:: len(hessian) + 1] += self._ridge(entries[0])
         ties = (groups.softening(self.x)[entries], groups.member[entries]) if groups else ()
         solve = support_solver(hessian[None], bends[entries], WELL_CONDITIONED, *ties)
         return solve and inner(net[entries], solve(net[entries]))
@@ -213,15 +215,18 @@ class _GroupSupport(Support):
 
     def leaving(self, decrement: float) -> Array:
         penalty, x, norms, radial = self.penalty, self.x, self.norms, self.penalty.radial
-        radius = np.sqrt(2 * decrement * self.diagonal)
-        step = _safe_step(radial, penalty.sums(self.diagonal) / penalty.sizes)
+        totals = penalty.sums(self.diagonal)
+        step = _safe_step(radial, totals / penalty.sizes)
         if not penalty.has_entry_terms:
-            farthest = radial.prox(step * penalty.norms(np.abs(self.gradient) + radius), step)
-            return ((norms > 0) | (farthest > 0))[penalty.member] & ~self.is_free
-        up, down = _moved(penalty.entries, x, self.gradient, radius, step[penalty.member])
+            farthest = radial.prox(
+                step * (penalty.norms(self.gradient) + np.sqrt(2 * decrement * totals)), step
+            )
+            return penalty.spread((norms > 0) | (farthest > 0)) & ~self.is_free
+        radius = np.sqrt(2 * decrement * self.diagonal)
+        up, down = _moved(penalty.entries, x, self.gradient, radius, penalty.spread(step))
         farthest = radial.prox(penalty.norms(np.maximum(np.abs(up), np.abs(down))), step)
         # A group on a kink away from zero can still turn, which this test does not follow.
-        is_open = ((norms > 0) | (farthest > 0))[penalty.member]
+        is_open = penalty.spread((norms > 0) | (farthest > 0))
         return is_open & ((up != x) | (down != x) | (x != 0)) & ~self.is_free
 
     def decrement(self, most_work: float) -> float | None:

@@ -168,9 +168,12 @@ class _Groups(Cells):
         super().__init__(model)
         self.penalty, self.function, self.width = penalty, penalty.radial, model.x.size / penalty.count
         self.kernel, positions = group_kernel(penalty), self.design.positions
-        self.members = penalty.member[None] if positions is None else penalty.member[positions]
-        # Most lines lie within one group.
-        self.mixed = np.flatnonzero((self.members != self.members[0]).any(axis=0))
+        # Each line's group in the first task. Most lines lie within one group, and `mixed` lists the others.
+        self.first = penalty.member if positions is None else penalty.member[positions[0]]
+        are_lines = penalty.width == self.design.tasks and not any(self.design.line_axes)
+        members = self.first[None] if positions is None or are_lines else penalty.member[positions]
+        self.mixed = np.flatnonzero((members != self.first).any(axis=0))
+        self.members = members[:, self.mixed]
 
     def worst_promises(self, error: Array) -> Array:
         if not self.penalty.has_entry_terms:
@@ -186,8 +189,8 @@ class _Groups(Cells):
         )
 
     def by_line(self, values: Array) -> Array:
-        found = values[self.members[0]]
-        found[self.mixed] = values[self.members[:, self.mixed]].max(axis=0)
+        found = values[self.first]
+        found[self.mixed] = values[self.members].max(axis=0)
         return found
 
     def forces(self) -> Array:

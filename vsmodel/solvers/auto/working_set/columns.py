@@ -8,7 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Sparse, add_up, average, highest, inner, lowest, magnitude, nonzeros, ratio, varies
+from vsmodel.arrays import (
+    Array,
+    Numbers,
+    Sparse,
+    add_up,
+    average,
+    highest,
+    inner,
+    lowest,
+    magnitude,
+    nonzeros,
+    ratio,
+    varies,
+)
 from vsmodel.operators.affine import Blocks
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator
@@ -38,8 +51,8 @@ STEP_WORK = 1e7
 PASS_SLOWDOWN = 50
 # The Hessian is at least a share of the one with old curvatures. The certificate uses shares down to this.
 LEAST_SHARE = 0.005
-# A rounded copy shortens a pass if the matrix is too large for the processor's cache. It must have so few rows
-# that the bound on the error is of use.
+# A rounded copy shortens a pass if the matrix is too large for the processor's cache. It must have so few
+# rows that the bound on the error is of use.
 ROUGH_FROM, MOST_ROUGH_ROWS = 1.5e6, 10_000
 # Stands in for a curvature of zero.
 FLAT = 1e-150
@@ -84,7 +97,9 @@ class WorkingSet:
                 self.stores[k] = StreamedStore(term)
             else:
                 self.stores[k] = (
-                    SparseStore(term.rows) if term.is_sparse else DenseStore(term.rows, design.lines, self.precision)
+                    SparseStore(term.rows)
+                    if term.is_sparse
+                    else DenseStore(term.rows, design.lines, self.precision)
                 )
         self.factor, self.is_sampled = Factor(), False
         # The losses' curvatures that the Gram matrices are formed with, by term.
@@ -180,9 +195,7 @@ class WorkingSet:
             for k, store in self.stores.items()
         ).ravel()
 
-    def weigh(
-        self, curvatures: Curvatures, may_sample: bool = False, centred: Collection[int] = ()
-    ) -> None:
+    def weigh(self, curvatures: Curvatures, may_sample: bool = False, centred: Collection[int] = ()) -> None:
         """From now on, the Gram matrices are formed with these curvatures of the smooth terms.
 
         The columns of the `centred` terms lose their weighted means.
@@ -227,10 +240,10 @@ class WorkingSet:
         return self.grams()
 
     def decrement(self, shifts: Array, gradient: Array, exact: Curvatures) -> float | None:
-        """gᵀH⁻¹g or more where `shifts`, the rest of H's diagonal, are finite. None unless H is safely definite.
+        """gᵀH⁻¹g or more where `shifts`, the rest of H's diagonal, are finite.
 
-        If each curvature is at least a share of the one in the Gram matrix, and no shift is negative, H is
-        at least that share of the matrix whose factor is kept.
+        None unless H is safely definite. If each curvature is at least a share of the one in the Gram matrix,
+        and no shift is negative, H is at least that share of the matrix whose factor is kept.
         """
         held, share = self.curvatures, 0.0
         if held and not self.is_sampled:

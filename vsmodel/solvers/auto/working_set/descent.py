@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, dense, inner, lowest, ratio, spread
+from vsmodel.arrays import Array, Numbers, dense, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import scale_rows
 from vsmodel.problem.problem import Problem
@@ -15,7 +15,6 @@ from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.cross_terms import CrossTerms
 from vsmodel.solvers.auto.working_set.sparse_sweeps import sweep_columns
 from vsmodel.solvers.auto.working_set.subproblem import Quadratic, Subproblem, entry_promises
-from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
 
 # The most lines whose Gram matrix is kept: dense ones, sparse ones, and sparse ones for the certificate.
@@ -119,7 +118,10 @@ class Descent:
         """Has the Gram matrices formed anew, unless the old ones will do."""
         model, chosen = self.model, self.chosen
         model.measure()
-        part.ridge, drift = model.ridge[chosen.index], chosen.drift(model.curvatures) if self.uses_gram else 0.0
+        part.ridge, drift = (
+            model.ridge[chosen.index],
+            chosen.drift(model.curvatures) if self.uses_gram else 0.0,
+        )
         # A coupled loss is slow even with new curvatures.
         is_slow = self.is_slow and not (self.is_coupled and drift < FAR)
         borne = 0.0 if self.careful else min(DRIFT_PER_STEP * chosen.gram_price, MOST_DRIFT)
@@ -174,7 +176,11 @@ class Descent:
             return None
         places = chosen.places_of(lines)
         if self.uses_gram:
-            return chosen.exact_grams(self.model.exact_curvatures())[:, places].take(places, 2).astype(float, copy=False)
+            return (
+                chosen.exact_grams(self.model.exact_curvatures())[:, places]
+                .take(places, 2)
+                .astype(float, copy=False)
+            )
         columns = chosen.stacked()[:, places]
         return dense(columns.T @ scale_rows(self._stacked(self.model.exact_curvatures())[0], columns))[None]
 

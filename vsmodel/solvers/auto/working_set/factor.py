@@ -71,7 +71,11 @@ class Factor:
             return self.least_pivot
         if self.count:
             places = self.places[: self.count]
-            has_moved = (places >= 0) & (shifts[places.clip(0)] < math.inf) & (shifts[places.clip(0)] != self.shifts[: self.count])
+            has_moved = (
+                (places >= 0)
+                & (shifts[places.clip(0)] < math.inf)
+                & (shifts[places.clip(0)] != self.shifts[: self.count])
+            )
             self.has_moving_shifts = nonzeros(has_moved) > self.count / 2
         matrix = gram[free].take(free, 1).astype(float, copy=False)
         own = matrix.diagonal().copy()
@@ -107,7 +111,9 @@ class Factor:
         state, count, self.count = np.empty((7, x.size)), self.count, 0
         state[0], state[1], state[2], state[3] = x, gradient, *walls
         arguments = self.upper, self.places, self.shifts, count, gram, state, _most_changes(count)
-        self.count, is_done = kernel(cholesky_loops).run("walk", count**2, *arguments, np.empty(count, np.intp))
+        self.count, is_done = kernel(cholesky_loops).run(
+            "walk", count**2, *arguments, np.empty(count, np.intp)
+        )
         return state[0], is_done
 
     def solve(self, right: Array) -> Array:

@@ -58,11 +58,23 @@ def follow_folded(stack: Stack, rows: Sequence[int], x: Array, run: Run) -> Stre
     x, reached = np.array(points), np.array(rows[: len(points)])
     residuals, ridges, penalty = x @ matrix.T + offset, stack.ridges[reached], stack.penalty(reached[:, None])
     squares, gradient = np.sum(residuals**2, axis=1), curvature * (residuals @ matrix) + linear
-    bends, nets = spread(penalty.curvature(x), x.shape) + ridges, gradient + ridges * x + penalty.derivative(x)
+    bends, nets = (
+        spread(penalty.curvature(x), x.shape) + ridges,
+        gradient + ridges * x + penalty.derivative(x),
+    )
     decrements = [
         inner(net, factor.solve(net)) if factor.fit(grams[0], shifts) > WELL_CONDITIONED else math.inf
         for shifts, net in zip(bends, nets, strict=True)
     ]
     curvatures = np.full(len(x), curvature)
-    found = Reached(reached, x, curvature * squares / 2, curvature * residuals, curvatures, gradient, 0.0, np.array(decrements))
+    found = Reached(
+        reached,
+        x,
+        curvature * squares / 2,
+        curvature * residuals,
+        curvatures,
+        gradient,
+        0.0,
+        np.array(decrements),
+    )
     return Stretch(found, [1] * len(x), False)

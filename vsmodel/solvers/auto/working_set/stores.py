@@ -1,10 +1,10 @@
-"""Ways to hold one term's columns for the lines of a working set. Arrays have a row for each task, or no such axis."""
+"""Ways to hold one term's columns for a working set. Arrays have a row for each task, or no such axis."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, DenseOrSparse, Numbers, average, dense, flat, varies
+from vsmodel.arrays import Array, DenseOrSparse, Numbers, average, dense, varies
 from vsmodel.operators.base import scale_rows
 from vsmodel.problem.design import Columns
 
@@ -53,7 +53,9 @@ class DenseStore(Store):
     """Each column as a row, in double precision and perhaps in single too."""
 
     def __init__(self, length: int, lines: int, precision: type) -> None:
-        self.copies: dict[type, Array] = {kind: np.empty((0, length), kind) for kind in (np.float64, precision)}
+        self.copies: dict[type, Array] = {
+            kind: np.empty((0, length), kind) for kind in (np.float64, precision)
+        }
         self.lines = lines
         self._resize(0)
 

@@ -14,8 +14,8 @@ from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import Solve
 from vsmodel.problem import costs
-from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.auto.working_set.columns import FLAT
+from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
@@ -280,7 +280,9 @@ class EntrySubproblem(Subproblem):
 
     def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
         factor = self.used
-        if not (factor.is_padded and factor.count and factor.least_pivot > TRUSTED_PIVOT[self.given.itemsize]):
+        if not (
+            factor.is_padded and factor.count and factor.least_pivot > TRUSTED_PIVOT[self.given.itemsize]
+        ):
             return None
         return factor.walk(self.given[0], x, net, self.penalty.walls(x))
 
