@@ -189,7 +189,7 @@ def test_a_path_cut_short_keeps_what_is_done(monkeypatch, status):
     if status == "time_limit":
         monkeypatch.setattr(time, "time", lambda: now() + 600 * len(solved))
     with pytest.warns(vsmodel.ConvergenceWarning, match="after 2 of 5 solves"):
-        path = vsmodel.compile(LASSO, DATA).path("lam", count=5, time_limit=1000)
+        path = vsmodel.compile(LASSO, DATA).path("lam", count=5, time_limit=1000, max_iter=1000)
     assert path.status == status and path.results == solved and len(path.values) == 2
 
 

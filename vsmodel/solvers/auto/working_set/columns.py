@@ -64,12 +64,12 @@ Curvatures = Sequence[Numbers] | Mapping[int, Numbers]
 class WorkingSet:
     """Keeps the columns that it has fetched, so the big matrix is read once per column."""
 
-    def __init__(self, problem: Problem, design: Design) -> None:
+    def __init__(self, problem: Problem, design: Design, may_stream: bool = True) -> None:
         self.design, self.signature = design, _signature(problem)
         terms = design.terms
         # Coupled tasks take so many products that copying the columns repays itself.
         is_narrow = design.lines <= MOST_STREAMED and not (design.is_coupled and design.tasks > 1)
-        self.is_whole = is_narrow and design.has_row_blocks
+        self.is_whole = may_stream and is_narrow and design.has_row_blocks
         self.is_sparse = all(term.is_sparse for term in terms.values())
         self.lines = np.arange(design.lines if self.is_whole else 0)
         self.outside = np.full(design.lines, not self.is_whole)

@@ -26,6 +26,8 @@ from vsmodel.solvers.protocol import Iterate, Run
 
 # The most values in a stretch, and about the most entries in their points, which should stay in the cache.
 LONGEST, MOST_ENTRIES = 100, 2e5
+# Over a path, copying the columns in use repays even for a narrow matrix, if it has between so many entries.
+LEAST_COPIED, MOST_COPIED = 1e5, 2e7
 
 
 class Stretches:
@@ -57,7 +59,9 @@ class Stretches:
     def _follow(self, rows: Sequence[int], x: Array, run: Run) -> Stretch:
         """On the set that runs keep too."""
         follower, self.follower, row = self.follower, None, rows[0] - 1
-        chosen = kept_set(self.stack.problem, run) or WorkingSet(self.stack.problem, self.design)
+        chosen, may_stream = kept_set(self.stack.problem, run), not LEAST_COPIED <= self.design.entries <= MOST_COPIED
+        if chosen is None or (chosen.is_whole and not may_stream):
+            chosen = WorkingSet(self.stack.problem, self.design, may_stream)
         lines = np.flatnonzero(((x != 0) | self.stack.penalty(row).is_free) & chosen.outside)
         stretch = Stretch(None, [], True)
         if chosen.lines.size + lines.size <= largest_set(chosen):
