@@ -87,8 +87,9 @@ def result_of(compiled: Compiled, text: str, outcome: Outcome, seconds: float) -
         objective, bounded = model.objective_at(parts), objective
         if outcome.status == "converged" and not abs(objective - bounded) <= _slack(outcome):
             outcome = replace(outcome, status="stalled", finding=Finding(), advice=LIMITS["stalled"])
-    history = {key: np.array(values, float) for key, values in outcome.history.items()}
-    history["iteration"] = history["iteration"].astype(np.int64)
+    history = {
+        key: np.array(v, np.int64 if key == "iteration" else float) for key, v in outcome.history.items()
+    }
     if model.maximizes:
         history["objective"] = 0.0 - history["objective"]
     return Result(

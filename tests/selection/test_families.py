@@ -1,6 +1,5 @@
 """A path that reuses its plan, its working set and its folded data gives the answers of single solves."""
 
-
 import numpy as np
 import pytest
 

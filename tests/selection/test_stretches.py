@@ -88,6 +88,19 @@ def reached_at(stack, points, row, x, problem):
     return points._make(np.array([value]) for value in values)._replace(error=0.0)
 
 
+@pytest.mark.parametrize("name", ["elastic net", "mcp", "logistic", "a weight on the loss"])
+def test_what_a_stretch_reports_is_true_or_cautious(name, data, monkeypatch):
+    seen = examined_stretches(monkeypatch)
+    compiled(name, data).path("lam", VALUES, tol=1e-2)
+    stack, points, _ = seen[-1]
+    for row, x in enumerate(points.x):
+        true = reached_at(stack, points, row, x, stack.problem)
+        assert points.decrements[row] >= 0.999 * true.decrements[0] - 1e-25
+        errors = points.error[row] if np.ndim(points.error) else 0.0
+        assert (np.abs(points.gradient[row] - true.gradient[0]) <= errors + 1e-12).all()
+        assert points.losses[row] == pytest.approx(true.losses[0], rel=1e-12)
+
+
 def examined_stretches(monkeypatch):
     seen = []
     monkeypatch.setattr(

@@ -143,10 +143,12 @@ def test_newton_steps_between_walls_end_at_the_minimum_on_their_face(trial, inte
 
 
 @pytest.mark.parametrize(("rows", "width"), [(9001, 70), (700, 140), (30_000, 5)])
-def test_a_gram_matrix_by_blocks_is_the_whole_product(rows, width, rng):
-    A = rng.standard_normal((rows, width))
-    found = gram_of(lambda first, last, out: np.copyto(out, A[first:last]), rows, width, np.float64)
-    assert np.allclose(found, A.T @ A, rtol=0, atol=1e-8)
+@pytest.mark.parametrize(("stride", "is_weighted"), [(1, False), (1, True), (3, False)])
+def test_a_gram_matrix_by_blocks_is_the_whole_product(rows, width, stride, is_weighted, rng):
+    A, b, weights = rng.standard_normal((rows, width)), rng.random((rows, 1)), rng.random(rows) ** is_weighted
+    found = gram_of(lambda s: [A[s], b[s]], range(0, rows, stride), weights if is_weighted else None, float)
+    whole = np.hstack([A, b])[::stride]
+    assert np.allclose(found, whole.T * weights[::stride] @ whole, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("rare", [False, True])

@@ -70,6 +70,46 @@ def add_rows(gram: Any, factors: Any, out: Any) -> None:
         add_multiple(out, factors[(a, b, c)[k]], gram[(a, b, c)[k]], len(out))
 
 
+def sweep_rows(
+    model: Any, state: Any, order: Any, numbers: Any, path: Any, points: Any, first: int, limits: Any
+) -> int:
+    """Fills the rows of `points` from `first` on, each from the two before it. Returns the first row at which
+    the sweeps were not done, or the number of rows.
+
+    Twice the loss is `twice_at_zero` + xᵀ(gram x + 2 pull). `varying` holds the arrays among the `numbers`,
+    and `table` their values by row.
+    """
+    (gram, pull, linear, twice_at_zero), (ridges, strides, table, varying), (most, accuracy) = (
+        model,
+        path,
+        limits,
+    )
+    x, gradient = state[0], state[1]
+    for row in range(first, len(points)):
+        for j in range(len(x)):
+            last = points[row - 1, j]
+            x[j] = last + strides[row] * (last - points[row - 2, j]) if last != 0 else 0.0
+            gradient[j] = pull[j]
+            for k in range(len(varying)):
+                varying[k, j] = table[k, row, j]
+        add_rows(gram, x, gradient)
+        twice, count = twice_at_zero, 0
+        for j in range(len(x)):
+            twice, count = twice + x[j] * (gradient[j] + pull[j]), count + (x[j] != 0)
+            gradient[j] += linear[j] + ridges[row, j] * x[j]
+            state[2, j], state[3, j], state[4, j] = (
+                max(gram[j, j] + ridges[row, j], 1e-150),
+                x[j],
+                gradient[j],
+            )
+        enough = accuracy * twice * max(count, 1)
+        if not gram_sweeps(gram, state, order, numbers, (most, enough, 0))[1] <= enough:
+            return row
+        for j in range(len(x)):
+            points[row, j] = x[j]
+    return len(points)
+
+
 def column_sweep(matrix: Any, image: Any, model: Any, x: Any, numbers: Any) -> float:
     """One sweep over sparse columns B. `image` holds B (x - origin). Returns the sweep's squared length."""
     pointers, rows, entries, weighted = matrix

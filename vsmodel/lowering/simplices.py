@@ -42,8 +42,9 @@ def join_simplices(problem: Problem) -> None:
 def simplex_multipliers(problem: Problem, x: Array, gradient: Array) -> dict[str, Array]:
     """Those that the sums would have as composite terms, given the gradient of all other terms."""
     found = {}
-    for block, part, slope in zip(problem.blocks, problem.split(x), problem.split(gradient), strict=True):
+    for block in problem.blocks:
         if isinstance(block.direct, Simplex) and (fixed := _fixed_sum(term := block.terms[-1])):
+            part, slope = (values[block.place].reshape(block.shape) for values in (x, gradient))
             multiplier = block.direct.multiplier(part, slope) / fixed[2]
             found[term.key] = np.array(spread(multiplier, term.affine.shape))
     return found

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise, starmap
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from vsmodel.arrays import (
 )
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.operators.base import Operator, scale_rows
-from vsmodel.problem.gram import gram_of, place_rows
+from vsmodel.problem.gram import gram_of
 from vsmodel.problem.tape import SmoothTerm
 
 
@@ -127,21 +127,16 @@ class Columns:
 
         With a `stride` it is an estimate, from every so many rows.
         """
-        count = self.edges[-1]
 
-        def fill(first: int, last: int, block: Array) -> None:
-            span = slice(first * stride, last * stride, stride)
-            roots = np.sqrt(weights[span]) if varies(weights) else None
-            for i, own in enumerate(starmap(slice, pairwise(self.edges))):
-                if i in self.parts:
-                    place_rows(self.parts[i].row_block(span), roots, block, own.start)
-                else:
-                    block[:, own] = 0.0
-            if beside is not None:
-                place_rows(beside[span], roots, block, count)
+        def pieces(span: slice) -> list[Array]:
+            height = len(range(self.rows)[span])
+            found = [
+                self.parts[i].row_block(span) if i in self.parts else np.zeros((height, last - first))
+                for i, (first, last) in enumerate(pairwise(self.edges))
+            ]
+            return found if beside is None else [*found, beside[span]]
 
-        width = count + (0 if beside is None else beside.shape[1])
-        gram = gram_of(fill, len(range(0, self.rows, stride)), width, precision)
+        gram = gram_of(pieces, range(0, self.rows, stride), weights if varies(weights) else None, precision)
         return gram * (stride if varies(weights) else stride * weights)
 
 

@@ -69,7 +69,8 @@ class Family:
         if not (first and (outcome := self.ahead.pop(value, None))):
             compiled, previous = self._compiled(value, previous, options)
             return compiled, instance.execute(compiled, previous, Watchers())
-        compiled = replace(first, model=_with_param(first.model, self.over, value))
+        compiled = _copy(first)
+        compiled.model = _with_param(first.model, self.over, value)
         result = result_of(compiled, instance.compiler.source.text, outcome, outcome.history["seconds"][-1])
         return compiled, instance.with_predictor(compiled, result)
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, average, flat, rms
+from vsmodel.arrays import Array, Numbers, average, flat, inner, rms
 from vsmodel.kernels import coordinate_loops, path_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.stack import Stack
 from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.auto.working_set.descent import SLOW
 from vsmodel.solvers.auto.working_set.local_model import LEAST_DAMPING
-from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic
+from vsmodel.solvers.auto.working_set.subproblem import EntrySubproblem, Quadratic, moved_on
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
@@ -94,7 +94,7 @@ class Corrector:
     def descend(self, guess: Array | None) -> bool:
         """Until the point is stationary on the set. False if it does not get there."""
         chosen, tol, last = self.chosen, self.run.tol, math.inf
-        self._now = self._measured(self.here)
+        self._now, earlier = self._measured(self.here), None
         if guess is not None:
             self._move_towards(guess)
         while not self._now.squared_residual <= (AIM * tol) ** 2:
@@ -114,9 +114,20 @@ class Corrector:
             enough = max((SWEEP_AIM * tol) ** 2 * now.unit, 0.0 if self.is_exact else INEXACT * now.promised)
             target = part.solve(chosen.grams(), self._loose, [], enough, False)
             self.steps, self._shuffled, last = self.steps + 1, part.shuffled, now.promised
+            if self._age:
+                earlier, target = (target, target - self.here.x), self._mixed(target, earlier)
             if part.struggled or not self._move_towards(target):
                 return False
         return True
+
+    def _mixed(self, target: Array, earlier: tuple[Array, Array] | None) -> Array:
+        """Steps with old curvatures converge linearly, so Anderson's mix with the last target gains on them."""
+        if earlier is None:
+            return target
+        move = target - self.here.x
+        change = move - earlier[1]
+        share = inner(move, change) / (inner(change, change) or math.inf)
+        return moved_on(self.own, target, share * (earlier[0] - target))
 
     def finish(self) -> float | None:
         """Newton's decrement at the row's answer. None unless the Hessian is safely definite."""

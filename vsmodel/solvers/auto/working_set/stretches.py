@@ -59,7 +59,10 @@ class Stretches:
     def _follow(self, rows: Sequence[int], x: Array, run: Run) -> Stretch:
         """On the set that runs keep too."""
         follower, self.follower, row = self.follower, None, rows[0] - 1
-        chosen, may_stream = kept_set(self.stack.problem, run), not LEAST_COPIED <= self.design.entries <= MOST_COPIED
+        chosen, may_stream = (
+            kept_set(self.stack.problem, run),
+            not LEAST_COPIED <= self.design.entries <= MOST_COPIED,
+        )
         if chosen is None or (chosen.is_whole and not may_stream):
             chosen = WorkingSet(self.stack.problem, self.design, may_stream)
         lines = np.flatnonzero(((x != 0) | self.stack.penalty(row).is_free) & chosen.outside)
