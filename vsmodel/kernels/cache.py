@@ -160,7 +160,8 @@ def _add_multiple(target: Any, factor: float, source: Any, size: int) -> None:
 def _add_multiples(target: Any, factors: Any, sources: Any) -> None:
     """In the compiled loop's order, so that both round alike."""
     p, q, r, s = (
-        np.float64(factor) * own[: len(target)] for factor, own in zip(factors, sources, strict=True)
+        np.multiply(factor, own[: len(target)], dtype=target.dtype)
+        for factor, own in zip(factors, sources, strict=True)
     )
     target += p + q + r + s
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 PREAMBLE = """\
 from __future__ import annotations
 from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, rint, sin, sqrt, tanh
-from numpy import float32, int32, uintp
+from numpy import float32, float64, int32, uintp
 
 @helper
 def where(condition, a, b):

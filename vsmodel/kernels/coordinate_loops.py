@@ -9,6 +9,7 @@ from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
 add_multiple: Any = None
+float64: Any = None
 
 
 def promises(gradient: Any, x: Any, metric: Any, numbers: Any, holds: Any, share: float, out: Any) -> None:
@@ -26,28 +27,41 @@ def promises(gradient: Any, x: Any, metric: Any, numbers: Any, holds: Any, share
             out[j] = metric[j] * move * move
 
 
-def _sweep(gram: Any, state: Any, order: Any, numbers: Any) -> Any:
-    """Keeps the gradient current through rows of the Gram matrix. Moves wait until there are four."""
-    x, gradient, diagonal, old_x = state[0], state[1], state[2], state[3]
-    change = along = p = q = r = 0.0
-    a = b = c = 0
+def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
+    """Keeps the gradient current through rows of the Gram matrix. Moves wait until there are four.
+
+    A sweep's changes add up in `work`, in the matrix's own precision, since mixing two halves the speed.
+    They are scaled, so that no units take them out of its range.
+    """
+    (gram, work), x, gradient, diagonal, old_x = model, state[0], state[1], state[2], state[3]
+    changes, moves = work[: len(x)], work[len(x) :]
+    change = along = scale = 0.0
+    for j in range(len(x)):
+        scale = max(scale, abs(gradient[j]) + diagonal[j] * abs(x[j]))
+    for j in range(len(work)):
+        work[j] = 0.0
+    scale, a, b, c, waiting = scale if scale > 0 else 1.0, 0, 0, 0, 0
     for j in order:
         step = 1 / diagonal[j]
-        waiting = p * gram[a, j] + q * gram[b, j] + r * gram[c, j]
-        new = prox(x[j] - step * (gradient[j] + waiting), step, numbers, j)
+        since = changes[j] + moves[0] * gram[a, j] + moves[1] * gram[b, j] + moves[2] * gram[c, j]
+        new = prox(x[j] - step * (gradient[j] + scale * float64(since)), step, numbers, j)
         move = new - x[j]
         if move != 0:
             x[j] = new
             change += diagonal[j] * move * move
             along += diagonal[j] * move * (new - old_x[j])
             gradient[j] += (diagonal[j] - gram[j, j]) * move
-            if r != 0:
-                _add_four_rows(gradient, (move, p, q, r), (gram[j], gram[a], gram[b], gram[c]))
-                p = q = r = 0.0
-            else:
-                a, b, c, p, q, r = j, a, b, move, p, q
-    if p != 0:
-        _add_four_rows(gradient, (0.0, p, q, r), (gram[a], gram[a], gram[b], gram[c]))
+            moves[waiting] = move / scale
+            if waiting == 3:
+                _add_four_rows(
+                    changes, (moves[0], moves[1], moves[2], moves[3]), (gram[a], gram[b], gram[c], gram[j])
+                )
+                moves[0] = moves[1] = moves[2] = moves[3] = 0.0
+            a, b, c = j if waiting == 0 else a, j if waiting == 1 else b, j if waiting == 2 else c
+            waiting = (waiting + 1) % 4
+    _add_four_rows(changes, (moves[0], moves[1], moves[2], moves[3]), (gram[a], gram[b], gram[c], gram[c]))
+    for j in range(len(x)):
+        gradient[j] += scale * float64(changes[j])
     return change, along
 
 
@@ -79,7 +93,7 @@ def sweep_rows(
     Twice the loss is `twice_at_zero` + xᵀ(gram x + 2 pull). `varying` holds the arrays among the `numbers`,
     and `table` their values by row.
     """
-    (gram, pull, linear, twice_at_zero), (ridges, strides, table, varying), (most, accuracy) = (
+    (gram, work, pull, linear, twice_at_zero), (ridges, strides, table, varying), (most, accuracy) = (
         model,
         path,
         limits,
@@ -103,7 +117,7 @@ def sweep_rows(
                 gradient[j],
             )
         enough = accuracy * twice * max(count, 1)
-        if not gram_sweeps(gram, state, order, numbers, (most, enough, 0))[1] <= enough:
+        if not gram_sweeps((gram, work), state, order, numbers, (most, enough, 0))[1] <= enough:
             return row
         for j in range(len(x)):
             points[row, j] = x[j]

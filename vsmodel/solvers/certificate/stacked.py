@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, dense, flat, spread, varies
+from vsmodel.arrays import Array, Numbers, dense, spread, varies
 from vsmodel.problem.stack import Stack
 from vsmodel.solvers.certificate.residual import Certificate, has_exact_forces, prox_gradient
 from vsmodel.solvers.certificate.support import leaving_entries
@@ -54,88 +55,108 @@ class Reached(NamedTuple):
         return Reached._make(values[:count] if varies(values) else values for values in self)
 
 
-def _forces(stack: Stack, slopes: Array) -> Array:
-    """The size of the loss's and the linear term's forces on each entry."""
-    problem, squares = stack.problem, slopes**2
-    forces, sizes = np.zeros((len(slopes), problem.size)), np.sqrt(squares.mean(axis=1))
-    for i, operator in problem.smooth[stack.loss].maps[0].parts.items():
-        own = forces[:, problem.blocks[i].place]
-        if has_exact_forces(operator):
-            own[:] = np.sqrt(squares @ dense(operator.matrix()) ** 2)
-        else:
-            np.outer(
-                sizes / math.sqrt(operator.folded_rows),
-                flat(operator.column_norms, operator.in_shape),
-                out=own,
-            )
-    return forces if problem.linear is None else forces + np.abs(problem.linear)
-
-
 def examine_stack(stack: Stack, points: Reached, run: Run) -> Iterator[tuple[Certificate, Finding] | None]:
     """For each point; None if it fails."""
-    problem, rows, shape, tol = stack.problem, points.rows, points.x.shape, run.tol
-    assert problem.design is not None
-    lengths, whole = problem.design.terms[stack.loss].column_norms, stack.penalty(rows[:, None])
-    # Most entries are held at zero in all rows, whatever the errors and Newton's step could add.
-    force = np.outer(np.sqrt(2 * points.decrements * points.curvatures), lengths)
-    force += points.error
-    force += whole.pull_from_zero(points.gradient)
-    is_open = ~whole.is_held(points.x, force)
-    index = np.flatnonzero(is_open.any(axis=0)) if is_open.any() else np.arange(1)
-
-    def opened(values: Numbers) -> Array:
-        return spread(values, shape).take(index, 1)
-
-    all_forces = _forces(stack, points.slopes)
-    x, forces, penalty = opened(points.x), opened(all_forces), whole.rearranged(opened)
-    ridges, linear = (
-        stack.ridges[rows[:, None], index],
-        0.0 if problem.linear is None else opened(problem.linear),
-    )
-    gradient = opened(points.gradient) + ridges * x
-    # A user's penalty need not vanish at zero.
-    is_zero_elsewhere = not np.any(whole.atom.value(np.float64(0), *whole.params))
-    penalties = np.sum(penalty.values(x) if is_zero_elsewhere else whole.values(points.x), axis=1)
-    values, gains = (points.losses, np.sum(ridges * x**2, axis=1) / 2, penalties), stack.gains[rows]
-    objectives = stack.constants[rows] + gains * (sum(values) + np.sum(linear * x, axis=1))
-    energies = gains * (np.sum(np.abs(values), axis=0) + np.sum(np.abs(linear * x), axis=1))
-
-    errors = prox_gradient(penalty, x, gradient, forces)
-    forces += 0.0 if penalty.is_constraint else np.abs(errors - gradient)
-    squares, stationarities = (errors / np.maximum(forces, TINY)) ** 2, np.zeros(len(x))
-    for first, last in pairwise(index.searchsorted(problem.design.terms[stack.loss].edges)):
-        counts = np.maximum(np.count_nonzero(errors[:, first:last], axis=1), 1)
-        stationarities = np.maximum(stationarities, np.sqrt(squares[:, first:last].sum(axis=1) / counts))
-
-    diagonal = np.outer(points.curvatures, lengths[index] ** 2) + ridges
-    is_free = spread(penalty.curvature(x), x.shape) < math.inf
-    leaving = leaving_entries(penalty, x, gradient, diagonal, is_free, points.decrements[:, None])
-    is_doubtful = np.logical_or.reduce(leaving | (opened(is_open) & (opened(points.error) > 0)), axis=1)
+    part = _OpenEntries(stack, points)
+    (objectives, energies), stationarities = part.objectives(), part.stationarities()
+    is_doubtful, is_convex = part.are_doubtful(), part.whole.rho == 0
     # A convex model recedes at all values or at none, and the first has had a run.
-    may_recede = problem.smooth[stack.loss].saturates and whole.rho > 0
-
-    for k, decrement in enumerate((gains * points.decrements).tolist()):
+    may_recede = stack.problem.smooth[stack.loss].saturates and not is_convex
+    for k, decrement in enumerate((stack.gains[points.rows] * points.decrements).tolist()):
         certificate = Certificate(
-            objective=float(objectives[k]),
-            stationarity=float(stationarities[k]),
+            objective=objectives[k],
+            stationarity=stationarities[k],
             distances=[],
             violation=0.0,
             gradient=points.gradient[k],
-            forces=all_forces[k],
+            forces=np.zeros(0),
             slack=0.0,
-            energy=float(energies[k]),
+            energy=energies[k],
             gross_energy=0.0,
             rounding=0.0,
         )
-        fails = is_doubtful[k] or not (
-            certificate.residual <= tol and decrement <= NEGLIGIBLE * certificate.allowance(tol)
+        is_close = certificate.residual <= run.tol and decrement <= NEGLIGIBLE * certificate.allowance(
+            run.tol
         )
-        if may_recede and not fails:
-            fails = RayWatch(stack.problem_at(int(rows[k])), run).recedes(
-                Iterate(points.x[k], []), certificate
-            )
-        yield (
-            None
-            if fails
-            else (certificate, Finding(LOCAL_MINIMUM) if whole.rho else Finding(OPTIMAL, decrement))
+        if is_doubtful[k] or not is_close or (may_recede and part.recedes(k, certificate, run)):
+            yield None
+        else:
+            yield certificate, Finding(OPTIMAL, decrement) if is_convex else Finding(LOCAL_MINIMUM)
+
+
+class _OpenEntries:
+    """Those at `index`. The others stay at zero in all rows, whatever errors and Newton's step could add."""
+
+    def __init__(self, stack: Stack, points: Reached) -> None:
+        assert stack.problem.design is not None
+        self.stack, self.points, self.problem = stack, points, stack.problem
+        self.columns, self.whole = stack.problem.design.terms[stack.loss], stack.penalty(points.rows[:, None])
+        force = np.outer(np.sqrt(2 * points.decrements * points.curvatures), self.columns.column_norms)
+        force += points.error
+        force += self.whole.pull_from_zero(points.gradient)
+        is_open = ~self.whole.is_held(points.x, force)
+        self.index = np.flatnonzero(is_open.any(axis=0)) if is_open.any() else np.arange(1)
+        self.x, self.is_open = self._taken(points.x), self._taken(is_open)
+        self.penalty, self.ridges = (
+            self.whole.rearranged(self._taken),
+            stack.ridges[points.rows[:, None], self.index],
         )
+        self.linear = 0.0 if self.problem.linear is None else self.problem.linear[self.index]
+        self.gradient, self.forces = (
+            self._taken(points.gradient) + self.ridges * self.x,
+            self._smooth_forces(),
+        )
+
+    def _taken(self, values: Numbers) -> Array:
+        return spread(values, self.points.x.shape).take(self.index, 1)
+
+    def _smooth_forces(self) -> Array:
+        squares, forces = self.points.slopes**2, np.zeros(self.x.shape)
+        sizes, edges = np.sqrt(squares.mean(axis=1)), self.columns.edges
+        for i, operator in self.columns.parts.items():
+            own = slice(*self.index.searchsorted(edges[i : i + 2]))
+            if has_exact_forces(operator):
+                forces[:, own] = np.sqrt(
+                    squares @ dense(operator.matrix())[:, self.index[own] - edges[i]] ** 2
+                )
+            else:
+                lengths = self.columns.column_norms[self.index[own]]
+                forces[:, own] = np.outer(sizes / math.sqrt(operator.folded_rows), lengths)
+        return forces + np.abs(self.linear)
+
+    def objectives(self) -> tuple[list[float], list[float]]:
+        """With the sums of their terms' magnitudes."""
+        x, whole, rows = self.x, self.whole, self.points.rows
+        # A user's penalty need not vanish at zero.
+        vanishes = not np.any(whole.atom.value(np.float64(0), *whole.params))
+        penalties = np.sum(self.penalty.values(x) if vanishes else whole.values(self.points.x), axis=1)
+        values, linear = (
+            (self.points.losses, np.sum(self.ridges * x**2, axis=1) / 2, penalties),
+            self.linear * x,
+        )
+        objectives = self.stack.constants[rows] + self.stack.gains[rows] * (sum(values) + linear.sum(axis=1))
+        energies = self.stack.gains[rows] * (np.abs(values).sum(axis=0) + np.abs(linear).sum(axis=1))
+        return objectives.tolist(), energies.tolist()
+
+    def stationarities(self) -> list[float]:
+        errors, worst = prox_gradient(self.penalty, self.x, self.gradient, self.forces), np.zeros(len(self.x))
+        forces = self.forces + (0.0 if self.penalty.is_constraint else np.abs(errors - self.gradient))
+        squares = (errors / np.maximum(forces, TINY)) ** 2
+        for first, last in pairwise(self.index.searchsorted(self.columns.edges)):
+            counts = np.maximum(np.count_nonzero(errors[:, first:last], axis=1), 1)
+            worst = np.maximum(worst, np.sqrt(squares[:, first:last].sum(axis=1) / counts))
+        return list(map(float, worst))
+
+    def are_doubtful(self) -> list[bool]:
+        """Whether Newton's step could pull an entry off its kink, or a rough gradient counts."""
+        points, is_free = self.points, spread(self.penalty.curvature(self.x), self.x.shape) < math.inf
+        diagonal = np.outer(points.curvatures, self.columns.column_squares[self.index]) + self.ridges
+        leaving = leaving_entries(
+            self.penalty, self.x, self.gradient, diagonal, is_free, points.decrements[:, None]
+        )
+        return list(np.logical_or.reduce(leaving | (self.is_open & (self._taken(points.error) > 0)), axis=1))
+
+    def recedes(self, k: int, certificate: Certificate, run: Run) -> bool:
+        forces, watch = np.zeros(self.problem.size), RayWatch(self.stack.problem_at(self.points.rows[k]), run)
+        forces[self.index] = self.forces[k]
+        return watch.recedes(Iterate(self.points.x[k], []), replace(certificate, forces=forces))

@@ -121,7 +121,7 @@ class Corrector:
         return True
 
     def _mixed(self, target: Array, earlier: tuple[Array, Array] | None) -> Array:
-        """Steps with old curvatures converge linearly, so Anderson's mix with the last target gains on them."""
+        """Steps with old curvatures converge linearly, which Anderson's mix of two targets speeds up."""
         if earlier is None:
             return target
         move = target - self.here.x

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -34,67 +34,73 @@ def _rows_folded(stack: Stack) -> float:
 
 
 def follow_folded(stack: Stack, rows: Sequence[int], x: Array, run: Run) -> Stretch:
-    path = _FoldedPath(stack, np.array(rows[: math.ceil(MOST_READ / (MOST_SWEEPS * x.size**2))]), run)
-    points = path.solve(x)
+    path = _FoldedPath(stack, np.array(rows[: math.ceil(MOST_READ / (MOST_SWEEPS * x.size**2))]), x, run)
+    points = path.solve()
     return Stretch(path.reached(points), [1] * len(points), False)
 
 
 class _FoldedPath:
-    def __init__(self, stack: Stack, rows: Array, run: Run) -> None:
+    """`points` and `strides` begin with two more rows, for the answer before the first."""
+
+    def __init__(self, stack: Stack, rows: Array, x: Array, run: Run) -> None:
         problem, term = stack.problem, stack.problem.smooth[stack.loss]
         assert problem.design is not None
         columns = problem.design.terms[stack.loss]
         self.stack, self.rows, self.run, self.curvature = stack, rows, run, 2 * float(term.weight)
-        self.matrix = dense(columns.at(np.arange(problem.size)))
-        self.offset = flat(term.maps[0].offset, columns.shape)
-        self.linear = np.zeros(problem.size) if problem.linear is None else problem.linear
+        self.matrix, self.offset = (
+            dense(columns.at(np.arange(x.size))),
+            flat(term.maps[0].offset, columns.shape),
+        )
+        self.linear = np.zeros(x.size) if problem.linear is None else problem.linear
         self.gram = self.curvature * (self.matrix.T @ self.matrix)
-        # A force of the usual size causes a squared step of twice the loss over the data's rows, in each entry.
+        # A force of the usual size moves an entry by a squared step of twice the loss of one row of data.
         self.accuracy = (SWEEP_AIM * run.tol) ** 2 / (_rows_folded(stack) * columns.rows)
-
-    def solve(self, x: Array) -> Array:
-        """By one kernel for as long as sweeps will do. A row that needs more gets a whole subproblem."""
-        stack, padded = self.stack, self.rows[[0, 0, *range(len(self.rows))]]
-        points, whole = np.tile(x, (len(padded), 1)), stack.penalty(padded[:, None])
-        table = np.array([spread(v, points.shape) for v in whole.numbers if varies(v)]).reshape(
-            -1, *points.shape
-        )
-        varying = np.empty((len(table), x.size))
-        slots = iter(varying)
-        numbers = tuple(next(slots) if varies(v) else float(v) for v in whole.numbers)
+        self.padded = np.concatenate([rows[:1], rows[:1], rows])
+        self.points, self.penalty = np.tile(x, (len(rows) + 2, 1)), stack.penalty(self.padded[:, None])
         # A concave penalty's answer might change by a prediction.
-        strides = np.array(
-            [0.0 if k < 3 or whole.rho else stack.stride_ratio(r) for k, r in enumerate(padded)]
-        )
-        loss = (
-            self.curvature * (self.offset @ self.matrix),
-            self.linear,
-            self.curvature * inner(self.offset, self.offset),
-        )
-        arguments = (self.gram, *loss), np.empty((5, x.size)), np.arange(x.size), numbers
-        path, loops = (
-            (stack.ridges[padded], np.minimum(strides, 1.0), table, varying),
-            kernel(coordinate_loops, prox=whole.prox_code()),
-        )
-        factor, shuffled, row, patience = Factor(), False, 2, MOST_FAILURES
-        while row < len(points) and not (row > 2 and self.run.expired()):
+        self.strides = np.zeros(len(rows) + 2)
+        self.strides[3:] = 0.0 if self.penalty.rho else np.minimum([*map(stack.stride_ratio, rows[1:])], 1.0)
+        self.factor, self.shuffled = Factor(), False
+
+    def solve(self) -> Array:
+        """By one kernel for as long as sweeps will do. A row that needs more gets a whole subproblem."""
+        k, patience, sweep_from = 2, MOST_FAILURES, self._sweeper()
+        while k < len(self.points) and not (k > 2 and self.run.expired()):
             if patience:
-                steps, limits = (len(points) - row) * x.size * SWEEPS_PER_STEP, (MOST_SWEEPS, self.accuracy)
-                first, row = row, loops.run("sweep_rows", steps, *arguments, path, points, row, limits)
-                patience -= row == first
-            if row < len(points):
-                penalty, ridge = stack.penalty(padded[row]), path[0][row]
-                x = extrapolated(penalty, points[row - 2], points[row - 1], strides[row])
-                residual = self.matrix @ x + self.offset
-                gradient = self.curvature * (residual @ self.matrix) + self.linear + ridge * x
-                own = kernel(coordinate_loops, prox=penalty.prox_code())
-                part = EntrySubproblem(
-                    penalty, Quadratic(x, gradient, ridge, shuffled), own, self.run, factor
-                )
-                enough = self.accuracy * self.curvature * inner(residual, residual) * max(nonzeros(x), 1)
-                points[row] = part.solve(self.gram[None], part.leaning(self.gram[None]), [], enough, False)
-                shuffled, row = part.shuffled, row + 1
-        return points[2:row]
+                first, k = k, sweep_from(k)
+                patience -= k == first
+            if k < len(self.points):
+                self._solve_alone(k)
+                k += 1
+        return self.points[2:k]
+
+    def _sweeper(self) -> Callable[[int], int]:
+        points, size, pull = self.points, len(self.gram), self.curvature * self.offset
+        table = np.array([spread(values, points.shape) for values in self.penalty.numbers if varies(values)])
+        slots = iter(varying := np.empty((len(table), size)))
+        numbers = tuple(next(slots) if varies(value) else float(value) for value in self.penalty.numbers)
+        model = self.gram, np.empty(size + 4), pull @ self.matrix, self.linear, inner(pull, self.offset)
+        path = self.stack.ridges[self.padded], self.strides, table.reshape(-1, *points.shape), varying
+        arguments = model, np.empty((5, size)), np.arange(size), numbers, path, points
+        loops, limits = kernel(coordinate_loops, prox=self.penalty.prox_code()), (MOST_SWEEPS, self.accuracy)
+        return lambda k: loops.run("sweep_rows", points[k:].size * SWEEPS_PER_STEP, *arguments, k, limits)
+
+    def _solve_alone(self, k: int) -> None:
+        penalty, ridge = self.stack.penalty(self.padded[k]), self.stack.ridges[self.padded[k]].copy()
+        x, grams = (
+            extrapolated(penalty, self.points[k - 2], self.points[k - 1], self.strides[k]),
+            self.gram[None],
+        )
+        residual, loops = self.matrix @ x + self.offset, kernel(coordinate_loops, prox=penalty.prox_code())
+        gradient = self.curvature * (residual @ self.matrix) + self.linear + ridge * x
+        part = EntrySubproblem(
+            penalty, Quadratic(x, gradient, ridge, self.shuffled), loops, self.run, self.factor
+        )
+        enough = self.accuracy * self.curvature * inner(residual, residual) * max(nonzeros(x), 1)
+        self.points[k], self.shuffled = (
+            part.solve(grams, part.leaning(grams), [], enough, False),
+            part.shuffled,
+        )
 
     def reached(self, x: Array) -> Reached:
         rows, curvature = self.rows[: len(x)], self.curvature

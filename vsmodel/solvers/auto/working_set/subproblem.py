@@ -270,7 +270,12 @@ class EntrySubproblem(Subproblem):
 
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, Separable)
-        arguments = self.gram, state, self.order, penalty.kernel_numbers(self.origin.shape)
+        arguments = (
+            (self.gram, np.empty(self.size + 4, self.gram.dtype)),
+            state,
+            self.order,
+            penalty.kernel_numbers(self.origin.shape),
+        )
         return self.kernel.run("gram_sweeps", self.size * limits[0], *arguments, limits)
 
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
