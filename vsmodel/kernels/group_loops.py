@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import _sum_products, momentum_weight  # noqa: F401
+from vsmodel.kernels.formulas import _add_four_rows, _sum_products, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
 prox: Any = None
@@ -96,6 +96,19 @@ def _settle(model: Any, state: Any, own: Any, group: int, numbers: Any) -> None:
         x[own[i]], gradient[own[i]] = work[1, i], work[2, i]
 
 
+def _add_rows(target: Any, factors: Any, matrix: Any, rows: Any) -> None:
+    """Four at a time, as far as they go."""
+    whole = len(rows) - len(rows) % 4
+    for i in range(0, whole, 4):
+        p, q, r, s = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+        if p != 0 or q != 0 or r != 0 or s != 0:
+            four = matrix[rows[i]], matrix[rows[i + 1]], matrix[rows[i + 2]], matrix[rows[i + 3]]
+            _add_four_rows(target, (p, q, r, s), four)
+    for i in range(whole, len(rows)):
+        if factors[i] != 0:
+            add_multiple(target, factors[i], matrix[rows[i]], len(target))
+
+
 def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
     """As in `coordinate_loops`, with a group for a coordinate and its bound for the diagonal.
 
@@ -114,19 +127,19 @@ def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
         if repeats and len(own) > 1 and (new[0] != x[own[0]] or new[1] != x[own[1]]):
             _settle(model, state, own, group, numbers)
         for i in range(len(own)):
-            j = own[i]
-            move = new[i] - x[j]
+            j, move = own[i], new[i] - x[own[i]]
             if len(root):
                 gradient[j] = work[3, i]
-            if move != 0:
-                x[j], task = new[i], j // size
-                change += bounds[j] * move * move
-                along += bounds[j] * move * (x[j] - old_x[j])
-                gradient[j] += ridge[j] * move
-                if len(root):
-                    add_multiple(image, move, root[j], len(image))
-                else:
-                    add_multiple(gradient[task * size :], move, grams[task % len(grams), j % size], size)
+            x[j], new[i] = new[i], move
+            change += bounds[j] * move * move
+            along += bounds[j] * move * (x[j] - old_x[j])
+            gradient[j] += ridge[j] * move
+        if len(x) == size:
+            _add_rows(image if len(root) else gradient, new, root if len(root) else grams[0], own)
+        for i in range(0 if len(x) == size else len(own)):
+            if new[i] != 0:
+                task = own[i] // size
+                add_multiple(gradient[task * size :], new[i], grams[task % len(grams), own[i] % size], size)
     return change, along
 
 

@@ -21,7 +21,7 @@ from vsmodel.solvers.steps.support_system import support_solver
 INVERSION = 4
 # A group of correlated columns takes several steps, while they cost less than telling the other entries.
 # For each of its entries, a step costs as much as STEP_COST entries of a row times its width plus PROX_COST.
-STEP_COST, PROX_COST, MOST_REPEATS = 10, 10, 8
+STEP_COST, PROX_COST, MOST_REPEATS = 10, 10, 3
 
 
 def group_kernel(penalty: GroupPenalty) -> Kernel:
