@@ -10,6 +10,7 @@ from vsmodel.operators.matrix import Matrix
 @pytest.fixture(autouse=True)
 def small_matrices_are_rounded(monkeypatch):
     monkeypatch.setattr(Matrix, "_suits_loops", True)
+    monkeypatch.setattr("vsmodel.operators.rounded.BAND_ENTRIES", 1000)
 
 
 @pytest.mark.parametrize("order", "CF")

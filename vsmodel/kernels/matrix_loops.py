@@ -36,7 +36,7 @@ def place_rows(rows: Any, factors: Any, start: int, out: Any) -> None:
             target[j] = factors[i] * row[j]
 
 
-def round_rows(values: Any, by_row: Any, by_column: Any, first: int, last: int, out: Any) -> None:
+def round_rows(values: Any, by_row: Any, by_column: Any, out: Any, first: int, last: int) -> None:
     """Scales the entries and rounds them to the integers of `out`."""
     for i in range(first, last):
         row, target, gain = values[i], out[i], by_row[i]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ LENGTH = 32_000
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 # Starting a thread costs as much as reading a tenth of so many entries.
 ENTRIES_PER_THREAD = 8_000_000
+# The copy is made so many entries at a time, so that Ctrl-C acts.
+BAND_ENTRIES = 1e8
 
 
 class Rounded:
@@ -27,11 +30,10 @@ class Rounded:
         gains = np.ones(len(values)), ratio(LENGTH, column_norms)
         stored, gains = (values, gains) if self.by_rows else (values.T, gains[::-1])
         self.stored = np.empty(stored.shape, np.int16)
-        share(
-            lambda *span: self.loops.run("round_rows", math.inf, stored, *gains, *span, self.stored),
-            len(stored),
-            self.threads,
-        )
+        height = math.ceil(BAND_ENTRIES / stored.shape[1])
+        for band in (slice(start, start + height) for start in range(0, len(stored), height)):
+            arrays = stored[band], gains[0][band], gains[1], self.stored[band]
+            share(partial(self.loops.run, "round_rows", math.inf, *arrays), len(arrays[0]), self.threads)
         # Each entry is off by a half at most, and a sum by twice its worst rounding.
         self.error = math.sqrt(len(values)) / (2 * LENGTH) + (len(values) + 2) * SINGLE_EPSILON
 

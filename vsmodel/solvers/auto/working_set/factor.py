@@ -110,7 +110,8 @@ class Factor:
         """
         state, count, self.count = np.empty((7, x.size)), self.count, 0
         state[0], state[1], state[2], state[3] = x, gradient, *walls
-        arguments = self.upper, self.places, self.shifts, count, gram, state, _most_changes(count)
+        # Each entry that leaves may cost a solve too.
+        arguments = self.upper, self.places, self.shifts, count, gram, state, _most_changes(count) // 2
         self.count, is_done = kernel(cholesky_loops).run(
             "walk", count**2, *arguments, np.empty(count, np.intp)
         )
