@@ -27,8 +27,6 @@ from vsmodel.solvers.steps.multipliers import Envelope
 # The usual number of iterations: with a convex loss or direct terms, and otherwise. Each takes a
 # gradient and a value.
 EASY_STEPS, HARD_STEPS, GRADIENTS_PER_STEP = 600, 4000, 1.5
-# A stage of continuation ends after so many steps, or when the squared step has fallen to this share.
-STAGE_STEPS, STAGE_ACCURACY = 30, 1e-3
 # A round ends after so many steps, or when the squared step is this share of the multipliers' update.
 LONGEST_ROUND, ROUND_ACCURACY = 300, 0.01
 # Envelopes are stiffened by this factor unless each round cuts their distance to this share.
@@ -51,14 +49,9 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     method = _Sweeps(problem, start)
-    for factor in continuation.stages(1.0 if run.warm or problem.composite else method.first_factor()):
-        method.restart(continuation.dilated(problem, factor))
-        first = method.sweep()
-        for _ in range(STAGE_STEPS):
-            yield Iterate(method.x, [], check=False, settled=False)
-            if method.sweep() <= STAGE_ACCURACY * first:
-                break
-    method.restart(problem)
+    factor = 1.0 if run.warm or problem.composite else method.first_factor()
+    for _ in continuation.relax(factor, lambda f: method.restart(continuation.dilated(problem, f)), method.sweep):
+        yield Iterate(method.x, [], check=False, settled=False)
     idle = 0
     while idle < MOST_IDLE_STEPS:
         progress = method.sweep()

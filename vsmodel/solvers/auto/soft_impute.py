@@ -21,17 +21,17 @@ from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.engine import Cost, Engine
-from vsmodel.solvers.auto.prox_gradient import EASY_STEPS, RELAX_EVERY, RELAXED, STAGE_ACCURACY, STAGE_STEPS
+from vsmodel.solvers.auto.prox_gradient import EASY_STEPS, RELAX_EVERY, RELAXED
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps import continuation
+from vsmodel.solvers.steps.checks import Checks
 from vsmodel.solvers.steps.line_search import MOST_RAISES, raised
 from vsmodel.solvers.steps.momentum import Momentum
 
 # The whole matrix is formed once in so many steps, unless the caller watches each.
 BATCH = 25
-# A certificate costs dozens of steps. One is made once the move, relative to x, foretells this share of
-# `tol`, or else when the steps have doubled, from so many on.
-AIM, FIRST_CHECK = 0.5, 200
+# For `Checks`: a certificate costs dozens of steps.
+AIM, FIRST_CHECK, GROWTH = 0.5, 200, 2.0
 # Singular values of the start below this share of the largest are rounding.
 ROUNDING = 1e-12
 
@@ -134,9 +134,10 @@ def _coordinates(new: _Point, ahead: _Point, last: Array) -> tuple[Array, Array,
 
 
 class _Steps:
-    def __init__(self, sample: _Sample, start: Array) -> None:
+    def __init__(self, sample: _Sample, penalty: Proximable, start: Array) -> None:
         import scipy.sparse as sp
 
+        self.written = self.penalty = penalty
         self.sample, self.subspace, self.momentum = sample, Subspace(start), Momentum()
         rows, columns = sample.entries.along
         pointers = np.searchsorted(rows, np.arange(len(start) + 1)).astype(columns.dtype)
@@ -165,16 +166,21 @@ class _Steps:
         left = (1 - self.sample.ridge / self.constant) * point.left
         return _SparsePlusLowRank(self.pattern, self.transposed, left, point.right)
 
-    def first_factor(self, penalty: Proximable) -> float:
-        if not penalty.rho or self.point.left.size:
+    def first_factor(self) -> float:
+        if not self.written.rho or self.point.left.size:
             return 1.0
         matrix = self._descended(self.point, self.sample.loss.derivative(self.point.argument))
         values = partial_svd.leading_values(matrix)
-        return continuation.first_factor(penalty, -self.constant * values, 1 / self.constant)
+        return continuation.first_factor(self.written, -self.constant * values, 1 / self.constant)
 
-    def step(self, penalty: Proximable) -> float:
+    def restart(self, factor: float) -> None:
+        """With the penalty dilated by that factor."""
+        self.penalty = self.written.dilated(factor)
+        self.momentum.restart()
+
+    def step(self) -> float:
         """Returns the squared length of the move."""
-        loss, ridge, self.count = self.sample.loss, self.sample.ridge, self.count + 1
+        loss, ridge, penalty, self.count = self.sample.loss, self.sample.ridge, self.penalty, self.count + 1
         ahead = self.point.beyond(self.previous, self.momentum.weight)
         slopes = loss.derivative(ahead.argument)
         self.constant *= RELAXED if self.count % RELAX_EVERY == 0 else 1.0
@@ -198,7 +204,7 @@ class _Steps:
         if penalty.rho:
             value = loss.value(point.argument) + ridge * self.squares / 2 + penalty.value(values)
         if not self.momentum.advance(inner(origin - new, new - last), value):
-            return self.step(penalty)
+            return self.step()
         self.previous, self.point = self.point, point
         return move
 
@@ -209,27 +215,20 @@ class _Steps:
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     sample, direct = problem.remembered(_fitting_sample), problem.blocks[0].direct
     assert sample and direct and (penalty := direct.of_singular_values)
-    steps = _Steps(sample, problem.split(start.x)[0])
-    for factor in continuation.stages(1.0 if run.warm else steps.first_factor(penalty)):
-        stage, first = penalty.dilated(factor), 0.0
-        steps.momentum.restart()
-        for _ in range(STAGE_STEPS):
-            move = steps.step(stage)
-            yield Iterate(steps.whole(), [], check=False, settled=False)
-            if move <= STAGE_ACCURACY * (first := first or move):
-                break
-    steps.momentum.restart()
-    goal, due = run.tol, steps.count + FIRST_CHECK
+    steps = _Steps(sample, penalty, problem.split(start.x)[0])
+    for _ in continuation.relax(1.0 if run.warm else steps.first_factor(), steps.restart, steps.step):
+        yield Iterate(steps.whole(), [], check=False, settled=False)
+    checks = Checks(run.tol, AIM, steps.count + FIRST_CHECK, GROWTH)
     while True:
         taken, is_due = 0, False
         while not (is_due or (taken and (taken >= min(run.stride, BATCH) or run.expired()))):
-            move, taken = math.sqrt(steps.step(penalty) / (steps.squares or 1.0)), taken + 1
-            is_due = not move > goal or steps.count >= due
+            move, taken = math.sqrt(steps.step() / (steps.squares or 1.0)), taken + 1
+            is_due = checks.is_due(move, steps.count)
         certificate = yield Iterate(steps.whole(), [], taken, check=is_due)
         if is_due and certificate:
             if not move > EPSILON * math.sqrt(problem.size):
                 return
-            goal, due = AIM * move * min(run.tol / (certificate.error or math.inf), 1.0), 2 * steps.count
+            checks.record(move, steps.count, certificate.error)
 
 
 SOFT_IMPUTE = Engine(

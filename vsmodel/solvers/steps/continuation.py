@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,8 @@ RATIO = 0.6
 LARGEST_FACTOR = 1e8
 # What this dilation does not hold at zero, such as an intercept, no dilation holds.
 UNLIMITED = 1e30
+# A stage ends after so many steps, or when the squared step has fallen to this share of its first.
+STAGE_STEPS, STAGE_ACCURACY = 30, 1e-3
 
 
 def first_factor(function: Proximable, gradient: Array, step: Numbers) -> float:
@@ -44,8 +46,26 @@ def stages(factor: float, target: float = 1.0) -> list[float]:
     return [(factor / target) ** (k / count) for k in range(count, 0, -1)]
 
 
+def relax(factor: float, restart: Callable[[float], None], step: Callable[[], float]) -> Iterator[None]:
+    """Takes a method through the stages, pausing after each step, and restarts it on the written problem.
+
+    `restart` gets a dilation, and `step` returns the squared length of its move.
+    """
+    for dilation in stages(factor):
+        restart(dilation)
+        first = 0.0
+        for _ in range(STAGE_STEPS):
+            move = step()
+            yield
+            if move <= STAGE_ACCURACY * (first := first or move):
+                break
+    restart(1.0)
+
+
 def dilated(problem: Problem, factor: float, composite: bool = False) -> Problem:
     """Its direct terms, and with `composite` the others that are not convex."""
+    if factor == 1:
+        return problem
     if composite:
         terms = [
             replace(t, function=t.function.dilated(factor)) if t.function.rho else t

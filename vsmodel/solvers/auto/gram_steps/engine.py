@@ -21,19 +21,18 @@ from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.gram_steps.proxes import DirectProx, FollowedProx
 from vsmodel.solvers.auto.primal_dual.engine import LOADING
-from vsmodel.solvers.auto.prox_gradient import STAGE_ACCURACY, STAGE_STEPS
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps import continuation
+from vsmodel.solvers.steps.checks import Checks
 from vsmodel.solvers.steps.momentum import Momentum
 
 # The usual number of iterations. Each gains as much as another engine's, at this share of a gradient's work.
 STEPS, SHARE_OF_GRADIENT = 1200, 0.1
 # The gradient is computed anew, in double precision, once the move has fallen to this share.
 REFRESH = 1e-4
-# A certificate costs many steps. One is made once the move, relative to x, foretells this share of `tol`, or
-# else when the steps have grown by this factor, from so many on.
-AIM, GROWTH, FIRST_CHECK = 0.7, 1.5, 100
+# For `Checks`: a certificate costs many steps.
+AIM, FIRST_CHECK, GROWTH = 0.7, 100, 1.5
 # The steps are too rough if the error stays above this share of the last, and the objective falls by less
 # than the composite terms' slack.
 PROGRESS = 0.5
@@ -114,7 +113,7 @@ class _Steps:
     def restart(self, factor: float) -> None:
         """With the nonconvex terms dilated by that factor."""
         self.close()
-        stage = self.problem if factor == 1 else continuation.dilated(self.problem, factor, composite=True)
+        stage = continuation.dilated(self.problem, factor, composite=True)
         start = Iterate(self.x, self.prox.multipliers)
         self.prox = (
             FollowedProx(stage, self.curvatures, start, self.run)
@@ -161,19 +160,12 @@ class _Steps:
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     with closing(_Steps(problem, start, run)) as steps:
-        for factor in continuation.stages(steps.first_factor()):
-            steps.restart(factor)
-            first = 0.0
-            for _ in range(STAGE_STEPS):
-                move = steps.step()
-                yield Iterate(steps.x, steps.prox.multipliers, check=False, settled=False)
-                if move**2 <= STAGE_ACCURACY * (first := first or move**2):
-                    break
-        steps.restart(1.0)
-        count, goal, due, last = 0, run.tol, float(FIRST_CHECK), None
+        for _ in continuation.relax(steps.first_factor(), steps.restart, lambda: steps.step() ** 2):
+            yield Iterate(steps.x, steps.prox.multipliers, check=False, settled=False)
+        count, checks, last = 0, Checks(run.tol, AIM, FIRST_CHECK, GROWTH), None
         while True:
             move, count = steps.step(), count + 1
-            is_due = not move > goal or count >= due
+            is_due = checks.is_due(move, count)
             certificate = yield Iterate(steps.x, steps.prox.multipliers, check=is_due)
             if not (is_due and certificate):
                 continue
@@ -181,8 +173,8 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
                 return
             if last and _is_stuck(last, certificate, run.tol):
                 steps.prox.sharpen()
-            goal = AIM * move * min(run.tol / (certificate.error or math.inf), 1.0)
-            due, last = GROWTH * count, certificate
+            checks.record(move, count, certificate.error)
+            last = certificate
 
 
 def _is_stuck(before: Certificate, after: Certificate, tol: float) -> bool:
