@@ -27,6 +27,8 @@ EPSILON = float(np.finfo(float).eps)
 # The relative accuracy of a polished composite term's zeros.
 POLISHED = 1e-8
 CACHE_LINE = 64
+# BLAS would wake its threads for a longer vector, and they would then compete with the kernels'.
+LONGEST_DOT = 10_000
 
 
 def is_sparse(value: object) -> bool:
@@ -80,10 +82,11 @@ def add_up(arrays: Iterable[Array]) -> Array:
 
 
 def inner(a: Numbers, b: Numbers) -> float:
-    # BLAS would wake its threads for a long vector, and they would then compete with the kernels'.
-    if not varies(a) or a.size < 10_000:
+    if not varies(a) or a.size < LONGEST_DOT:
         return float(np.vdot(a, b))
-    return float(np.einsum("i,i->", a.ravel(), np.ravel(b)))
+    a, b, cut = a.ravel(), np.ravel(b), a.size % LONGEST_DOT
+    pieces = np.vecdot(a[cut:].reshape(-1, LONGEST_DOT), b[cut:].reshape(-1, LONGEST_DOT))
+    return float(pieces.sum(dtype=float)) + float(np.vdot(a[:cut], b[:cut]))
 
 
 def norm(a: Numbers) -> float:

@@ -141,7 +141,7 @@ def _fit_ratings(count, side=100_000):
     import resource
     import time
 
-    from vsmodel.solvers.auto.factors.parts import SampledFactor
+    from vsmodel.solvers.auto.factors.sweeps import SampledFactor
 
     rng = np.random.default_rng(1)
     i, j = rng.integers(side, size=(2, count))

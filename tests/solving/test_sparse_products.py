@@ -10,7 +10,7 @@ import scipy.sparse
 import vsmodel
 from vsmodel.analysis import graph
 from vsmodel.compiler import Compiler
-from vsmodel.operators import sampling
+from vsmodel.operators import sampling, sparse_rows
 from vsmodel.problem import costs
 from vsmodel.solvers.certificate.residual import certify
 
@@ -112,7 +112,8 @@ def test_an_exact_sparse_fit_converges(monkeypatch):
 @pytest.mark.filterwarnings("ignore::vsmodel.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["(U @ V.T)[i, j] - r", "(X != 0) * (U @ V.T - X)", "U @ V.T - X"])
 def test_memory_follows_the_stored_entries(loss, rng, monkeypatch):
-    monkeypatch.setattr(sampling, "PRODUCTS_PER_CALL", 3e4)
+    for module in sampling, sparse_rows:
+        monkeypatch.setattr(module, "PRODUCTS_PER_CALL", 3e4)
     size, (i, j), r = 20_000, rng.integers(20_000, size=(2, 50_000)), 3 + rng.random(50_000)
     data = {"i": i, "j": j, "r": r, "X": scipy.sparse.csr_array((r, (i, j)), (size, size))}
     text = "".join(f"data {name}\n" for name in data) + f"var U[{size}, 2]\nvar V[{size}, 2]\n"

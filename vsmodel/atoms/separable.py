@@ -176,9 +176,17 @@ class Separable(Proximable):
         if not self.bounded:
             return x
         x = np.minimum(np.maximum(x, self.lower), self.upper)
-        if self.rho > 0 and np.max(step) * self.rho >= 1:
+        if self._has_rivals and np.max(step) * self.rho >= 1:
             return best_within_bounds(self.atom, x, v, step, self.frame, self.params)
         return x
+
+    @cached_property
+    def _has_rivals(self) -> bool:
+        """Whether clipping the prox may miss the minimum. Cutting an even atom at zero cannot."""
+        if not (self.bounded and self.rho > 0):
+            return False
+        is_cone = ((self.lower == 0) | np.isinf(self.lower)) & ((self.upper == 0) | np.isinf(self.upper))
+        return not (self.atom.even and np.all((is_cone & (self.shift == 0)) | (self.lower == self.upper)))
 
     def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
         """Away from the kinks the derivative is used, where a short step would magnify the rounding of v."""
@@ -340,7 +348,7 @@ class Separable(Proximable):
 
         A `plain` one leaves out the shift and bounds if there are none.
         """
-        rivals = _RIVALS_SOURCE if self.bounded and self.rho > 0 else ""
+        rivals = _RIVALS_SOURCE if self._has_rivals else ""
         varying = tuple(map(varies, self.numbers))
         return ProxCode(
             self.atom.source(), rivals, varying, self.shifted or not plain, self.bounded or not plain

@@ -7,31 +7,61 @@ from __future__ import annotations
 
 from typing import Any
 
-from vsmodel.kernels.formulas import at
+from vsmodel.kernels.formulas import _add_four_rows, _sum_products, at
 
 prox: Any = None
 add_multiple: Any = None
 uintp: Any = None
 
 
+def _sweep_tile(scratch: Any, grams: Any, own: Any, width: int, first: int, count: int) -> float:
+    """Returns the squared change. `scratch` holds the tile, three zero rows, its targets and one more."""
+    (couplings, diagonal), (_, ridge, numbers) = grams, own
+    rank, change, pull = len(diagonal), 0.0, scratch[len(scratch) - 1][:count]
+    for r in range(rank):
+        row, wanted, by, bend, base = scratch[r], scratch[rank + 3 + r], couplings[r], diagonal[r], r * width
+        for j in range(count):
+            pull[j] = wanted[j]
+        for s in range(0, rank, 4):
+            rows = scratch[s], scratch[s + 1], scratch[s + 2], scratch[s + 3]
+            _add_four_rows(pull, (by[s], by[s + 1], by[s + 2], by[s + 3]), rows)
+        for j in range(count):
+            place, old = uintp(base + first + j), row[j]
+            # The small pull to the old value keeps a dead component finite.
+            step = 1 / (bend + at(ridge, place) + 1e-150)
+            new = prox(step * (pull[j] + 1e-150 * old), step, numbers, place)
+            row[j], pull[j] = new, new - old
+        change += bend * _sum_products(pull, pull)
+    return change
+
+
 def shared_gram_sweeps(
-    factor: Any, gram: Any, target: Any, ridge: Any, numbers: Any, scratch: Any, sweeps: int
+    factor: Any, grams: Any, target: Any, own: Any, scratch: Any, effort: Any, first: int, last: int
 ) -> None:
-    """Minimises <F, gram F> / 2 - <target, F> + <F, ridge F> / 2 row by row, every column at once."""
-    rank, width = factor.shape
-    for _ in range(sweeps):
+    """Minimises <F, gram F> / 2 - <target.T, F> and F's own terms, for a tile of columns at a time.
+
+    `grams` is the negated Gram matrix without its diagonal, and that diagonal. `effort` is the most sweeps,
+    and the share of the first one's squared change that ends them.
+    """
+    (rank, width), (sweeps, enough), length = factor.shape, effort, scratch.shape[1]
+    for left in range(first, last, length):
+        count = min(length, last - left)
         for r in range(rank):
-            row, wanted, extra = factor[r], target[r], ridge[r]
-            for j in range(width):
-                scratch[j] = wanted[j]
-            for other in range(rank):
-                if other != r:
-                    add_multiple(scratch, -gram[r, other], factor[other], width)
-            own, base = gram[r, r], uintp(r * width)
-            for j in range(width):
-                # The small pull to the old value keeps a dead component finite.
-                step = 1 / (own + extra[j] + 1e-150)
-                row[j] = prox(step * (scratch[j] + 1e-150 * row[j]), step, numbers, base + uintp(j))
+            row, wanted, given = scratch[r], scratch[rank + 3 + r], factor[r][left:]
+            for j in range(count):
+                row[j] = given[j]
+            for j in range(count):
+                wanted[j] = target[uintp(left + j), r] + at(own[0], r * width + left + j)
+        goal = 0.0
+        for sweep in range(sweeps):
+            change = _sweep_tile(scratch, grams, own, width, left, count)
+            goal = goal if sweep else enough * change
+            if change <= goal:
+                break
+        for r in range(rank):
+            row, result = scratch[r], factor[r][left:]
+            for j in range(count):
+                result[j] = row[j]
 
 
 def _sweep_column(factor: Any, j: int, gram: Any, ridge: Any, numbers: Any, pull: Any, sweeps: int) -> None:
@@ -41,19 +71,20 @@ def _sweep_column(factor: Any, j: int, gram: Any, ridge: Any, numbers: Any, pull
         add_multiple(pull, -factor[r, j], gram[r], rank)
     for _ in range(sweeps):
         for r in range(rank):
-            step = 1 / (gram[r, r] + ridge[r, j] + 1e-150)
+            step = 1 / (gram[r, r] + at(ridge, r * width + j) + 1e-150)
             new = prox(step * (pull[r] + (gram[r, r] + 1e-150) * factor[r, j]), step, numbers, r * width + j)
             add_multiple(pull, factor[r, j] - new, gram[r], rank)
             factor[r, j] = new
 
 
 def own_gram_sweeps(
-    factor: Any, grams: Any, target: Any, ridge: Any, numbers: Any, scratch: Any, sweeps: int
+    factor: Any, grams: Any, target: Any, own: Any, scratch: Any, sweeps: int, first: int, last: int
 ) -> None:
     """The same where weights give each column a Gram matrix of its own."""
-    for j in range(factor.shape[1]):
-        for r in range(factor.shape[0]):
-            scratch[r] = target[r, j]
+    (linear, ridge, numbers), (rank, width) = own, factor.shape
+    for j in range(first, last):
+        for r in range(rank):
+            scratch[r] = target[j, r] + at(linear, r * width + j)
         _sweep_column(factor, j, grams[j], ridge, numbers, scratch, sweeps)
 
 
@@ -78,7 +109,7 @@ def sampled_sweeps(
 
     `out` gets each column's loss less its constant, and the mean of its Gram matrix's diagonal.
     """
-    pointers, (linear, ridge, numbers), rank = data[0], own, factor.shape[0]
+    pointers, (linear, ridge, numbers), (rank, width) = data[0], own, factor.shape
     gram, wanted, pull = scratch[:rank], scratch[rank], scratch[rank + 1]
     for j in range(first, last):
         for r in range(rank):
@@ -88,11 +119,14 @@ def sampled_sweeps(
         for k in range(pointers[j], pointers[j + 1], 4):
             _add_entries(gram, wanted, other, data, k, pointers[j + 1])
         for r in range(rank):
-            pull[r] = wanted[r] + linear[r, j]
+            pull[r] = wanted[r] + at(linear, r * width + j)
             for s in range(r):
                 gram[s, r] = gram[r, s]
         _sweep_column(factor, j, gram, ridge, numbers, pull, sweeps)
         loss = trace = 0.0
         for r in range(rank):
-            loss, trace = loss + factor[r, j] * (linear[r, j] - pull[r] - wanted[r]) / 2, trace + gram[r, r]
+            loss, trace = (
+                loss + factor[r, j] * (at(linear, r * width + j) - pull[r] - wanted[r]) / 2,
+                trace + gram[r, r],
+            )
         out[0, j], out[1, j] = loss, trace / rank

@@ -22,8 +22,12 @@ def distinct() -> None:
 
 
 def add_four(target: Any, factor: float, source: Any) -> None:
-    """Between two addresses, as one vector operation. Numba's LLVM would leave so short a loop scalar."""
-    target[:4] += factor * source[:4]
+    """Between two addresses, as one vector operation. Numba's LLVM would leave so short a loop scalar.
+
+    It adds four doubles, or four pairs of singles.
+    """
+    lanes = 32 // target.itemsize
+    target[:lanes] += factor * source[:lanes]
 
 
 def prefetch(memory: Any, offset: int) -> None:
@@ -63,15 +67,19 @@ def _type_add_four(context: Any) -> Any:
     return lambda target, factor, source: types.none
 
 
-@lower_builtin(add_four, types.CPointer, types.float64, types.CPointer)
+@lower_builtin(add_four, types.CPointer, types.Float, types.CPointer)
 def _lower_add_four(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    four, (target, factor, source) = ir.VectorType(ir.DoubleType(), 4), arguments
+    (target, factor, source), kind = arguments, signature.args[0].dtype
+    factor, lanes = context.cast(builder, factor, signature.args[1], kind), 256 // kind.bitwidth
+    four = ir.VectorType(factor.type, lanes)
     target, source = (builder.bitcast(pointer, four.as_pointer()) for pointer in (target, source))
     factors = ir.Constant(four, ir.Undefined)
-    for lane in range(4):
+    for lane in range(lanes):
         factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
-    product = builder.fmul(factors, builder.load(source, align=8))
-    builder.store(builder.fadd(builder.load(target, align=8), product), target, align=8)
+    # Doubles must round as they do when interpreted. Singles are only ever compiled, so they may be fused.
+    flags = ("contract",) if kind == types.float32 else ()
+    product = builder.fmul(factors, builder.load(source, align=8), flags=flags)
+    builder.store(builder.fadd(builder.load(target, align=8), product, flags=flags), target, align=8)
     return context.get_dummy_value()
 
 

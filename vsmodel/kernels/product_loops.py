@@ -8,19 +8,14 @@ uintp: Any = None
 
 
 def sample(left: Any, right: Any, rows: Any, columns: Any, out: Any) -> None:
+    """The factors' rows are in fours, whose sums need not wait for each other."""
     for k in range(len(out)):
-        i, j, total = uintp(rows[k]), uintp(columns[k]), 0.0
-        for r in range(left.shape[1]):
-            total += left[i, r] * right[j, r]
-        out[k] = total
-
-
-def accumulate(out: Any, other: Any, rows: Any, columns: Any, entries: Any) -> None:
-    """Adds the sparse matrix of these triplets, times `other`."""
-    for k in range(len(entries)):
-        i, j, entry = uintp(rows[k]), uintp(columns[k]), entries[k]
-        for r in range(out.shape[1]):
-            out[i, r] += entry * other[j, r]
+        i, j, a, b, c, d = uintp(rows[k]), uintp(columns[k]), 0.0, 0.0, 0.0, 0.0
+        for four in range(left.shape[1] // 4):
+            r, s, t, u = uintp(4 * four), uintp(4 * four + 1), uintp(4 * four + 2), uintp(4 * four + 3)
+            a, b = a + left[i, r] * right[j, r], b + left[i, s] * right[j, s]
+            c, d = c + left[i, t] * right[j, t], d + left[i, u] * right[j, u]
+        out[k] = (a + b) + (c + d)
 
 
 def group(keys: Any, free: Any, order: Any) -> None:

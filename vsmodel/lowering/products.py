@@ -25,8 +25,9 @@ from vsmodel.arrays import (
 )
 from vsmodel.lowering.squares import as_square, unweighted
 from vsmodel.operators.algebra import Adjoint, Scale
-from vsmodel.operators.sampling import Entries, Mask, SparseRows
+from vsmodel.operators.sampling import Entries, Mask
 from vsmodel.operators.selection import Broadcast, Index, Total, Transpose
+from vsmodel.operators.sparse_rows import SparseRows
 
 # Data with a larger share of nonzero entries is quicker in dense products.
 DENSEST = 0.25

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from vsmodel.analysis.model import CheckedModel
-from vsmodel.arrays import Array, flat, rms
+from vsmodel.arrays import Array, flat, highest, magnitude, rms
 from vsmodel.errors import fault
 from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -98,16 +98,25 @@ def _is_fit(term: SmoothTerm) -> bool:
     return term.steps[-1].holds_squares or bool(term.outer and not term.affine)
 
 
+def _held_squares(problem: Problem, term: SmoothTerm, x: Array) -> tuple[float, float]:
+    """Of the product and of the data. Affine factors give them without a pass over the data."""
+    last, parts = term.steps[-1], problem.split(x)
+    if all(k in term.maps for k in last.operands):
+        return last.sizes([term.maps[k](parts) for k in last.operands])
+    return last.sizes(term.at(parts).inputs)
+
+
 def _matching_scale(problem: Problem, term: SmoothTerm, x: Array, noise: Array) -> float:
-    last, at_zero = term.steps[-1], term.at(problem.split(x))
-    data = math.sqrt(last.sizes(at_zero.inputs)[1]) if last.holds_squares else rms(at_zero.argument)
+    if term.steps[-1].holds_squares:
+        data, origin = math.sqrt(_held_squares(problem, term, x)[1]), None
+    else:
+        data = rms(origin := term.at(problem.split(x)).argument)
     target, scale = data or 1.0, 1.0
     for _ in range(8):
-        moved = term.at(problem.split(x + scale * noise))
-        if last.holds_squares:
-            change = math.sqrt(last.sizes(moved.inputs)[0])
+        if origin is None:
+            change = math.sqrt(_held_squares(problem, term, x + scale * noise)[0])
         else:
-            change = rms(moved.argument - at_zero.argument)
+            change = rms(term.at(problem.split(x + scale * noise)).argument - origin)
         if 0.7 * target < change < 1.1 * target:
             return scale
         scale *= math.sqrt(0.9 * target / change) if 0 < change < math.inf else 0.1
@@ -145,6 +154,8 @@ def _inside_domain(
 
 
 def _is_finite(problem: Problem, term: SmoothTerm, x: Array) -> bool:
+    if term.steps[-1].holds_squares and all(k in term.maps for k in term.steps[-1].operands):
+        return math.isfinite(highest(magnitude(term.weight)) * sum(_held_squares(problem, term, x)))
     trace = term.at(problem.split(x))
     slope = trace.slope if term.affine else problem.smooth_gradient(x, [term])[1]
     return math.isfinite(trace.value) and bool(np.isfinite(slope).all())

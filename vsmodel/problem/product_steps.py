@@ -11,8 +11,10 @@ import numpy as np
 from vsmodel.arrays import EPSILON, Array, Shape, Sparse, inner
 from vsmodel.operators.algebra import chain
 from vsmodel.operators.base import Operator, along_axis
-from vsmodel.operators.sampling import Entries, SparseRows, for_kernel
+from vsmodel.operators.sampling import Entries
 from vsmodel.operators.selection import Transpose
+from vsmodel.operators.sparse_rows import SparseRows
+from vsmodel.operators.thin import tall_inner, tall_times
 from vsmodel.problem.costs import READ
 from vsmodel.problem.tape_steps import ProductStep, SecondDerivative
 
@@ -24,7 +26,7 @@ class SampledStep(ProductStep):
     entries: Entries = field(kw_only=True)
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
-        left, right = for_kernel(inputs[0]), for_kernel(inputs[1].T)
+        left, right = inputs[0], inputs[1].T
         of_right = chain(Transpose(inputs[1].shape), _Sample(self.entries.transposed, left))
         return self.entries.sample(left, right), [_Sample(self.entries, right), of_right]
 
@@ -107,10 +109,6 @@ class MisfitStep(ProductStep):
 
     holds_squares = True
 
-    @cached_property
-    def _target_squares(self) -> float:
-        return float(np.sum(self.target.row_squares))
-
     @property
     def work(self) -> float:
         return READ * self.target.matrix.nnz * self.rank
@@ -118,14 +116,14 @@ class MisfitStep(ProductStep):
     @property
     def rounding(self) -> float:
         # The value is a difference of sums as large as the target's squares.
-        return 16 * EPSILON * self._target_squares
+        return 16 * EPSILON * self.target.squares
 
     def degree(self, degrees: Sequence[float]) -> float:
         return 2 * sum(degrees)
 
     def sizes(self, inputs: Sequence[Array]) -> tuple[float, float]:
         left, right = inputs
-        return inner(left.T @ left, right @ right.T), self._target_squares
+        return inner(tall_inner(left, left), tall_inner(right.T, right.T)), self.target.squares
 
     def linearise(self, inputs: Sequence[Array]) -> tuple[Array, list[Operator]]:
         left, right = inputs
@@ -148,21 +146,20 @@ class MisfitStep(ProductStep):
         left, right = inputs
 
         def across(own: Array, other: Array, target: SparseRows, move: Array) -> Array:
-            """Both factors have the shared axis first, and so has the other's `move`."""
-            coupling = other @ move.T
+            """Both factors have the shared axis last, and so has the other's `move`."""
+            coupling = gain * tall_inner(move, other)
             if not exact:
-                return gain * coupling @ own
-            image = (coupling + coupling.T) @ own
-            image -= target.times(move.T)
-            image *= gain
+                return tall_times(own, coupling)
+            image = tall_times(own, coupling + coupling.T)
+            image -= target.times(gain * move)
             return image
 
-        of_left, of_right = gain * right @ right.T, gain * left.T @ left
+        of_left, of_right = gain * tall_inner(right.T, right.T), gain * tall_inner(left, left)
         maps: dict[tuple[int, int], Callable[[Array], Array]] = {
-            (0, 0): lambda move: move @ of_left,
-            (1, 1): lambda move: of_right @ move,
-            (0, 1): lambda move: across(left.T, right, self.target, move).T,
-            (1, 0): lambda move: across(right, left.T, self.target.transposed, move.T),
+            (0, 0): lambda move: tall_times(move, of_left),
+            (1, 1): lambda move: tall_times(move.T, of_right).T,
+            (0, 1): lambda move: across(left, right.T, self.target, move.T),
+            (1, 0): lambda move: across(right.T, left, self.target.transposed, move).T,
         }
         return [
             SecondDerivative(*at, _Map(f, inputs[at[1]].shape, inputs[at[0]].shape)) for at, f in maps.items()
@@ -178,7 +175,8 @@ class _Side(Operator):
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
-        return (self.other @ self.other.T) @ self.own, self.target.remembered_times(self.other.T)
+        other = self.other.T
+        return tall_times(self.own.T, tall_inner(other, other)).T, self.target.remembered_times(other)
 
     @cached_property
     def squares(self) -> Array:

@@ -14,8 +14,9 @@ from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, Sum, chain
 from vsmodel.operators.base import Operator, along_axis
 from vsmodel.operators.cumulative import Cumulative
-from vsmodel.operators.sampling import Entries, SparseRows
+from vsmodel.operators.sampling import Entries
 from vsmodel.operators.selection import Total, Transpose
+from vsmodel.operators.sparse_rows import SparseRows
 
 # A sum of exponentials keeps all its digits down to this.
 SMALLEST_SUM = 1e-290

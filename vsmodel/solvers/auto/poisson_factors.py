@@ -16,12 +16,13 @@ from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.kernels import poisson_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem import costs
+from vsmodel.problem.factor_layout import Band, layouts_of
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import Step
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.factors.engine import ROUNDING
-from vsmodel.solvers.auto.factors.fit import Side, residual_of, sides_of
+from vsmodel.solvers.auto.factors.fit import residual_of
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps.momentum import Momentum
 
@@ -39,7 +40,7 @@ class Part(NamedTuple):
     """sum(weight * product), or with an offset sum(weight * log(product + offset))."""
 
     product: Step
-    sides: list[Side]
+    sides: list[Band]
     weight: Numbers
     offset: float | None
 
@@ -53,9 +54,12 @@ class Part(NamedTuple):
 
 def _part(term: SmoothTerm) -> Part | None:
     products = [k for k, step in enumerate(term.steps) if step.multiplies_matrices and not step.holds_squares]
-    if len(products) != 1 or not (found := sides_of(term, term.steps[products[0]])) or found[1] < 0:
+    if len(products) != 1 or not (found := layouts_of(term, term.steps[products[0]])) or found[1] < 0:
         return None
-    product, (sides, number) = term.steps[products[0]], found
+    product, (layouts, number) = term.steps[products[0]], found
+    if not all(layout.is_plain for layout in layouts):
+        return None
+    sides = [layout.bands[0] for layout in layouts]
     if product is term.steps[-1]:
         return Part(product, sides, number * term.weight, None) if lowest(term.weight) >= 0 else None
     if not (term.unit and term.unit.atom is BARRIER and highest(term.weight) <= 0):
@@ -79,11 +83,7 @@ def _parts(problem: Problem) -> tuple[Part, Part] | None:
     first, second = map(_part, sorted(others, key=lambda term: not term.outer))
     if not (first and second and first.offset is not None and second.offset is None):
         return None
-    return (
-        (first, second)
-        if first.sides == second.sides and first.sides[0].block != first.sides[1].block
-        else None
-    )
+    return (first, second) if first.sides == second.sides else None
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -96,8 +96,9 @@ class _Factor:
     def __init__(
         self, problem: Problem, parts: tuple[Part, Part], counts: Sparse, which: int, x: Array
     ) -> None:
-        (i, is_transposed), (logarithm, linear) = parts[0].sides[which], parts
-        self.block, self.is_flipped = problem.blocks[i], is_transposed != bool(which)
+        band, (logarithm, linear) = parts[0].sides[which], parts
+        i = band.block
+        self.block, self.is_flipped = problem.blocks[i], not band.is_transposed
         ridges = [term for term in problem.smooth if term.squared_distance]
         slope = problem.split(problem.smooth_gradient(np.zeros(problem.size), ridges)[1])[i]
         self.slope, self.ridge = self._held(slope), self._held(problem.least_curvatures[i])

@@ -50,7 +50,9 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     method = _Sweeps(problem, start)
     factor = 1.0 if run.warm or problem.composite else method.first_factor()
-    for _ in continuation.relax(factor, lambda f: method.restart(continuation.dilated(problem, f)), method.sweep):
+    for _ in continuation.relax(
+        factor, lambda f: method.restart(continuation.dilated(problem, f)), method.sweep
+    ):
         yield Iterate(method.x, [], check=False, settled=False)
     idle = 0
     while idle < MOST_IDLE_STEPS:

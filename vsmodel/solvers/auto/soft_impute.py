@@ -16,7 +16,8 @@ from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.partial_svd import Subspace, Triplets
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.base import Pick
-from vsmodel.operators.sampling import Entries, sparse_times
+from vsmodel.operators.sampling import Entries
+from vsmodel.operators.sparse_rows import SparseRows
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -99,10 +100,10 @@ class _SparsePlusLowRank:
         self.left, self.right = left, right
 
     def __matmul__(self, other: Array) -> Array:
-        return sparse_times(self.sparse, other) + self.left @ (self.right @ other)
+        return SparseRows(self.sparse).times(other) + self.left @ (self.right @ other)
 
     def __rmatmul__(self, other: Array) -> Array:
-        return sparse_times(self.transposed, other.T).T + (other @ self.left) @ self.right
+        return SparseRows(self.transposed).times(other.T).T + (other @ self.left) @ self.right
 
     def __array__(self, *_: object, **__: object) -> Array:
         return self.sparse + self.left @ self.right

@@ -7,7 +7,7 @@ the active constraints and zeros in place. Each is then followed, and only a rea
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +16,12 @@ from vsmodel.arrays import Array, inner, lowest, ratio
 from vsmodel.operators.systems import dividing_by
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.certificate import tolerances
+from vsmodel.solvers.certificate.lanczos import Pencil, lowest_direction
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.certificate.verdict import Finding
 from vsmodel.solvers.protocol import Iterate, Run
 from vsmodel.solvers.steps.hessian import NewtonSystem
 from vsmodel.solvers.steps.lagrangian import Lagrangian
-
-# The most entries of a Lanczos basis that is stored.
-LARGEST_BASIS = 5e5
 
 
 def is_convex_as_a_whole(problem: Problem) -> bool:
@@ -87,7 +85,7 @@ def probe(
 
 class _Walker:
     def __init__(self, problem: Problem, lagrangian: Lagrangian, certificate: Certificate, run: Run) -> None:
-        self.problem, self.lagrangian, x = problem, lagrangian, lagrangian.x
+        self.problem, self.lagrangian, self.run, x = problem, lagrangian, run, lagrangian.x
         self.saturates = any(term.saturates for term in problem.smooth) and not problem.has_convex_loss
         # Entries at zero get the size that the scales give them.
         self.sizes = np.where(
@@ -120,14 +118,20 @@ class _Walker:
         is_definite = system.is_exact and system.factor(shift) is not None
         if is_definite and system.factor(0 * shift):
             return [], True
-        convex = NewtonSystem(lagrangian, convexify=True, factored=system.is_factored, release_idle=True)
+        convex = NewtonSystem(
+            lagrangian, convexify=True, factored=system.is_factored, release_idle=True, twin=system
+        )
         # A concave loss leaves no curvature to precondition with.
         shift = shift + (
             0.0 if self.problem.has_convex_loss else tolerances.CLEAR_DESCENT * lagrangian.metric
         )
-        precondition = convex.factor(shift) or dividing_by(shift)
+        if scaled := system.scaled_misfit(convex, shift):
+            with closing(scaled):
+                pencil = Pencil(scaled.product, None, scaled.packed, scaled.direction, scaled.error)
+                return lowest_direction(pencil, shift.size, self.run.expired), is_definite
+        pencil = Pencil.preconditioned(system.product, convex.factor(shift) or dividing_by(shift))
         del convex
-        return _lowest_direction(system.product, precondition, shift.size), is_definite
+        return lowest_direction(pencil, shift.size, self.run.expired), is_definite
 
     def follow(self, x: Array, direction: Array) -> tuple[Iterate | None, int]:
         """A lower point, and in how many of the two senses the objective stays level all the way."""
@@ -165,52 +169,3 @@ class _Walker:
         lower = next(filter(None, found), None)
         lagrangian.move_to(x)
         return lower
-
-
-def _lowest_direction(
-    product: Callable[[Array], Array], precondition: Callable[[Array], Array], size: int
-) -> list[Array]:
-    """The lowest Ritz vector, if it is flat or bends down.
-
-    A large basis is not stored, so Lanczos runs twice, which only a direction that bends down is worth.
-    """
-    diagonal, beside, basis = [], [], []
-    for vector, own, coupling in _lanczos(product, precondition, size):
-        basis += [vector] if size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS else []
-        diagonal.append(own)
-        beside.append(coupling)
-    if not diagonal:
-        return []
-    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
-    if values[0] > (tolerances.NEGLIGIBLE * abs(values[-1]) if basis else 0.0):
-        return []
-    direction = np.zeros(size)
-    again = basis or (vector for vector, _, _ in _lanczos(product, precondition, size))
-    for weight, vector in zip(vectors[:, 0], again, strict=False):
-        direction += weight * vector
-    return [direction]
-
-
-def _lanczos(
-    product: Callable[[Array], Array], precondition: Callable[[Array], Array], size: int
-) -> Iterator[tuple[Array, float, float]]:
-    """Each basis vector, with its entry on the tridiagonal matrix's diagonal and the one beside that."""
-    # A product removes the units, so that the start is even in the preconditioner's own measure.
-    residual, previous = np.random.default_rng(0).standard_normal(size), np.zeros(size)
-    residual /= np.sqrt(np.abs(precondition(residual) / residual)) + tolerances.TINY
-    vector = precondition(residual)
-    coupling = math.sqrt(max(inner(residual, vector), 0.0))
-    for _ in range(min(tolerances.LANCZOS_STEPS, size)):
-        if not 0 < coupling < math.inf:
-            return
-        residual, vector = residual / coupling, vector / coupling
-        image = product(vector)
-        own = inner(vector, image)
-        previous, residual = residual, image - own * residual - coupling * previous
-        basis, vector = vector, precondition(residual)
-        coupling = math.sqrt(max(inner(residual, vector), 0.0))
-        if not math.isfinite(own + coupling):
-            return
-        yield basis, own, coupling
-        if coupling <= tolerances.VANISHING**2 * abs(own):
-            return

@@ -11,7 +11,9 @@ class Checks:
     Failing that, it is due at step `first`, and then whenever the steps have grown by the factor `growth`.
     """
 
-    def __init__(self, tol: float, aim: float, first: int, growth: float, error_per_move: float = 1.0) -> None:
+    def __init__(
+        self, tol: float, aim: float, first: int, growth: float, error_per_move: float = 1.0
+    ) -> None:
         """`error_per_move` is a guess, which serves until a certificate has measured it."""
         self.tol, self.aim, self.growth = tol, aim, growth
         self.goal, self.latest = tol / error_per_move, float(first)

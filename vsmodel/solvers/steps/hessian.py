@@ -17,6 +17,7 @@ from vsmodel.operators.algebra import matrix_sum
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, dividing_by, sparse_cholesky
 from vsmodel.problem import costs
+from vsmodel.problem.misfit_hessian import MisfitHessian, misfit_layouts
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
@@ -37,8 +38,12 @@ class NewtonSystem:
         convexify: bool,
         factored: bool | None = None,
         release_idle: bool = False,
+        twin: NewtonSystem | None = None,
     ) -> None:
-        """With `release_idle`, a bound or a kink that holds nothing back counts as inactive."""
+        """With `release_idle`, a bound or a kink that holds nothing back counts as inactive.
+
+        A `twin` differs only in `convexify`, and lends the Hessians of its convex envelopes.
+        """
         self.problem = problem = lagrangian.problem
         self.convexify = convexify and not problem.is_convex
         # A convex term's exact Hessian is safe, and Gauss-Newton would drop part of it.
@@ -54,10 +59,9 @@ class NewtonSystem:
             for t, positive in traces
             if t.term.affine
         ]
-        pairs = zip(lagrangian.envelopes, lagrangian.arguments, strict=True)
-        self.pieces += [
-            (envelope.affine, envelope.hessian(z, convexify, release_idle)) for envelope, z in pairs
-        ]
+        for envelope, z in zip(lagrangian.envelopes, lagrangian.arguments, strict=True):
+            lent = twin.pieces[len(self.pieces)] if twin and not envelope.function.rho else None
+            self.pieces.append(lent or (envelope.affine, envelope.hessian(z, convexify, release_idle)))
         self.is_factored = problem.affords(costs.AFFORDABLE) if factored is None else factored
         self.is_dense = (
             self.is_factored and problem.measured_factorisation.dense <= problem.measured_factorisation.sparse
@@ -89,6 +93,24 @@ class NewtonSystem:
         for trace, gauss_newton in self.nonlinear:
             out += self.problem.hessian_times(trace, direction, gauss_newton)
         return out
+
+    def scaled_misfit(self, other: NewtonSystem, shift: Array) -> MisfitHessian | None:
+        """Divided on both sides by the root of the other's diagonal plus `shift`.
+
+        None unless it is the exact Hessian of one sparse factorisation and of entrywise terms.
+        """
+        problem, diagonal = self.problem, np.zeros(self.problem.size)
+        if self.is_factored or len(self.nonlinear) != 1 or self.nonlinear[0][1]:
+            return None
+        trace = self.nonlinear[0][0]
+        if not (layouts := misfit_layouts(problem, trace)):
+            return None
+        for affine, hessian in self.pieces:
+            only = affine.only_part()
+            if not only or only[1].diagonal is None or hessian.vectors is not None or hessian.product:
+                return None
+            problem.split(diagonal)[only[0]] += only[1].diagonal ** 2 * hessian.diagonal.reshape(affine.shape)
+        return MisfitHessian(problem, trace, *layouts, diagonal, 1 / np.sqrt(other.diagonal + shift))
 
     @cached_property
     def diagonal(self) -> Array:

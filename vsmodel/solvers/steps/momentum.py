@@ -11,13 +11,17 @@ ROUNDING = 1e-12
 
 
 class Momentum:
-    def __init__(self, rounding: float = ROUNDING) -> None:
-        self.rounding = rounding
+    def __init__(self, rounding: float = ROUNDING, quick: float = 0.0) -> None:
+        """A step that gains less than the share `quick` of the last one's gain is followed by a plain one.
+
+        Momentum only slows a method that converges so fast.
+        """
+        self.rounding, self.quick = rounding, quick
         self.restart()
 
     def restart(self) -> None:
         # The steps since the last restart, and the objective after the last of them, where it is watched.
-        self.streak, self.value = 0, math.inf
+        self.streak, self.value, self.gain = 0, math.inf, math.nan
 
     @property
     def weight(self) -> float:
@@ -32,6 +36,8 @@ class Momentum:
         if self.streak and not value <= self.value + self.rounding * abs(self.value):
             self.restart()
             return False
-        self.streak = 0 if overshoot > 0 else self.streak + 1
+        gain = self.value - value if self.value < math.inf else math.nan
+        is_quick = 0 < gain < self.quick * self.gain
+        self.streak, self.gain = 0 if overshoot > 0 or is_quick else self.streak + 1, gain
         self.value = value if value > -math.inf else math.inf
         return True

@@ -6,15 +6,26 @@ Gram products.
 from __future__ import annotations
 
 import math
+from contextlib import closing
 
-from vsmodel.arrays import EPSILON, norm, varies, weighted_squares
+from vsmodel.arrays import EPSILON, Array, inner, varies, weighted_squares
+from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.factors.balance import Balance
 from vsmodel.solvers.auto.factors.fit import Fit, find_fit
-from vsmodel.solvers.auto.factors.parts import Bias, DenseFactor, Factor, SampledFactor, SparseFactor
+from vsmodel.solvers.auto.factors.parts import Bias, penalty_of
 from vsmodel.solvers.auto.factors.shifts import find_shifts
+from vsmodel.solvers.auto.factors.sweeps import (
+    DenseFactor,
+    Factor,
+    SampledFactor,
+    SparseFactor,
+    WeightedFactor,
+)
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
+from vsmodel.solvers.steps.checks import Checks
 from vsmodel.solvers.steps.momentum import Momentum
 
 # With dense weights each column has a Gram matrix of its own, and all of them may hold so many entries.
@@ -23,23 +34,26 @@ USUAL_SWEEPS = 500
 # The value that is watched lacks its constant, and so is far larger than the objective. Were it allowed the
 # usual rounding, momentum would keep the factors wandering.
 ROUNDING = 16 * EPSILON
-# A certificate costs several sweeps, so none is made in the first so many while the factor moves by more than
-# `tol` of itself.
-UNCHECKED_SWEEPS = 300
+# For `Checks`: a certificate costs several sweeps, and finds an error of several times the move.
+AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE = 0.7, 300, 1.5, 30.0
+# For `Momentum`: well separated components converge faster than this without any.
+QUICK = 0.25
 
 
 def _kind(fit: Fit) -> type[Factor]:
-    return SparseFactor if fit.product.target else SampledFactor if fit.product.entries else DenseFactor
+    if fit.product.target or fit.product.entries:
+        return SparseFactor if fit.product.target else SampledFactor
+    return WeightedFactor if varies(fit.weights) else DenseFactor
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if problem.composite or len(problem.blocks) < 2 or not all(f.entrywise for f in problem.functions):
         return None
-    fit = find_fit(problem)
-    if fit is None:
+    fit = problem.remembered(find_fit)
+    if fit is None or not all(penalty_of(problem, layout) for layout in fit.layouts):
         return None
     rank, shape = fit.term.steps[fit.product.operands[0]].shape[1], fit.product.shape
-    if _kind(fit) is not DenseFactor:
+    if fit.product.target or fit.product.entries:
         return Cost(costs.gradient_work(problem), USUAL_SWEEPS)
     if varies(fit.weights) and max(shape) * rank**2 > LARGEST_WEIGHTED_GRAMS:
         return None
@@ -54,7 +68,7 @@ def _update_biases(fit: Fit, biases: list[Bias], factors: list[Factor], momentum
     target = residual.copy()
     residual += fit.offset
     for bias in biases:
-        residual += bias.operator.apply(bias.ahead)
+        residual += bias.effect(bias.ahead)
     for bias in biases:
         bias.update(residual, momentum)
     target -= residual
@@ -64,30 +78,44 @@ def _update_biases(fit: Fit, biases: list[Bias], factors: list[Factor], momentum
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    fit = find_fit(problem)
+    with closing(Crew(available_cores())) as crew:
+        yield from _sweeps(problem, start.x.copy(), run, crew)
+
+
+def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
+    fit = problem.remembered(find_fit)
     assert fit is not None
-    factors = [_kind(fit)(problem, fit, side, start.x, run) for side in (0, 1)]
+    factors = [_kind(fit)(problem, fit, side, x, run, crew) for side in (0, 1)]
     long, short = sorted(factors, key=lambda factor: -factor.value.size)
-    biases = sorted((Bias(problem, fit, i, start.x) for i in fit.biases), key=lambda bias: bias.value.size)
-    parts, count, momentum, x = [*biases, long, short], 0, Momentum(ROUNDING), start.x.copy()
-    shifts = list(find_shifts(fit, factors, biases)) if biases else []
+    biases = [Bias(problem, i, operator, fit.weights, x) for i, operator in fit.biases.items()]
+    biases.sort(key=lambda bias: bias.value.size)
+    parts, count, momentum = [*biases, long, short], 0, Momentum(ROUNDING, QUICK)
+    shifts, balance = list(find_shifts(fit, factors, biases)) if biases else [], Balance(*factors)
+    checks = Checks(run.tol, AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE)
+    value = 0.0
     while True:
         for shift in shifts:
             shift.make()
+        if balance.is_needed:
+            balance.make(abs(value))
         before = [part.value for part in parts]
-        value = _update_biases(fit, biases, factors, momentum.weight) if biases else 0.0
-        long.update(short.ahead, momentum.weight)
-        short.update(long.ahead, momentum.weight)
+        # Each factor passes its lead on to the other, so with more than half, slow modes would grow.
+        weight = momentum.weight / 2
+        value = _update_biases(fit, biases, factors, weight) if biases else 0.0
+        long.update(short.ahead, weight)
+        short.update(long.ahead, weight)
         value += short.loss() + long.own_terms(long.ahead) + short.own_terms(short.value)
         if not momentum.advance(sum(part.overshoot for part in parts), value) and not run.expired():
             for part, earlier in zip(parts, before, strict=True):
                 part.rest_at(earlier)
             continue
         for part in parts:
-            part.write(part.ahead if part is long else part.value, x)
-        count, move = count + 1, short.value - before[-1]
-        moving = count < UNCHECKED_SWEEPS and norm(move) > run.tol * norm(short.value)
-        yield Iterate(x, [], check=False if moving else None)
+            part.write(part.ahead if part is long else part.value, problem.split(x))
+        count, move = count + 1, math.sqrt(short.squared_move / (inner(short.value, short.value) or 1.0))
+        is_due = checks.is_due(move, count)
+        certificate = yield Iterate(x, [], check=is_due)
+        if is_due and certificate:
+            checks.record(move, count, certificate.error)
 
 
 FACTOR_SWEEPS = Engine(

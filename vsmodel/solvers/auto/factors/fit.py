@@ -9,15 +9,10 @@ import numpy as np
 from vsmodel.arrays import Numbers, collapse, is_number, lowest, varies
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator, Pick
-from vsmodel.operators.selection import Transpose
+from vsmodel.problem.factor_layout import Layout, layouts_of
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import Step
-
-
-class Side(NamedTuple):
-    block: int
-    is_transposed: bool
 
 
 class Fit(NamedTuple):
@@ -28,7 +23,7 @@ class Fit(NamedTuple):
 
     term: SmoothTerm
     product: Step
-    sides: list[Side]
+    layouts: list[Layout]
     weights: Numbers
     offset: Numbers
     biases: dict[int, Operator]
@@ -39,22 +34,8 @@ def find_fit(problem: Problem) -> Fit | None:
     """None unless the other smooth terms are ridges, and every unknown is part of it."""
     others = [term for term in problem.smooth if not (term.is_entrywise and term.squared_distance)]
     fit = _as_fit(others[0]) if len(others) == 1 else None
-    blocks = [*(side.block for side in fit.sides), *fit.biases] if fit else []
+    blocks = [*(band.block for layout in fit.layouts for band in layout.bands), *fit.biases] if fit else []
     return fit if sorted(blocks) == list(range(len(problem.blocks))) else None
-
-
-def sides_of(term: SmoothTerm, product: Step) -> tuple[list[Side], float] | None:
-    """With the number that multiplies the product, if each factor is an unknown or its transpose."""
-    sides: list[Side] = []
-    number = 1.0
-    for affine in map(term.maps.get, product.operands):
-        if not (affine and affine.only_part() and is_number(affine.offset, 0)):
-            return None
-        ((i, (own, operator)),) = affine.factored.items()
-        if not (own and (isinstance(operator, Transpose) or is_number(operator.diagonal, 1))):
-            return None
-        sides, number = [*sides, Side(i, isinstance(operator, Transpose))], number * own
-    return sides, number
 
 
 def _as_fit(term: SmoothTerm) -> Fit | None:
@@ -62,11 +43,11 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     if len(products) != 1 or lowest(term.weight) < 0:
         return None
     product = term.steps[products[0]]
-    sides, number = sides_of(term, product) or ([], 0.0)
-    if not sides:
+    layouts, number = layouts_of(term, product) or ([], 0.0)
+    if not layouts:
         return None
     if product.holds_squares:
-        return Fit(term, product, sides, 2 * term.weight * number**2, 0.0, {}, number)
+        return Fit(term, product, layouts, 2 * term.weight * number**2, 0.0, {}, number)
     found = residual_of(term, products[0]) if term.is_square else None
     if found is None:
         return None
@@ -81,7 +62,7 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     if not all(len(op.picks(Pick.every_entry(op.in_shape)) or ()) == 1 for op in scaled.values()):
         return None
     offset = offset if is_number(inverse, 1) else offset * inverse
-    return Fit(term, product, sides, collapse(2 * term.weight * gain**2), offset, scaled, 1.0)
+    return Fit(term, product, layouts, collapse(2 * term.weight * gain**2), offset, scaled, 1.0)
 
 
 def residual_of(

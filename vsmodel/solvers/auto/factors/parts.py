@@ -1,212 +1,116 @@
-"""The unknowns that are updated in turn: a factor against the other one, and a bias against the residual."""
+"""What the unknowns that are updated in turn have in common, and the simplest of them, a bias."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, inner, is_number, spread, varies
-from vsmodel.atoms.separable import Separable
-from vsmodel.kernels import factor_loops
-from vsmodel.kernels.cache import kernel
-from vsmodel.kernels.threads import share
-from vsmodel.operators.sampling import PRODUCTS_PER_THREAD, for_kernel, spans
+from vsmodel.arrays import (
+    Array,
+    Numbers,
+    collapse,
+    inner,
+    is_number,
+    spread,
+    varies,
+    weighted_squares,
+    weighted_sum,
+)
+from vsmodel.atoms.separable import Separable, box, concatenate
+from vsmodel.operators.base import Operator
+from vsmodel.problem.factor_layout import Band, Layout
 from vsmodel.problem.problem import Problem
-from vsmodel.solvers.auto.factors.fit import Fit
-from vsmodel.solvers.protocol import Run
 
-# The products cost far more than a sweep when each column meets this many times the rank in entries, so they
-# serve one more sweep for each such length, up to so many.
-LENGTH_PER_SWEEP, MOST_SWEEPS = 10, 6
-# A sampled column's Gram matrix costs a sweep for every few entries.
-SAMPLED_SWEEPS = 4
+
+def penalty_of(problem: Problem, layout: Layout) -> Separable | None:
+    """The direct terms as one function of the factor, which pins its constants. None if atoms differ."""
+    functions, ends = [], [0]
+    for band in [*layout.bands, None]:
+        if (first := band.rows.start if band else layout.shape[0]) > ends[-1]:
+            constants = spread(layout.constants, layout.shape)[ends[-1] : first]
+            functions, ends = [*functions, box(constants, constants)], [*ends, first]
+        if band:
+            own = (problem.blocks[band.block].entrywise or Separable()).rearranged(band.laid)
+            functions, ends = [*functions, _magnified(own, band.gain)], [*ends, band.rows.stop]
+    joined = concatenate(functions, [(count, layout.shape[1]) for count in np.diff(ends)])
+    return joined and joined.rearranged(lambda values: values.reshape(layout.shape))
+
+
+def _magnified(function: Separable, gain: Numbers) -> Separable:
+    """As a function of gain * x."""
+    if is_number(gain, 1):
+        return function
+    ends = function.lower * gain, function.upper * gain
+    scale = function.scale if function.is_constraint else function.scale / gain
+    return replace(
+        function, scale=scale, lower=collapse(np.minimum(*ends)), upper=collapse(np.maximum(*ends))
+    )
 
 
 class Part:
-    """One unknown. Its next update starts from `ahead`, which is where momentum has carried `value`."""
+    """Its next update starts from `ahead`, which is where momentum has carried `value`."""
 
-    def __init__(self, problem: Problem, fit: Fit, i: int, x: Array, flipped: bool = False) -> None:
-        self.block, self.flipped = problem.blocks[i], flipped
-        self.value = self._stored(x[self.block.place].reshape(self.block.shape))
-        self.ahead, self.overshoot = self.value.copy(), 0.0
-        extras = [term for term in problem.smooth if term is not fit.term and i in term.blocks]
-        self.ridge = self._stored(problem.least_curvatures[i])
-        self.linear_target = self._stored(
-            -problem.split(problem.smooth_gradient(np.zeros(problem.size), extras)[1])[i]
-        )
-        self.penalty = (self.block.entrywise or Separable()).rearranged(self._stored)
-        self.is_plain = not (self.ridge.any() or self.linear_target.any())
+    def __init__(self, problem: Problem, layout: Layout, x: Array) -> None:
+        self.problem, self.layout = problem, layout
+        self.value = self.ahead = layout.laid(problem.split(x), rest=layout.constants)
+        self.ridge: Numbers = 0.0
+        self.linear_target: Numbers = 0.0
+        ridges = [term for term in problem.smooth if term.is_entrywise and term.squared_distance]
+        if ridges or problem.linear is not None:
+            slopes = problem.split(-problem.smooth_gradient(np.zeros(problem.size), ridges)[1])
+            self.ridge = collapse(layout.laid(problem.least_curvatures, -2))
+            self.linear_target = collapse(layout.laid(slopes, -1))
+        penalty = penalty_of(problem, layout)
+        assert penalty is not None
+        self.penalty, self.overshoot = penalty, 0.0
 
-    def _stored(self, values: Numbers) -> Array:
-        full = spread(values, self.block.shape)
-        return np.array(full.T if self.flipped else full, float, order="C")
-
-    def write(self, value: Array, x: Array) -> None:
-        x[self.block.place].reshape(self.block.shape)[...] = value.T if self.flipped else value
+    def write(self, value: Array, blocks: Sequence[Array]) -> None:
+        self.layout.write(value, blocks)
+        for band in self.layout.bands:
+            # Undoing the gain may round an entry past its bound.
+            if not is_number(band.gain, 1) and (own := self.problem.blocks[band.block].entrywise):
+                np.clip(blocks[band.block], own.lower, own.upper, out=blocks[band.block])
 
     def _advance(self, new: Array, momentum: float, curvature: float) -> None:
-        pushed_back, self.ahead = self.ahead - new, np.asarray(new - self.value)
-        self.overshoot = inner(pushed_back, self.ahead) * curvature
-        self.ahead *= momentum
-        self.ahead += new
-        if self.penalty.bounded:
-            np.clip(self.ahead, self.penalty.lower, self.penalty.upper, out=self.ahead)
-        self.value = new
+        move = new - self.value
+        self.overshoot, self.squared_move = inner(self.ahead - new, move) * curvature, inner(move, move)
+        self.value = self.ahead = new
+        if momentum:
+            move *= momentum
+            move += new
+            self.ahead = (
+                move.clip(self.penalty.lower, self.penalty.upper, move) if self.penalty.bounded else move
+            )
 
     def rest_at(self, value: Array) -> None:
         self.value = self.ahead = value
 
     def own_terms(self, at: Array) -> float:
-        return self.penalty.value(at) + (
-            0.0 if self.is_plain else inner(self.ridge * at / 2 - self.linear_target, at)
-        )
+        ridge = 0.0 if is_number(self.ridge, 0) else weighted_squares(self.ridge, at) / 2
+        linear = 0.0 if is_number(self.linear_target, 0) else weighted_sum(self.linear_target, at)
+        return self.penalty.value(at) + ridge - linear
 
 
 class Bias(Part):
-    def __init__(self, problem: Problem, fit: Fit, i: int, x: Array) -> None:
-        super().__init__(problem, fit, i, x)
-        self.operator, self.weights = fit.biases[i], fit.weights
-        self.curvature = self.operator.squared_adjoint(spread(fit.weights, self.operator.out_shape))
+    """An unknown that adds one of its entries to each residual. It is held as one row."""
+
+    def __init__(self, problem: Problem, i: int, operator: Operator, weights: Numbers, x: Array) -> None:
+        block = problem.blocks[i]
+        super().__init__(problem, Layout((1, block.size), [Band(i, block.shape, slice(0, 1))]), x)
+        self.operator, self.weights = operator, weights
+        squares = operator.squared_adjoint(spread(weights, operator.out_shape))
+        self.curvature = spread(squares, block.shape).reshape(1, -1)
+
+    def effect(self, values: Array) -> Array:
+        return self.operator.apply(values.reshape(self.operator.in_shape))
 
     def update(self, residual: Array, momentum: float) -> None:
         """The residual comes with this bias at `ahead`, and is left with it at its new `value`."""
-        before, weights = self.ahead, self.weights
-        slope = (
-            self.operator.adjoint(weights * residual)
-            if varies(weights)
-            else weights * self.operator.adjoint(residual)
-        )
+        before, weights, adjoint = self.ahead, self.weights, self.operator.adjoint
+        slope = np.ravel(adjoint(weights * residual) if varies(weights) else weights * adjoint(residual))
         step = 1 / (self.curvature + self.ridge + 1e-150)
         new = self.penalty.prox(before - step * (slope + self.ridge * before - self.linear_target), step)
-        self._advance(np.asarray(new), momentum, float(np.mean(self.curvature)))
-        residual += self.operator.apply(self.value - before)
-
-
-class Factor(Part):
-    """One side, stored with the shared axis first. Each kind of data has its own subclass."""
-
-    def __init__(self, problem: Problem, fit: Fit, side: int, x: Array, run: Run) -> None:
-        i, is_transposed = fit.sides[side]
-        super().__init__(problem, fit, i, x, flipped=is_transposed == (side == 1))
-        self.side, self.fit, self.run = side, fit, run
-        self.numbers = self.penalty.kernel_numbers(self.value.shape)
-        self.kernel = kernel(factor_loops, prox=self.penalty.prox_code(plain=True))
-        self.scratch = np.zeros(max(self.value.shape))
-        self._prepare()
-        self.aim_at(-fit.offset)
-
-    def _prepare(self) -> None:
-        """Lays the weights out for this side."""
-
-    def aim_at(self, target: Numbers) -> None:
-        """Sets what the product should be."""
-
-    def update(self, other: Array, momentum: float) -> None:
-        """Sweeps against the other factor."""
-        new, (gram, target) = self.ahead.copy(), self._normal_equations(other)
-        if not self.is_plain:
-            target += self.linear_target
-        sweeps = int(min(1 + self._length(other) / (LENGTH_PER_SWEEP * len(new)), MOST_SWEEPS))
-        name = "shared_gram_sweeps" if gram.ndim == 2 else "own_gram_sweeps"
-        self.kernel.run(
-            name, sweeps * new.size * 2, new, gram, target, self.ridge, self.numbers, self.scratch, sweeps
-        )
-        self._advance(new, momentum, float(np.mean(np.einsum("...aa->...a", gram))))
-        self.products = gram, target
-
-    def _normal_equations(self, other: Array) -> tuple[Array, Array]:
-        """One Gram matrix for all columns or one for each, and the right-hand sides."""
-        raise NotImplementedError
-
-    def _length(self, other: Array) -> float:
-        """How many entries of the data each column meets."""
-        return other.shape[1]
-
-    def loss(self) -> float:
-        """At the last update, less its constant."""
-        value, (gram, target) = self.value, self.products
-        bend = (
-            inner(gram, value @ value.T)
-            if gram.ndim == 2
-            else float(np.einsum("jab,aj,bj->", gram, value, value))
-        )
-        return bend / 2 - inner(target, value) + inner(self.linear_target, value)
-
-
-class DenseFactor(Factor):
-    def _prepare(self) -> None:
-        weights = self.fit.weights
-        self.weights = self._oriented(weights) if varies(weights) else weights
-
-    def _oriented(self, values: Numbers) -> Array:
-        full = spread(values, self.fit.product.shape)
-        return full if self.side else full.T
-
-    def aim_at(self, target: Numbers) -> None:
-        own = self._oriented(target)
-        self.target = np.ascontiguousarray(own * self.weights if varies(self.weights) else own)
-
-    def _normal_equations(self, other: Array) -> tuple[Array, Array]:
-        if not varies(self.weights):
-            scaled = other if self.weights == 1 else self.weights * other
-            return scaled @ other.T, scaled @ self.target
-        rank, width = self.value.shape
-        grams = self.weights.T @ (other[:, None] * other).reshape(rank**2, -1).T
-        return grams.reshape(width, rank, rank), other @ self.target
-
-
-class SparseFactor(Factor):
-    """Against a sparse matrix whose zeros count too."""
-
-    def _prepare(self) -> None:
-        target = self.fit.product.target
-        assert target is not None
-        self.target = target.transposed if self.side else target
-
-    def _normal_equations(self, other: Array) -> tuple[Array, Array]:
-        scaled = other if is_number(self.fit.weights, 1) else self.fit.weights * other
-        return scaled @ other.T, self.target.times(
-            (scaled if self.fit.gain == 1 else scaled / self.fit.gain).T
-        )
-
-    def _length(self, other: Array) -> float:
-        # A sparse product takes several times as long for each entry.
-        return LENGTH_PER_SWEEP * self.target.matrix.nnz / self.value.shape[1]
-
-
-class SampledFactor(Factor):
-    """Against some entries only."""
-
-    def _prepare(self) -> None:
-        entries = self.fit.product.entries
-        assert entries is not None
-        own, weights = entries.transposed if self.side else entries, self.fit.weights
-        self.pointers, self.order = own.by_row()
-        self.partners = own.along[1][self.order]
-        self.weights = flat(weights, self.order.shape)[self.order] if varies(weights) else float(weights)
-        self.figures = np.zeros((2, self.value.shape[1]))
-
-    def aim_at(self, target: Numbers) -> None:
-        self.target = flat(target, self.order.shape)[self.order]
-        if not self.fit.biases:
-            # It is never aimed again.
-            del self.order
-
-    def update(self, other: Array, momentum: float) -> None:
-        new, rows, rank = self.ahead.copy(), for_kernel(other.T), len(other)
-        data = self.pointers, self.partners, self.weights, self.target
-        own, work = (self.linear_target, self.ridge, self.numbers), self.partners.size * rank**2
-
-        def sweep(start: int, first: int, last: int) -> None:
-            arguments = new, rows, data, own, np.zeros((rank + 2, rank)), self.figures, SAMPLED_SWEEPS
-            self.kernel.run("sampled_sweeps", work, *arguments, start + first, start + last)
-
-        threads = int(work / PRODUCTS_PER_THREAD) if self.kernel.is_ready("sampled_sweeps") else 1
-        for start, end in spans(self.pointers, rank**2):
-            if not self.run.expired():
-                share(partial(sweep, start), end - start, threads)
-        self._advance(new, momentum, float(np.mean(self.figures[1])))
-
-    def loss(self) -> float:
-        return float(np.sum(self.figures[0]))
+        self._advance(new, momentum, float(np.mean(self.curvature)))
+        residual += self.effect(self.value - before)

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, flat, spread
 from vsmodel.operators.base import Pick
 from vsmodel.solvers.auto.factors.fit import Fit
-from vsmodel.solvers.auto.factors.parts import Bias, Factor, Part
+from vsmodel.solvers.auto.factors.parts import Bias, Part
+from vsmodel.solvers.auto.factors.sweeps import Factor
 
 
 class Shift(NamedTuple):
@@ -34,8 +35,10 @@ class Shift(NamedTuple):
         bias, takers = self.bias, self._takers(self.own.ahead)
         effects = np.vstack([effect for _, effect in takers])
         slopes = np.concatenate([_ridge_slope(p).reshape(len(e), -1).sum(axis=1) for p, e in takers])
-        bends = np.concatenate([p.ridge.reshape(len(e), -1).sum(axis=1) for p, e in takers])
-        hessian = np.diag(bends) + (effects * np.ravel(bias.ridge)) @ effects.T
+        bends = np.concatenate(
+            [spread(p.ridge, p.value.shape).reshape(len(e), -1).sum(axis=1) for p, e in takers]
+        )
+        hessian = np.diag(bends) + (effects * flat(bias.ridge, bias.value.shape)) @ effects.T
         if not np.isfinite(hessian).all():
             return
         amounts = np.linalg.lstsq(hessian, effects @ np.ravel(_ridge_slope(bias)) - slopes, rcond=None)[0]
@@ -45,24 +48,28 @@ class Shift(NamedTuple):
         for (part, effect), first in zip(takers, (0, len(takers[0][1])), strict=False):
             own = amounts[first : first + len(effect)]
             move = own[:, None] if part is self.other else own[0]
-            part.value, part.ahead = np.asarray(part.value + move), np.asarray(part.ahead + move)
+            part.value, part.ahead = part.value + move, part.ahead + move
 
 
 def _ridge_slope(part: Part) -> Array:
-    return np.asarray(part.ridge * part.ahead - part.linear_target)
+    return part.ridge * part.ahead - part.linear_target
+
+
+def _is_free(part: Part) -> bool:
+    return bool(np.all(part.penalty.is_free))
 
 
 def find_shifts(fit: Fit, factors: Sequence[Factor], biases: Sequence[Bias]) -> Iterator[Shift]:
     """Among the unknowns that have no penalty but a ridge."""
     picks = {}
-    for bias in (bias for bias in biases if not bias.block.direct):
+    for bias in (bias for bias in biases if _is_free(bias)):
         found = bias.operator.picks(Pick.every_entry(bias.operator.in_shape))
         if found and np.all(found[0].gain == 1):
             picks[bias] = found[0].positions
     mean = next((bias for bias in picks if bias.value.size == 1), None)
     entries = fit.product.entries
     for side, along in enumerate(entries.along if entries else np.indices(fit.product.shape, sparse=True)):
-        own, other = factors[side], None if factors[1 - side].block.direct else factors[1 - side]
+        own, other = factors[side], factors[1 - side] if _is_free(factors[1 - side]) else None
         for bias, positions in picks.items():
             is_aligned = 1 < bias.value.size == own.value.shape[1] and np.all(positions == along)
             if is_aligned and (other or mean):

@@ -1,0 +1,220 @@
+"""A factor's update against the other one, for each kind of data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from vsmodel.arrays import Array, Numbers, flat, inner, is_number, spread, varies
+from vsmodel.kernels import factor_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.kernels.threads import Crew
+from vsmodel.operators.sampling import for_kernel
+from vsmodel.operators.sparse_rows import spans
+from vsmodel.operators.thin import padded_zeros, tall_inner
+from vsmodel.problem.problem import Problem
+from vsmodel.solvers.auto.factors.fit import Fit
+from vsmodel.solvers.auto.factors.parts import Part
+from vsmodel.solvers.protocol import Run
+
+# The products cost far more than a sweep when each column meets this many times the rank in entries, so they
+# serve one more sweep for each such length, up to so many.
+LENGTH_PER_SWEEP, MOST_SWEEPS = 10, 6
+# They end sooner once the squared change is this share of the first one's (Gillis and Glineur, 2012).
+SETTLED = 1e-3
+# A sampled column's Gram matrix costs a sweep for every few entries.
+SAMPLED_SWEEPS = 4
+# So many columns are swept together, within the first-level cache.
+TILE = 128
+
+
+class Factor(Part):
+    """One side, stored with the shared axis first."""
+
+    tile = 1
+
+    def __init__(self, problem: Problem, fit: Fit, side: int, x: Array, run: Run, crew: Crew) -> None:
+        super().__init__(problem, fit.layouts[side], x)
+        self.side, self.fit, self.run, self.crew = side, fit, run, crew
+        linear, ridge = (np.ravel(own) if varies(own) else own for own in (self.linear_target, self.ridge))
+        self.own = linear, ridge, self.penalty.kernel_numbers(self.value.shape)
+        self.kernel = kernel(factor_loops, prox=self.penalty.prox_code(plain=True))
+        self.ranges = [(0, self.value.shape[1])]
+        self._prepare()
+        self.aim_at(-fit.offset)
+
+    def _prepare(self) -> None:
+        """Lays the data out for this side, and divides its columns into `ranges`."""
+
+    def aim_at(self, target: Numbers) -> None:
+        """Sets what the product should be."""
+
+    def update(self, other: Array, momentum: float) -> None:
+        """Sweeps against the other factor."""
+        raise NotImplementedError
+
+    def loss(self) -> float:
+        """At the last update, less its constant."""
+        raise NotImplementedError
+
+    def _divide(self, products: Array, products_per_column: float, threads: int = 1) -> None:
+        """`products` counts the multiplications with the data before each column."""
+        width, ranges = len(products) - 1, spans(products, products_per_column, threads)
+        # Whole tiles make the answer the same on any number of threads.
+        edges = sorted({first - first % self.tile for first, _ in ranges})
+        self.ranges = list(pairwise([*edges, width]))
+
+    def _in_ranges(self, name: str, sweep: Callable[[int, int], None]) -> None:
+        """Those that the time limit cuts off stay as they are."""
+
+        def unless_expired(k: int) -> None:
+            if not self.run.expired():
+                sweep(*self.ranges[k])
+
+        crew = self.crew if self.kernel.is_ready(name) else Crew()
+        crew.each(unless_expired, len(self.ranges), alternate=False)
+
+    def _sweeps_for(self, length: float) -> int:
+        """If each column meets so many entries of dense data."""
+        return int(min(1 + length / (LENGTH_PER_SWEEP * len(self.value)), MOST_SWEEPS))
+
+
+class _SharedGram(Factor):
+    """All columns have the same Gram matrix. `products` holds their right-hand sides, one in each row."""
+
+    tile = TILE
+    products: Array
+    sweeps: int
+
+    def _sweep(
+        self, other: Array, momentum: float, multiply: Callable[[int, int], None] | None = None
+    ) -> None:
+        """`multiply` fills some rows of `products`."""
+        new, rank = self.ahead.copy(), len(other)
+        self.gram = self.fit.weights * tall_inner(other.T, other.T)
+        diagonal, couplings = self.gram.diagonal().copy(), np.zeros((rank, rank + 3))
+        couplings[:, :rank] = np.diag(diagonal) - self.gram
+        arguments = new, (couplings, diagonal), self.products, self.own
+
+        def sweep(first: int, last: int) -> None:
+            if multiply:
+                multiply(first, last)
+            scratch, steps = padded_zeros(2 * rank + 4, TILE), 2 * self.sweeps * rank * (last - first)
+            self.kernel.run(
+                "shared_gram_sweeps", steps, *arguments, scratch, (self.sweeps, SETTLED), first, last
+            )
+
+        self._in_ranges("shared_gram_sweeps", sweep)
+        self._advance(new, momentum, float(np.mean(diagonal)))
+
+    def loss(self) -> float:
+        value = self.value.T
+        wanted = np.trace(tall_inner(value, self.products))
+        return inner(self.gram, tall_inner(value, value)) / 2 - float(wanted)
+
+
+def _by_column(values: Numbers, fit: Fit, side: int) -> Array:
+    """One number for each entry of the product, with a row for each of this side's columns."""
+    full = spread(values, fit.product.shape)
+    return full.T if side else full
+
+
+class DenseFactor(_SharedGram):
+    def _prepare(self) -> None:
+        (rank, width), length = self.value.shape, self.fit.product.shape[1 - self.side]
+        self.sweeps = self._sweeps_for(length)
+        # BLAS has the threads.
+        self._divide(np.zeros(width + 1), self.sweeps * rank**2)
+
+    def aim_at(self, target: Numbers) -> None:
+        self.target = _by_column(target, self.fit, self.side)
+
+    def update(self, other: Array, momentum: float) -> None:
+        self.products = self.target @ (self.fit.weights * other).T
+        self._sweep(other, momentum)
+
+
+class SparseFactor(_SharedGram):
+    """Against a sparse matrix whose zeros count too."""
+
+    def _prepare(self) -> None:
+        target, (rank, width) = self.fit.product.target, self.value.shape
+        assert target is not None
+        self.target = target.transposed if self.side else target
+        # A sparse product takes several times as long for each entry.
+        self.sweeps = self._sweeps_for(LENGTH_PER_SWEEP * target.matrix.nnz / width)
+        self.products, self.rows = (padded_zeros(length, rank) for length in self.target.matrix.shape)
+        self._divide(self.target.matrix.indptr * float(rank), self.sweeps * rank**2 / 2, self.crew.size)
+
+    def update(self, other: Array, momentum: float) -> None:
+        gain = self.fit.weights / self.fit.gain
+        self.rows[:, : len(other)] = other.T if is_number(gain, 1) else (gain * other).T
+        self._sweep(other, momentum, partial(self.target.write_times, self.rows, self.products))
+
+
+class WeightedFactor(Factor):
+    """Dense weights give each column a Gram matrix of its own."""
+
+    def _prepare(self) -> None:
+        self.weights, (rank, width) = _by_column(self.fit.weights, self.fit, self.side), self.value.shape
+        self.sweeps = self._sweeps_for(self.weights.shape[1] * rank)
+        self._divide(np.zeros(width + 1), self.sweeps * rank**2)
+        self.pairs, self.places = np.triu_indices(rank), np.zeros((rank, rank), int)
+        self.places[self.pairs] = self.places.T[self.pairs] = np.arange(self.pairs[0].size)
+
+    def aim_at(self, target: Numbers) -> None:
+        self.target = _by_column(target, self.fit, self.side) * self.weights
+
+    def update(self, other: Array, momentum: float) -> None:
+        halves = self.weights @ (other[self.pairs[0]] * other[self.pairs[1]]).T
+        self.grams, self.products = halves.take(self.places, axis=1), self.target @ other.T
+        new = self.ahead.copy()
+        arguments = new, self.grams, self.products, self.own
+
+        def sweep(first: int, last: int) -> None:
+            steps, scratch = 2 * self.sweeps * len(new) * (last - first), np.zeros(len(new))
+            self.kernel.run("own_gram_sweeps", steps, *arguments, scratch, self.sweeps, first, last)
+
+        self._in_ranges("own_gram_sweeps", sweep)
+        self._advance(new, momentum, float(np.mean(halves[:, self.places.diagonal()])))
+
+    def loss(self) -> float:
+        value = self.value.T
+        return inner(np.einsum("jab,jb->ja", self.grams, value) / 2 - self.products, value)
+
+
+class SampledFactor(Factor):
+    """Against some entries only."""
+
+    def _prepare(self) -> None:
+        entries, (rank, width) = self.fit.product.entries, self.value.shape
+        assert entries is not None
+        own, weights = entries.transposed if self.side else entries, self.fit.weights
+        self.pointers, self.order = own.by_row()
+        self.partners = own.along[1][self.order]
+        self.weights = flat(weights, self.order.shape)[self.order] if varies(weights) else float(weights)
+        self.figures = np.zeros((2, width))
+        self._divide(self.pointers * float(rank**2), SAMPLED_SWEEPS * rank**2, self.crew.size)
+
+    def aim_at(self, target: Numbers) -> None:
+        self.target = flat(target, self.order.shape)[self.order]
+        if not self.fit.biases:
+            # It is never aimed again.
+            del self.order
+
+    def update(self, other: Array, momentum: float) -> None:
+        new, rows, rank = self.ahead.copy(), for_kernel(other.T), len(other)
+        data, work = (self.pointers, self.partners, self.weights, self.target), self.partners.size * rank**2
+
+        def sweep(first: int, last: int) -> None:
+            arguments = new, rows, data, self.own, np.zeros((rank + 2, rank)), self.figures, SAMPLED_SWEEPS
+            self.kernel.run("sampled_sweeps", work, *arguments, first, last)
+
+        self._in_ranges("sampled_sweeps", sweep)
+        self._advance(new, momentum, float(np.mean(self.figures[1])))
+
+    def loss(self) -> float:
+        return float(np.sum(self.figures[0]))
