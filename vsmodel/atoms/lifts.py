@@ -8,18 +8,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vsmodel.arrays import POLISHED, Array, Numbers, Shape, Sparse, flat, ratio
+from vsmodel.arrays import POLISHED, Array, Numbers, Shape, Sparse, flat, highest, ratio
 from vsmodel.atoms import partial_svd, stacked_svd
 from vsmodel.atoms.base import Hessian, Proximable, Row
 from vsmodel.atoms.conic import ConicProgram, Rows
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.partial_svd import Shrink, Subspace, Triplets, singular_values
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.spectral_hessian import SpectralHessian
 
 # The work of a full SVD, for each product of the sides and the shorter one.
 SVD_WORK = 20.0
 # A tiny matrix of a stack costs as much as if its shorter side were so much longer.
 STACKED_SVD_SIDE = 30
+# A prox with this step is a projection onto the domain, which for a penalty needs no SVD.
+NO_STEP = 1e-300
 
 
 class Groups:
@@ -198,6 +201,8 @@ class Spectral(Lift):
     def prox(self, v: Array, step: Numbers) -> Array:
         if not np.isfinite(v).all():
             return v
+        if highest(step) <= NO_STEP and self.inner.entrywise and not self.inner.bounded:
+            return v.copy()
         if v.ndim > 2:
             return stacked_svd.with_values(v, lambda values: self.inner.prox(values, step))
         found = self._triplets(v, lambda values: self.inner.prox(values, step))
@@ -219,34 +224,7 @@ class Spectral(Lift):
         return _TrackingSpectral(self, start) if fits else None
 
     def envelope_hessian(self, v: Array, step: Numbers, convexify: bool = False) -> Hessian:
-        tall = v.shape[-2] >= v.shape[-1]
-        left, values, right = np.linalg.svd(v if tall else v.mT, full_matrices=False)
-        radial = self.inner.envelope_hessian(values, step, convexify)
-        bends, pulls = radial.diagonal.reshape(values.shape), (values - self.inner.prox(values, step)) / step
-
-        def pairs(each: Array, sign: int) -> Array:
-            return each[..., None] + sign * each[..., None, :]
-
-        gaps, limit = pairs(values, -1), pairs(bends, 1) / 2
-        gaps[np.abs(gaps) <= 1e-10 * values[..., :1, None]] = 0.0
-        symmetric, skew = (
-            ratio(pairs(pulls, -1), gaps, limit),
-            ratio(pairs(pulls, 1), pairs(values, 1), limit),
-        )
-        outside, own = ratio(pulls, values, bends)[..., None, :], np.arange(values.shape[-1])
-        if convexify:
-            symmetric = np.maximum(symmetric, 0.0)
-
-        def product(direction: Array) -> Array:
-            change = direction.reshape(v.shape)
-            rotated = (change if tall else change.mT) @ right.mT
-            core = left.mT @ rotated
-            response = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
-            response[..., own, own] = radial.apply(np.ravel(core[..., own, own])).reshape(values.shape)
-            out = (left @ response + (rotated - left @ core) * outside) @ right
-            return np.ravel(out if tall else out.mT)
-
-        return Hessian(flat(np.mean(outside, axis=-1, keepdims=True), v.shape), product=product)
+        return SpectralHessian(self.inner, v, step, convexify).hessian()
 
 
 class _TrackingSpectral(Spectral):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, norm
+from vsmodel.arrays import EPSILON, Array, inner, norm
 from vsmodel.atoms.stacked_svd import stacked_values
 
 # Shrinks all singular values, largest first.
@@ -29,6 +30,8 @@ BISECTIONS = 16
 PATIENCE = 4
 # So many steps give the leading values to a few per cent.
 ESTIMATING_STEPS = 3
+# Cholesky's QR loses about so many units of rounding, and its squares must stay within the range of floats.
+MOST_SKEW, SHORTEST_COLUMN = 8.0, 1e-140
 
 
 class Triplets(NamedTuple):
@@ -50,11 +53,25 @@ def full_svd(matrix: Array) -> Triplets:
     return Triplets(*np.linalg.svd(np.asarray(matrix), full_matrices=False))
 
 
+def _orthonormalised(tall: Array) -> tuple[Array, Array]:
+    """Its QR factors. Columns that are nearly orthogonal get them several times sooner from Cholesky's."""
+    gram = tall.T @ tall
+    lengths = np.sqrt(gram.diagonal())
+    if SHORTEST_COLUMN < lengths.min() <= lengths.max() < 1 / SHORTEST_COLUMN:
+        with suppress(np.linalg.LinAlgError):
+            upper = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
+            inverse = np.linalg.inv(upper)
+            if inner(inverse, inverse) <= len(gram) + MOST_SKEW:
+                return tall @ (inverse / lengths[:, None]), upper * lengths
+    return np.linalg.qr(tall)
+
+
 def _step(matrix: Array, image: Array) -> Triplets:
     """The best triplets whose left vectors lie in the span of `image`."""
-    basis = np.linalg.qr(image)[0]
-    right, values, left = np.linalg.svd((basis.T @ matrix).T, full_matrices=False)
-    return Triplets(basis @ left.T, values, right.T)
+    basis = _orthonormalised(image)[0]
+    rows, triangle = _orthonormalised((basis.T @ matrix).T)
+    right, values, left = np.linalg.svd(triangle)
+    return Triplets(basis @ left.T, values, right.T @ rows.T)
 
 
 def _widened(right: Array, width: int) -> Array:

@@ -1,4 +1,4 @@
-"""A sparse matrix times a thin dense one. The names below are those of `pointers.py`.
+"""Products of sparse and thin dense matrices. The names below are those of `pointers.py`.
 
 Dense arrays are flat, with rows of `width` that are whole vectors. Up to four vectors of a row are summed at
 once. Their count is a constant wherever a helper is inlined, so the sums stay in registers.
@@ -58,3 +58,16 @@ def scattered_times(rows: Any, columns: Any, entries: Any, other: Any, out: Any,
         _add_vectors(
             address(out, rows[k] * width), entries[k], address(other, columns[k] * width), width // 4
         )
+
+
+def _sum_along(left: Any, right: Any, width: int) -> Any:
+    total = 0.0
+    for r in range(width):
+        total += left[r] * right[r]
+    return total
+
+
+def sample(rows: Any, columns: Any, left: Any, right: Any, out: Any, width: int) -> None:
+    """Those entries of left @ right.T."""
+    for k in range(len(out)):
+        out[k] = _sum_along(address(left, rows[k] * width), address(right, columns[k] * width), width)

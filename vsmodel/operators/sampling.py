@@ -12,8 +12,11 @@ from vsmodel.arrays import Array, Shape, Sparse, dense
 from vsmodel.kernels import product_loops, sparse_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.operators.base import Operator, diagonal_matrix
-from vsmodel.operators.sparse_rows import PRODUCTS_PER_CALL, PRODUCTS_PER_STEP
+from vsmodel.operators.sparse_rows import PRODUCTS_PER_CALL
 from vsmodel.operators.thin import padded, padded_zeros
+
+# NumPy takes as long as one interpreted loop step to gather and multiply so many numbers.
+GATHERS_PER_STEP = 100
 
 
 def for_kernel(values: Array) -> Array:
@@ -37,17 +40,20 @@ class Entries:
 
     def sample(self, left: Array, right: Array) -> Array:
         """Of left @ right.T."""
-        out, rank, loops = np.empty(self.size), left.shape[1], kernel(product_loops)
-        left, right = padded(left), padded(right)
+        rank, loops = left.shape[1], kernel(sparse_loops)
+        if not loops.repays(self.size * rank / GATHERS_PER_STEP):
+            rows, columns = self.along
+            return sum((a[rows] * b[columns] for a, b in zip(left.T, right.T, strict=True)), np.zeros(self.size))
+        out, left, right = np.empty(self.size), padded(left), padded(right)
         for piece in self._pieces(rank):
-            rows, columns = (index[piece] for index in self.along)
-            loops.run("sample", rows.size * rank, left, right, rows, columns, out[piece])
+            arrays = *(index[piece] for index in self.along), left.ravel(), right.ravel(), out[piece]
+            loops.run("sample", math.inf, *arrays, left.shape[1])
         return out
 
     def times(self, values: Array, other: Array) -> Array:
         """The matrix with these values at the entries, times `other`."""
         values, rank, loops = for_kernel(values), other.shape[1], kernel(sparse_loops)
-        if not loops.repays(self.size * rank / PRODUCTS_PER_STEP):
+        if not loops.repays(self.size * rank / GATHERS_PER_STEP):
             rows, columns = self.along
             return np.stack([np.bincount(rows, values * own[columns], self.shape[0]) for own in other.T], 1)
         out, other = padded_zeros(self.shape[0], rank), padded(other)

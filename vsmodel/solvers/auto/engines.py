@@ -16,7 +16,7 @@ from vsmodel.solvers.auto.primal_dual.nested import NESTED
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.scaling import SCALING
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
-from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
+from vsmodel.solvers.auto.soft_impute.engine import SOFT_IMPUTE
 from vsmodel.solvers.auto.thresholding.engine import THRESHOLDING
 from vsmodel.solvers.auto.working_set.rounds import WORKING_SETS
 

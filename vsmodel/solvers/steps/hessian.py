@@ -42,7 +42,7 @@ class NewtonSystem:
     ) -> None:
         """With `release_idle`, a bound or a kink that holds nothing back counts as inactive.
 
-        A `twin` differs only in `convexify`, and lends the Hessians of its convex envelopes.
+        One that only preconditions a `twin` borrows the envelopes that would give it the same `factor`.
         """
         self.problem = problem = lagrangian.problem
         self.convexify = convexify and not problem.is_convex
@@ -59,10 +59,12 @@ class NewtonSystem:
             for t, positive in traces
             if t.term.affine
         ]
-        for envelope, z in zip(lagrangian.envelopes, lagrangian.arguments, strict=True):
-            lent = twin.pieces[len(self.pieces)] if twin and not envelope.function.rho else None
-            self.pieces.append(lent or (envelope.affine, envelope.hessian(z, convexify, release_idle)))
         self.is_factored = problem.affords(costs.AFFORDABLE) if factored is None else factored
+        for envelope, z in zip(lagrangian.envelopes, lagrangian.arguments, strict=True):
+            piece = twin.pieces[len(self.pieces)] if twin else None
+            if not piece or (envelope.function.rho and (self.is_factored or not piece[1].product)):
+                piece = envelope.affine, envelope.hessian(z, convexify, release_idle)
+            self.pieces.append(piece)
         self.is_dense = (
             self.is_factored and problem.measured_factorisation.dense <= problem.measured_factorisation.sparse
         )

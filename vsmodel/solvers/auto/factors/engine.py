@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from contextlib import closing
 
+import numpy as np
+
 from vsmodel.arrays import EPSILON, Array, inner, varies, weighted_squares
 from vsmodel.kernels.threads import Crew, available_cores
 from vsmodel.problem import costs
@@ -90,7 +92,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
     biases = [Bias(problem, i, operator, fit.weights, x) for i, operator in fit.biases.items()]
     biases.sort(key=lambda bias: bias.value.size)
     parts, count, momentum = [*biases, long, short], 0, Momentum(ROUNDING, QUICK)
-    shifts, balance = list(find_shifts(fit, factors, biases)) if biases else [], Balance(*factors)
+    along = fit.product.entries.along if fit.product.entries else np.indices(fit.product.shape, sparse=True)
+    shifts, balance = list(find_shifts(biases, factors, along)), Balance(*factors)
     checks = Checks(run.tol, AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE)
     value = 0.0
     while True:

@@ -101,7 +101,7 @@ class Bias(Part):
         super().__init__(problem, Layout((1, block.size), [Band(i, block.shape, slice(0, 1))]), x)
         self.operator, self.weights = operator, weights
         squares = operator.squared_adjoint(spread(weights, operator.out_shape))
-        self.curvature = spread(squares, block.shape).reshape(1, -1)
+        self.curvature = spread(squares, operator.in_shape).reshape(1, -1)
 
     def effect(self, values: Array) -> Array:
         return self.operator.apply(values.reshape(self.operator.in_shape))

@@ -12,27 +12,30 @@ import numpy as np
 
 from vsmodel.arrays import Array, flat, spread
 from vsmodel.operators.base import Pick
-from vsmodel.solvers.auto.factors.fit import Fit
 from vsmodel.solvers.auto.factors.parts import Bias, Part
-from vsmodel.solvers.auto.factors.sweeps import Factor
 
 
 class Shift(NamedTuple):
-    """`bias` has an entry for each column of `own`. It gives way to constants in `other` and to `mean`."""
+    """`bias` gives way to a constant in the bias `mean`, and to constants in the second of `factors`.
+
+    It then has an entry for each column of the first.
+    """
 
     bias: Bias
-    own: Factor
-    other: Factor | None
     mean: Bias | None
+    factors: tuple[Part, Part] | None = None
 
-    def _takers(self, components: Array) -> list[tuple[Part, Array]]:
+    def _takers(self, is_ahead: bool) -> list[tuple[Part, Array]]:
         """Each part that is raised, and how that changes the fit along the bias."""
-        takers: list[tuple[Part, Array]] = [(self.other, components)] if self.other else []
-        return takers + ([(self.mean, np.ones((1, components.shape[1])))] if self.mean else [])
+        takers: list[tuple[Part, Array]] = []
+        if self.factors:
+            own, other = self.factors
+            takers.append((other, own.ahead if is_ahead else own.value))
+        return takers + ([(self.mean, np.ones(self.bias.value.shape))] if self.mean else [])
 
     def make(self) -> None:
         """The move that lowers the ridges most."""
-        bias, takers = self.bias, self._takers(self.own.ahead)
+        bias, takers = self.bias, self._takers(is_ahead=True)
         effects = np.vstack([effect for _, effect in takers])
         slopes = np.concatenate([_ridge_slope(p).reshape(len(e), -1).sum(axis=1) for p, e in takers])
         bends = np.concatenate(
@@ -42,12 +45,11 @@ class Shift(NamedTuple):
         if not np.isfinite(hessian).all():
             return
         amounts = np.linalg.lstsq(hessian, effects @ np.ravel(_ridge_slope(bias)) - slopes, rcond=None)[0]
-        earlier = np.vstack([effect for _, effect in self._takers(self.own.value)])
+        earlier = np.vstack([effect for _, effect in self._takers(is_ahead=False)])
         bias.value = bias.value - (amounts @ earlier).reshape(bias.value.shape)
         bias.ahead = bias.ahead - (amounts @ effects).reshape(bias.value.shape)
         for (part, effect), first in zip(takers, (0, len(takers[0][1])), strict=False):
-            own = amounts[first : first + len(effect)]
-            move = own[:, None] if part is self.other else own[0]
+            move = amounts[first : first + len(effect), None]
             part.value, part.ahead = part.value + move, part.ahead + move
 
 
@@ -59,18 +61,18 @@ def _is_free(part: Part) -> bool:
     return bool(np.all(part.penalty.is_free))
 
 
-def find_shifts(fit: Fit, factors: Sequence[Factor], biases: Sequence[Bias]) -> Iterator[Shift]:
-    """Among the unknowns that have no penalty but a ridge."""
+def find_shifts(biases: Sequence[Bias], factors: Sequence[Part] = (), along: Sequence[Array] = ()) -> Iterator[Shift]:
+    """Among the unknowns that have no penalty but a ridge. `along` has each residual's column in each factor."""
     picks = {}
-    for bias in (bias for bias in biases if _is_free(bias)):
+    for bias in sorted(filter(_is_free, biases), key=lambda bias: bias.value.size):
         found = bias.operator.picks(Pick.every_entry(bias.operator.in_shape))
-        if found and np.all(found[0].gain == 1):
-            picks[bias] = found[0].positions
-    mean = next((bias for bias in picks if bias.value.size == 1), None)
-    entries = fit.product.entries
-    for side, along in enumerate(entries.along if entries else np.indices(fit.product.shape, sparse=True)):
-        own, other = factors[side], factors[1 - side] if _is_free(factors[1 - side]) else None
-        for bias, positions in picks.items():
-            is_aligned = 1 < bias.value.size == own.value.shape[1] and np.all(positions == along)
-            if is_aligned and (other or mean):
-                yield Shift(bias, own, other, mean)
+        if found:
+            picks[bias] = found[0]
+    for k, (bias, pick) in enumerate(picks.items()):
+        smaller = (other for other in list(picks)[:k] if np.all(picks[other].gain == pick.gain))
+        mean, pairs = next(smaller, None), []
+        for own, other, columns in zip(factors, factors[::-1], along, strict=True):
+            is_aligned = 1 < bias.value.size == own.value.shape[1] and np.all(pick.positions == columns)
+            pairs += [(own, other)] if is_aligned and np.all(pick.gain == 1) and _is_free(other) else []
+        if mean or pairs:
+            yield Shift(bias, mean, pairs[0] if pairs else None)

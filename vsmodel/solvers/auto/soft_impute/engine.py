@@ -1,6 +1,6 @@
-"""A loss of some entries of a matrix, a ridge, and a penalty of its singular values: accelerated soft-impute
-(Mazumder, Hastie and Tibshirani, 2010). The iterate stays in factors, and its gradient step is sparse plus
-low rank, so an iteration never touches the whole matrix.
+"""A loss of some entries of a matrix, biases, ridges, and a penalty of its singular values: accelerated
+soft-impute (Mazumder, Hastie and Tibshirani, 2010). The iterate stays in factors, and its gradient step is
+sparse plus low rank, so an iteration never touches the whole matrix.
 """
 
 from __future__ import annotations
@@ -10,19 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, Sparse, flat, inner, is_number, spread, varies
+from vsmodel.arrays import EPSILON, Array, inner, is_number, weighted_squares
 from vsmodel.atoms import partial_svd
-from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.partial_svd import Subspace, Triplets
-from vsmodel.atoms.separable import Separable
-from vsmodel.operators.base import Pick
 from vsmodel.operators.sampling import Entries
 from vsmodel.operators.sparse_rows import SparseRows
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.factors.parts import Bias
+from vsmodel.solvers.auto.factors.shifts import find_shifts
 from vsmodel.solvers.auto.prox_gradient import EASY_STEPS, RELAX_EVERY, RELAXED
+from vsmodel.solvers.auto.soft_impute.sample import find_sample
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps import continuation
 from vsmodel.solvers.steps.checks import Checks
@@ -37,53 +36,8 @@ AIM, FIRST_CHECK, GROWTH = 0.5, 200, 2.0
 ROUNDING = 1e-12
 
 
-class _Sample(NamedTuple):
-    """loss(gain * X[entries] + offset) + ridge * sum_squares(X) / 2. The entries are sorted by row."""
-
-    entries: Entries
-    gain: Numbers
-    offset: Numbers
-    loss: Separable
-    ridge: float
-
-
-def _ridge(term: SmoothTerm) -> float | None:
-    found = term.squared_distance
-    is_uniform = found and term.affine and not varies(found[1]) and is_number(term.affine.offset, 0)
-    return float(found[1]) if found and is_uniform else None
-
-
-def _sample_of(problem: Problem) -> _Sample | None:
-    losses, shape = [term for term in problem.smooth if _ridge(term) is None], problem.blocks[0].shape
-    if len(losses) != 1 or not ((affine := losses[0].affine) and (loss := losses[0].function)):
-        return None
-    picks = affine.parts[0].picks(Pick.every_entry(shape))
-    if picks is None or len(picks) != 1 or loss.bounded:
-        return None
-    positions, gain = picks[0]
-    kept = np.flatnonzero(spread((gain != 0) & (loss.weight != 0), affine.shape))
-    if np.any(np.diff(places := flat(positions, affine.shape)[kept]) < 0):
-        order = np.argsort(places, kind="stable")
-        kept, places = kept[order], places[order]
-    gain, offset = (flat(v, affine.shape)[kept] if varies(v) else v for v in (gain, affine.offset))
-    ridge = sum(_ridge(term) or 0.0 for term in problem.smooth)
-    return _Sample(
-        Entries(*np.divmod(places, shape[1]), shape), gain, offset, loss.take(kept, affine.shape), ridge
-    )
-
-
-def _fitting_sample(problem: Problem) -> _Sample | None:
-    direct = problem.blocks[0].direct
-    if len(problem.blocks) > 1 or problem.composite or problem.linear is not None:
-        return None
-    if not (direct and direct.of_singular_values and direct.tracking(spread(0.0, problem.blocks[0].shape))):
-        return None
-    sample = _sample_of(problem)
-    return sample if sample and sample.entries.size else None
-
-
 def _cost(problem: Problem, measured: bool) -> Cost | None:
-    sample = problem.remembered(_fitting_sample)
+    sample = problem.remembered(find_sample)
     return sample and Cost(
         costs.OVERHEAD + costs.READ * partial_svd.FIRST_WIDTH * sample.entries.size, EASY_STEPS
     )
@@ -95,22 +49,23 @@ class _SparsePlusLowRank:
     # NumPy then leaves `dense @ self` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, sparse: Sparse, transposed: Sparse, left: Array, right: Array) -> None:
-        self.sparse, self.transposed, self.shape = sparse, transposed, sparse.shape
+    def __init__(self, entries: Entries, sparse: SparseRows, left: Array, right: Array) -> None:
+        self.entries, self.sparse, self.shape = entries, sparse, entries.shape
         self.left, self.right = left, right
 
     def __matmul__(self, other: Array) -> Array:
-        return SparseRows(self.sparse).times(other) + self.left @ (self.right @ other)
+        return self.sparse.times(other) + self.left @ (self.right @ other)
 
     def __rmatmul__(self, other: Array) -> Array:
-        return SparseRows(self.transposed).times(other.T).T + (other @ self.left) @ self.right
+        own = self.entries.transposed.times(self.sparse.matrix.data, other.T)
+        return own.T + (other @ self.left) @ self.right
 
     def __array__(self, *_: object, **__: object) -> Array:
-        return self.sparse + self.left @ self.right
+        return self.sparse.matrix + self.left @ self.right
 
 
 class _Point(NamedTuple):
-    """left @ right, and the loss's argument there."""
+    """left @ right, and the loss's argument there without the biases."""
 
     left: Array
     right: Array
@@ -124,27 +79,34 @@ class _Point(NamedTuple):
         return _Point(left, np.vstack([self.right, earlier.right]), argument)
 
 
-def _coordinates(new: _Point, ahead: _Point, last: Array) -> tuple[Array, Array, Array]:
-    """In one orthonormal basis of their rows. Differences of Gram products would lose half the digits.
+def _moves(new: _Point, ahead: _Point, last: Array) -> tuple[float, float]:
+    """The squared step from `ahead`, and the overshoot. `last` is the left factor that leads that of `ahead`.
 
-    `last` is the left factor of a point whose right one leads that of `ahead`.
+    The rows of `new` are orthonormal, and the older ones are split along and across them. Differences of Gram
+    products would lose half the digits.
     """
-    triangle = np.transpose(np.linalg.qr(np.vstack([new.right, ahead.right]).T, mode="r"))
-    own, older = triangle[: len(new.right)], triangle[len(new.right) :]
-    return new.left @ own, ahead.left @ older, last @ older[: last.shape[1]]
+    along = ahead.right @ new.right.T
+    across, count = ahead.right - along @ new.right, last.shape[1]
+    weighted, back = ahead.left @ (across @ across.T), ahead.left @ along - new.left
+    move = inner(back, back) + max(inner(weighted, ahead.left), 0.0)
+    return move, inner(back, new.left - last @ along[:count]) - inner(weighted[:, :count], last)
 
 
 class _Steps:
-    def __init__(self, sample: _Sample, penalty: Proximable, start: Array) -> None:
+    def __init__(self, problem: Problem, x: Array) -> None:
         import scipy.sparse as sp
 
-        self.written = self.penalty = penalty
-        self.sample, self.subspace, self.momentum = sample, Subspace(start), Momentum()
+        sample = problem.remembered(find_sample)
+        assert sample is not None
+        self.problem, self.sample, self.penalty = problem, sample, sample.penalty
+        start = problem.split(x)[sample.block]
+        self.subspace, self.momentum = Subspace(start), Momentum()
         rows, columns = sample.entries.along
         pointers = np.searchsorted(rows, np.arange(len(start) + 1)).astype(columns.dtype)
-        self.pattern = sp.csr_array((np.arange(columns.size), columns, pointers), start.shape)
-        self.transposed = self.pattern.T.tocsr()
-        self.by_column = self.transposed.data
+        self.pattern = SparseRows(sp.csr_array((np.zeros(columns.size), columns, pointers), start.shape))
+        self.biases = [Bias(problem, i, own, sample.loss.steepest, x) for i, own in sample.biases.items()]
+        self.biases.sort(key=lambda bias: bias.value.size)
+        self.shifts, self.lift = list(find_shifts(self.biases)), sum(b.effect(b.value) for b in self.biases)
         found = Triplets(start[:, :0], np.zeros(0), start[:0])
         if start.any():
             found = partial_svd.surviving_triplets(start, lambda v: v * (v > ROUNDING * v[0]))
@@ -152,38 +114,56 @@ class _Steps:
             found, found.values * (found.values > ROUNDING * found.values[:1])
         )
         # On matrices of low rank the loss curves about as it does on average.
-        curvature = np.sum(sample.gain**2 * sample.loss.curvature(self.point.argument)) / start.size
+        curvature = np.sum(sample.gain**2 * sample.loss.curvature(self._biased(self.point))) / start.size
         self.constant = sample.ridge + float(curvature) if 0 < curvature < math.inf else 1.0
         self.count, self.squares = 0, 0.0
 
     def _point(self, found: Triplets, values: Array) -> _Point:
         kept, sample = np.flatnonzero(values[: found.values.size]), self.sample
         left, right = found.left[:, kept] * values[kept], found.right[kept]
-        return _Point(left, right, sample.gain * sample.entries.sample(left, right.T) + sample.offset)
+        own = sample.entries.sample(left, right.T)
+        return _Point(left, right, (own if is_number(sample.gain, 1) else sample.gain * own) + sample.offset)
+
+    def _biased(self, point: _Point) -> Array:
+        return point.argument + self.lift if self.biases else point.argument
+
+    def _fit_biases(self, point: _Point) -> float:
+        """Each in turn minimises a parabola above the loss. Returns the squared move, as the matrix's."""
+        loss = self.sample.loss
+        for shift in self.shifts:
+            shift.make()
+        before = loss.derivative(self._biased(point)) / loss.steepest
+        residual = before.copy()
+        for bias in self.biases:
+            bias.update(residual, 0.0)
+        self.lift = sum(bias.effect(bias.value) for bias in self.biases)
+        return weighted_squares(loss.steepest, residual - before) / self.constant
 
     def _descended(self, point: _Point, slopes: Array) -> Any:
-        self.pattern.data = slopes * (self.sample.gain / -self.constant)
-        self.transposed.data = self.pattern.data[self.by_column]
+        self.pattern.matrix.data = slopes * (self.sample.gain / -self.constant)
         left = (1 - self.sample.ridge / self.constant) * point.left
-        return _SparsePlusLowRank(self.pattern, self.transposed, left, point.right)
+        return _SparsePlusLowRank(self.sample.entries, self.pattern, left, point.right)
 
     def first_factor(self) -> float:
-        if not self.written.rho or self.point.left.size:
+        if not self.sample.penalty.rho or self.point.left.size:
             return 1.0
-        matrix = self._descended(self.point, self.sample.loss.derivative(self.point.argument))
+        if self.biases:
+            self._fit_biases(self.point)
+        matrix = self._descended(self.point, self.sample.loss.derivative(self._biased(self.point)))
         values = partial_svd.leading_values(matrix)
-        return continuation.first_factor(self.written, -self.constant * values, 1 / self.constant)
+        return continuation.first_factor(self.sample.penalty, -self.constant * values, 1 / self.constant)
 
     def restart(self, factor: float) -> None:
         """With the penalty dilated by that factor."""
-        self.penalty = self.written.dilated(factor)
+        self.penalty = self.sample.penalty.dilated(factor)
         self.momentum.restart()
 
     def step(self) -> float:
         """Returns the squared length of the move."""
         loss, ridge, penalty, self.count = self.sample.loss, self.sample.ridge, self.penalty, self.count + 1
         ahead = self.point.beyond(self.previous, self.momentum.weight)
-        slopes = loss.derivative(ahead.argument)
+        of_biases = self._fit_biases(ahead) if self.biases else 0.0
+        slopes = loss.derivative(self._biased(ahead))
         self.constant *= RELAXED if self.count % RELAX_EVERY == 0 else 1.0
 
         def shrink(values: Array) -> Array:
@@ -194,36 +174,44 @@ class _Steps:
             found = self.subspace.triplets(matrix, shrink)
             values = shrink(partial_svd.padded(found.values, matrix))
             point = self._point(found, values)
-            new, origin, last = _coordinates(point, ahead, self.point.left)
-            move, self.squares = inner(new - origin, new - origin), inner(values, values)
-            bend = inner(loss.derivative(point.argument) - slopes, point.argument - ahead.argument)
+            (move, overshoot), self.squares = _moves(point, ahead, self.point.left), inner(values, values)
+            bend = inner(loss.derivative(self._biased(point)) - slopes, point.argument - ahead.argument)
             excess, allowed = bend + ridge * move, self.constant * move
             if excess <= allowed or move <= (partial_svd.EXACT**2) * self.squares:
                 break
             self.constant = raised(self.constant, excess, allowed)
         value = -math.inf
         if penalty.rho:
-            value = loss.value(point.argument) + ridge * self.squares / 2 + penalty.value(values)
-        if not self.momentum.advance(inner(origin - new, new - last), value):
+            value = loss.value(self._biased(point)) + ridge * self.squares / 2 + penalty.value(values)
+            value += sum(bias.own_terms(bias.value) for bias in self.biases)
+        if not self.momentum.advance(overshoot, value):
             return self.step()
         self.previous, self.point = self.point, point
-        return move
+        return move + of_biases
+
+    def size(self) -> float:
+        """The squared length of the point, in the measure of its moves."""
+        lifted = weighted_squares(self.sample.loss.steepest, self.lift) if self.biases else 0.0
+        return self.squares + lifted / self.constant
 
     def whole(self) -> Array:
-        return np.ravel(self.point.left @ self.point.right)
+        x = np.empty(self.problem.size)
+        parts = self.problem.split(x)
+        np.matmul(self.point.left, self.point.right, out=parts[self.sample.block])
+        for bias in self.biases:
+            bias.write(bias.value, parts)
+        return x
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    sample, direct = problem.remembered(_fitting_sample), problem.blocks[0].direct
-    assert sample and direct and (penalty := direct.of_singular_values)
-    steps = _Steps(sample, penalty, problem.split(start.x)[0])
+    steps = _Steps(problem, start.x)
     for _ in continuation.relax(1.0 if run.warm else steps.first_factor(), steps.restart, steps.step):
         yield Iterate(steps.whole(), [], check=False, settled=False)
     checks = Checks(run.tol, AIM, steps.count + FIRST_CHECK, GROWTH)
     while True:
         taken, is_due = 0, False
         while not (is_due or (taken and (taken >= min(run.stride, BATCH) or run.expired()))):
-            move, taken = math.sqrt(steps.step() / (steps.squares or 1.0)), taken + 1
+            move, taken = math.sqrt(steps.step() / (steps.size() or 1.0)), taken + 1
             is_due = checks.is_due(move, steps.count)
         certificate = yield Iterate(steps.whole(), [], taken, check=is_due)
         if is_due and certificate:

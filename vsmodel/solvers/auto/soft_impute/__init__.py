@@ -1,0 +1,1 @@
+"""Matrix completion with a penalty of singular values."""
