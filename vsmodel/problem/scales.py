@@ -64,7 +64,7 @@ class Scales:
         self.problem = problem
         traces = [term.at(problem.split(x)) for term in problem.smooth]
         curvature = curvature_diagonal(problem, traces)
-        self.sizes = self._sizes(x, curvature)
+        self.sizes = self._sizes(x, curvature, traces)
         self.parts = problem.split(self.sizes)
         self.energy = inner(curvature, self.sizes**2) + sum(abs(t.value) for t in traces if not t.term.outer)
         if problem.linear is not None:
@@ -78,7 +78,7 @@ class Scales:
         if not 0 < self.energy < math.inf:
             self.energy = 1.0
 
-    def _sizes(self, x: Array, curvature: Array) -> Array:
+    def _sizes(self, x: Array, curvature: Array, traces: Sequence[Trace]) -> Array:
         problem = self.problem
         maps = [(term.affine, rms(term.affine.offset)) for term in problem.smooth if term.affine]
         maps += [
@@ -92,6 +92,8 @@ class Scales:
         if problem.linear is not None:
             reach = ratio(np.abs(problem.linear), curvature)
             sizes = np.where(sizes > ROUNDED_ZERO * reach, sizes, reach)
+        if not sizes.all():
+            self._size_factors(problem.split(sizes), traces)
         # What has a size passes it on through shared terms. Failing all, arguments are taken to be near one.
         for fallback in (0.0, 0.0, 1.0):
             if not sizes.all():
@@ -103,6 +105,19 @@ class Scales:
         return np.where(
             (sizes > 0) & np.isfinite(sizes), sizes, np.max(sizes[np.isfinite(sizes)], initial=0) or 1.0
         )
+
+    @staticmethod
+    def _size_factors(parts: Sequence[Array], traces: Sequence[Trace]) -> None:
+        """Factors that have no size, being zero, get those at which their product matches its data."""
+        for trace in traces:
+            for step in (step for step in trace.steps if step.multiplies_matrices):
+                if not (trace.term.outer or step.target) or any(parts[i].any() for i in step.blocks):
+                    continue
+                data = rms(trace.argument)
+                if step.target:
+                    data = math.sqrt(step.target.squares / math.prod(step.target.matrix.shape))
+                for i in step.blocks:
+                    parts[i][...] = math.sqrt(data / trace.values[step.operands[0]].shape[1])
 
     def _implied(self, maps: Sequence[tuple[Affine, float]]) -> Array:
         """The geometric mean, over the maps, of the entry sizes that would give each its magnitude."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array, is_number, lowest, ratio, varies
+from vsmodel.arrays import Array, is_number, lowest, norm, ratio, varies
 from vsmodel.operators.thin import tall_inner, tall_times
 from vsmodel.solvers.auto.factors.parts import Part
 
@@ -18,6 +18,11 @@ LARGEST_CHANGE = 2.0
 NEGLIGIBLE = 1e-13
 # Gram matrices that are conditioned worse than this are balanced by their diagonals alone.
 WORST_CONDITION = 1e10
+# Without penalties, a component is left alone until the ratio of its factors is so many times the start's.
+LOPSIDED = 1e4
+
+# For each factor, a number for each component, or a matrix that mixes them.
+Changes = tuple[Array, Array]
 
 
 class Balance:
@@ -25,18 +30,36 @@ class Balance:
         self.parts = left, right
         self.movable = _is_cone(left) & _is_cone(right)
         self.mixes = all(map(_has_only_a_ridge, self.parts))
-        self.is_needed = self.movable.any() and all(map(_is_penalised, self.parts))
+        self.penalised = sum(map(_is_penalised, self.parts))
+        self.usual = float(ratio(norm(right.value), norm(left.value))) or 1.0
 
     def make(self, energy: float) -> None:
-        """Moves `value` and `ahead` alike, if that lowers the penalties. `energy` is the objective's size."""
-        changes = (self._mixing() if self.mixes else None) or self._scaling(energy)
+        """Moves `value` and `ahead` alike, unless that raises the penalties. `energy` is the objective's size."""
+        changes: Changes | None
+        if self.penalised == 2 and self.movable.any():
+            changes = (self._mixing() if self.mixes else None) or self._scaling(energy)
+        elif self.penalised or not (changes := self._levelling()):
+            return
         pairs = list(zip(self.parts, changes, strict=True))
         aheads = [_changed(part.ahead, change) for part, change in pairs]
         gain = sum(p.own_terms(p.ahead) - p.own_terms(new) for p, new in zip(self.parts, aheads, strict=True))
-        for (part, change), ahead in zip(pairs, aheads, strict=True) if gain > 0 else ():
+        for (part, change), ahead in zip(pairs, aheads, strict=True) if gain >= 0 else ():
             part.value, part.ahead = _changed(part.value, change), ahead
 
-    def _scaling(self, energy: float) -> tuple[Array, Array]:
+    def _levelling(self) -> Changes | None:
+        """A component that has revived from rounding is tiny in one factor and huge in the other.
+
+        That would distort the sizes by which a saddle is sought.
+        """
+        left, right = (np.sqrt(np.einsum("ri,ri->r", part.ahead, part.ahead)) for part in self.parts)
+        shares = ratio(right, self.usual * left)
+        is_lopsided = self.movable & (shares > 0) & ((shares > LOPSIDED) | (shares < 1 / LOPSIDED))
+        if not is_lopsided.any():
+            return None
+        factors = np.sqrt(np.where(is_lopsided, shares, 1.0))
+        return factors, 1 / factors
+
+    def _scaling(self, energy: float) -> Changes:
         """Of each component. It is the best for the ridges that touch the penalties from above."""
         left, right = map(_work, self.parts)
         is_pushed = (np.minimum(left, right) >= 0) & (left + right > NEGLIGIBLE * energy)
@@ -44,7 +67,7 @@ class Balance:
         factors = np.clip(shares**0.25, 1 / LARGEST_CHANGE, LARGEST_CHANGE)
         return factors, 1 / factors
 
-    def _mixing(self) -> tuple[Array, Array] | None:
+    def _mixing(self) -> Changes | None:
         """The symmetric T and its inverse that make the ridges' Gram matrices equal."""
         left, right = (tall_inner((part.ridge * part.ahead).T, part.ahead.T) for part in self.parts)
         outer = _roots(left)

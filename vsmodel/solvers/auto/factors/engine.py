@@ -99,8 +99,7 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
     while True:
         for shift in shifts:
             shift.make()
-        if balance.is_needed:
-            balance.make(abs(value))
+        balance.make(abs(value))
         before = [part.value for part in parts]
         # Each factor passes its lead on to the other, so with more than half, slow modes would grow.
         weight = momentum.weight / 2
