@@ -14,13 +14,18 @@ address: Any = None
 distinct: Any = None
 
 
+def _add_rows(sums: Any, factors: Any, rows: Any, size: int, width: int, count: int) -> None:
+    for k in range(0, size, width):
+        _add_vectors(sums, factors[k], address(rows, k), count)
+
+
 def take_move(vector: Any, scales: Any, factor: Any, move: Any, sums: Any, overlap: Any, tile: int) -> None:
     """Writes move = scales * vector, and adds move.T @ factor to `overlap`.
 
     It passes through `sums` for a tile of rows at a time, so that no sum in single precision is long.
     """
     distinct()
-    rank, width = overlap.shape
+    (rank, width), lanes = overlap.shape, _lanes(vector[0])
     for start in range(0, len(vector), tile * width):
         count, own = min(tile * width, len(vector) - start), address(move, start)
         given, scale = address(vector, start), address(scales, start)
@@ -28,10 +33,13 @@ def take_move(vector: Any, scales: Any, factor: Any, move: Any, sums: Any, overl
             own[k] = scale[k] * given[k]
         for k in range(len(sums)):
             sums[k] = 0.0
-        for row in range(0, count, width):
-            for s in range(0, width, _lanes(own[0])):
-                for r in range(rank):
-                    add_four(address(sums, r * width + s), own[row + r], address(factor, start + row + s))
+        for r in range(rank):
+            for s in range(0, width, 2 * lanes):
+                total, rows = address(sums, r * width + s), address(factor, start + s)
+                if width - s > lanes:
+                    _add_rows(total, address(own, r), rows, count, width, 2)
+                else:
+                    _add_rows(total, address(own, r), rows, count, width, 1)
         for r in range(rank):
             for s in range(width):
                 overlap[r, s] += sums[r * width + s]

@@ -75,7 +75,9 @@ class Part:
 
     def _advance(self, new: Array, momentum: float, curvature: float) -> None:
         move = new - self.value
-        self.overshoot, self.squared_move = inner(self.ahead - new, move) * curvature, inner(move, move)
+        self.squared_move = inner(move, move)
+        lead = 0.0 if self.ahead is self.value else inner(self.ahead - self.value, move)
+        self.overshoot = (lead - self.squared_move) * curvature
         self.value = self.ahead = new
         if momentum:
             move *= momentum
