@@ -43,7 +43,9 @@ class Entries:
         rank, loops = left.shape[1], kernel(sparse_loops)
         if not loops.repays(self.size * rank / GATHERS_PER_STEP):
             rows, columns = self.along
-            return sum((a[rows] * b[columns] for a, b in zip(left.T, right.T, strict=True)), np.zeros(self.size))
+            return sum(
+                (a[rows] * b[columns] for a, b in zip(left.T, right.T, strict=True)), np.zeros(self.size)
+            )
         out, left, right = np.empty(self.size), padded(left), padded(right)
         for piece in self._pieces(rank):
             arrays = *(index[piece] for index in self.along), left.ravel(), right.ravel(), out[piece]

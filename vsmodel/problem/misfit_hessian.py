@@ -86,7 +86,8 @@ class MisfitHessian:
         size = math.sqrt(target.squares) or 1.0
         largest, weight = [np.max(np.abs(own), axis=0) for own in (left, right)], abs(self.gain) * size
         is_single = weight * np.max(largest[0] * largest[1]) <= LARGEST_SINGLE_NORM
-        self.kind, self.error = (np.float32, SINGLE_ERROR) if is_single else (np.float64, 0.0)
+        self.kind: DTypeLike = np.float32 if is_single else np.float64
+        self.error = SINGLE_ERROR if is_single else 0.0
         # In these units the data enters with a norm of one, so that no number is far from that.
         unit = np.where(largest[0] > 0, largest[0], ratio(1 / weight, largest[1], 1 / math.sqrt(weight)))
         units = unit, 1 / (weight * unit)

@@ -34,7 +34,7 @@ class Balance:
         self.usual = float(ratio(norm(right.value), norm(left.value))) or 1.0
 
     def make(self, energy: float) -> None:
-        """Moves `value` and `ahead` alike, unless that raises the penalties. `energy` is the objective's size."""
+        """Moves `value` and `ahead` alike, unless the penalties rise. `energy` is the objective's size."""
         changes: Changes | None
         if self.penalised == 2 and self.movable.any():
             changes = (self._mixing() if self.mixes else None) or self._scaling(energy)
@@ -102,7 +102,7 @@ def _is_cone(part: Part) -> Array:
     """For each component, whether its bounds allow every positive multiple."""
     lower, upper = ((bound == 0) | np.isinf(bound) for bound in (part.penalty.lower, part.penalty.upper))
     allowed = lower & upper
-    return allowed.all(axis=1) if varies(allowed) else np.full(len(part.value), allowed)
+    return np.asarray(allowed.all(axis=1)) if varies(allowed) else np.full(len(part.value), allowed)
 
 
 def _is_penalised(part: Part) -> bool:

@@ -1,6 +1,6 @@
-"""Weighted least squares of a product of two matrices, with biases and entrywise penalties: hierarchical
-alternating least squares (Cichocki and Phan, 2009), with momentum. Each factor in turn is swept from small
-Gram products.
+"""Weighted or robust least squares of a product of two matrices, with biases and entrywise penalties:
+hierarchical alternating least squares (Cichocki and Phan, 2009), with momentum. Each factor in turn is swept
+from small Gram products.
 """
 
 from __future__ import annotations
@@ -40,12 +40,15 @@ ROUNDING = 16 * EPSILON
 AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE = 0.7, 300, 1.5, 30.0
 # For `Momentum`: well separated components converge faster than this without any.
 QUICK = 0.25
+# Each factor passes its lead on to the other, so slow modes grow under a weight above one half. Just beyond
+# that, a streak that is too long ends itself.
+MOMENTUM_SHARE = 0.6
 
 
 def _kind(fit: Fit) -> type[Factor]:
     if fit.product.target or fit.product.entries:
         return SparseFactor if fit.product.target else SampledFactor
-    return WeightedFactor if varies(fit.weights) else DenseFactor
+    return WeightedFactor if varies(fit.weights) or fit.robust else DenseFactor
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -57,26 +60,34 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     rank, shape = fit.term.steps[fit.product.operands[0]].shape[1], fit.product.shape
     if fit.product.target or fit.product.entries:
         return Cost(costs.gradient_work(problem), USUAL_SWEEPS)
-    if varies(fit.weights) and max(shape) * rank**2 > LARGEST_WEIGHTED_GRAMS:
+    is_weighted = _kind(fit) is WeightedFactor
+    if is_weighted and max(shape) * rank**2 > LARGEST_WEIGHTED_GRAMS:
         return None
-    products = math.prod(shape) * (costs.READ + 4 * rank ** (2 if varies(fit.weights) else 1))
+    products = math.prod(shape) * (costs.READ + 4 * rank ** (2 if is_weighted else 1))
     return Cost(min(costs.OVERHEAD + products, costs.gradient_work(problem)), USUAL_SWEEPS)
 
 
-def _update_biases(fit: Fit, biases: list[Bias], factors: list[Factor], momentum: float) -> float:
-    """Aims the factors at what the biases leave. Returns what their losses then leave out."""
+def _aim(fit: Fit, biases: list[Bias], factors: list[Factor], momentum: float) -> float:
+    """Reweights a robust loss, updates the biases, and aims the factors at what those leave.
+
+    Returns what the factors' losses then leave out.
+    """
     left, right = (factor.ahead for factor in factors)
-    residual = fit.product.entries.sample(left.T, right.T) if fit.product.entries else left.T @ right
-    target = residual.copy()
-    residual += fit.offset
+    product = fit.product.entries.sample(left.T, right.T) if fit.product.entries else left.T @ right
+    residual, weights, rest = product + fit.offset, fit.weights, 0.0
     for bias in biases:
         residual += bias.effect(bias.ahead)
+    if fit.robust:
+        value, weights = fit.robust.majorised(residual)
+        rest = value - weighted_squares(weights, residual) / 2
+        for part in (*biases, *factors):
+            part.weigh(weights)
     for bias in biases:
         bias.update(residual, momentum)
-    target -= residual
+    target = np.subtract(product, residual, out=product)
     for factor in factors:
         factor.aim_at(target)
-    return weighted_squares(fit.weights, target) / 2 + sum(bias.own_terms(bias.value) for bias in biases)
+    return rest + weighted_squares(weights, target) / 2 + sum(bias.own_terms(bias.value) for bias in biases)
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
@@ -101,9 +112,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
             shift.make()
         balance.make(abs(value))
         before = [part.value for part in parts]
-        # Each factor passes its lead on to the other, so with more than half, slow modes would grow.
-        weight = momentum.weight / 2
-        value = _update_biases(fit, biases, factors, weight) if biases else 0.0
+        weight = MOMENTUM_SHARE * momentum.weight
+        value = _aim(fit, biases, factors, weight) if biases or fit.robust else 0.0
         long.update(short.ahead, weight)
         short.update(long.ahead, weight)
         value += short.loss() + long.own_terms(long.ahead) + short.own_terms(short.value)
@@ -122,8 +132,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
 
 FACTOR_SWEEPS = Engine(
     "factor sweeps",
-    "the loss is a squared matrix product and the penalties are separable, so each factor is swept from Gram "
-    "products",
+    "the loss is a squared or robust misfit of a matrix product and the penalties are separable, so each "
+    "factor is swept from Gram products",
     _cost,
     _iterate,
     compiled=True,

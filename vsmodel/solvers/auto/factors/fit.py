@@ -13,12 +13,14 @@ from vsmodel.problem.factor_layout import Layout, layouts_of
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import Step
+from vsmodel.solvers.auto.factors.robust import RobustLoss, robust_loss
 
 
 class Fit(NamedTuple):
     """sum(weights * (product + biases + offset)^2) / 2. Each bias adds one of its entries to a residual.
 
-    A product that holds its own target is compared with that, over `gain`.
+    A product that holds its own target is compared with that, over `gain`. A `robust` loss sets the
+    weights anew at each point.
     """
 
     term: SmoothTerm
@@ -28,6 +30,7 @@ class Fit(NamedTuple):
     offset: Numbers
     biases: dict[int, Operator]
     gain: float
+    robust: RobustLoss | None = None
 
 
 def find_fit(problem: Problem) -> Fit | None:
@@ -48,7 +51,8 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
         return None
     if product.holds_squares:
         return Fit(term, product, layouts, 2 * term.weight * number**2, 0.0, {}, number)
-    found = residual_of(term, products[0]) if term.is_square else None
+    robust = None if term.is_square else robust_loss(term)
+    found = residual_of(term, products[0]) if robust or term.is_square else None
     if found is None:
         return None
     gain, offset, biases = found
@@ -62,7 +66,16 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     if not all(len(op.picks(Pick.every_entry(op.in_shape)) or ()) == 1 for op in scaled.values()):
         return None
     offset = offset if is_number(inverse, 1) else offset * inverse
-    return Fit(term, product, layouts, collapse(2 * term.weight * gain**2), offset, scaled, 1.0)
+    return Fit(
+        term,
+        product,
+        layouts,
+        collapse(2 * term.weight * gain**2),
+        offset,
+        scaled,
+        1.0,
+        robust and robust._replace(gain=gain),
+    )
 
 
 def residual_of(

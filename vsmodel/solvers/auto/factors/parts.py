@@ -26,7 +26,8 @@ from vsmodel.problem.problem import Problem
 
 def penalty_of(problem: Problem, layout: Layout) -> Separable | None:
     """The direct terms as one function of the factor, which pins its constants. None if atoms differ."""
-    functions, ends = [], [0]
+    functions: list[Separable] = []
+    ends = [0]
     for band in [*layout.bands, None]:
         if (first := band.rows.start if band else layout.shape[0]) > ends[-1]:
             constants = spread(layout.constants, layout.shape)[ends[-1] : first]
@@ -34,7 +35,7 @@ def penalty_of(problem: Problem, layout: Layout) -> Separable | None:
         if band:
             own = (problem.blocks[band.block].entrywise or Separable()).rearranged(band.laid)
             functions, ends = [*functions, _magnified(own, band.gain)], [*ends, band.rows.stop]
-    joined = concatenate(functions, [(count, layout.shape[1]) for count in np.diff(ends)])
+    joined = concatenate(functions, [(count, layout.shape[1]) for count in np.diff(ends).tolist()])
     return joined and joined.rearranged(lambda values: values.reshape(layout.shape))
 
 
@@ -86,6 +87,9 @@ class Part:
                 move.clip(self.penalty.lower, self.penalty.upper, move) if self.penalty.bounded else move
             )
 
+    def weigh(self, weights: Numbers) -> None:
+        """Sets the residuals' weights, where they may differ by entry."""
+
     def rest_at(self, value: Array) -> None:
         self.value = self.ahead = value
 
@@ -101,9 +105,12 @@ class Bias(Part):
     def __init__(self, problem: Problem, i: int, operator: Operator, weights: Numbers, x: Array) -> None:
         block = problem.blocks[i]
         super().__init__(problem, Layout((1, block.size), [Band(i, block.shape, slice(0, 1))]), x)
-        self.operator, self.weights = operator, weights
-        squares = operator.squared_adjoint(spread(weights, operator.out_shape))
-        self.curvature = spread(squares, operator.in_shape).reshape(1, -1)
+        self.operator = operator
+        self.weigh(weights)
+
+    def weigh(self, weights: Numbers) -> None:
+        squares = self.operator.squared_adjoint(spread(weights, self.operator.out_shape))
+        self.weights, self.curvature = weights, spread(squares, self.operator.in_shape).reshape(1, -1)
 
     def effect(self, values: Array) -> Array:
         return self.operator.apply(values.reshape(self.operator.in_shape))

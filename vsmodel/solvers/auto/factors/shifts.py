@@ -61,8 +61,10 @@ def _is_free(part: Part) -> bool:
     return bool(np.all(part.penalty.is_free))
 
 
-def find_shifts(biases: Sequence[Bias], factors: Sequence[Part] = (), along: Sequence[Array] = ()) -> Iterator[Shift]:
-    """Among the unknowns that have no penalty but a ridge. `along` has each residual's column in each factor."""
+def find_shifts(
+    biases: Sequence[Bias], factors: Sequence[Part] = (), along: Sequence[Array] = ()
+) -> Iterator[Shift]:
+    """Among the unknowns that have no penalty but a ridge. `along` has the residuals' rows and columns."""
     picks = {}
     for bias in sorted(filter(_is_free, biases), key=lambda bias: bias.value.size):
         found = bias.operator.picks(Pick.every_entry(bias.operator.in_shape))

@@ -44,13 +44,14 @@ class Factor(Part):
         self.kernel = kernel(factor_loops, prox=self.penalty.prox_code(plain=True))
         self.ranges = [(0, self.value.shape[1])]
         self._prepare()
+        self.weigh(fit.weights)
         self.aim_at(-fit.offset)
 
     def _prepare(self) -> None:
         """Lays the data out for this side, and divides its columns into `ranges`."""
 
     def aim_at(self, target: Numbers) -> None:
-        """Sets what the product should be."""
+        """Sets what the product should be. It must follow each change of the weights."""
 
     def update(self, other: Array, momentum: float) -> None:
         """Sweeps against the other factor."""
@@ -162,11 +163,14 @@ class WeightedFactor(Factor):
     """Dense weights give each column a Gram matrix of its own."""
 
     def _prepare(self) -> None:
-        self.weights, (rank, width) = _by_column(self.fit.weights, self.fit, self.side), self.value.shape
-        self.sweeps = self._sweeps_for(self.weights.shape[1] * rank)
+        rank, width = self.value.shape
+        self.sweeps = self._sweeps_for(self.fit.product.shape[1 - self.side] * rank)
         self._divide(np.zeros(width + 1), self.sweeps * rank**2)
         self.pairs, self.places = np.triu_indices(rank), np.zeros((rank, rank), int)
         self.places[self.pairs] = self.places.T[self.pairs] = np.arange(self.pairs[0].size)
+
+    def weigh(self, weights: Numbers) -> None:
+        self.weights = _by_column(weights, self.fit, self.side)
 
     def aim_at(self, target: Numbers) -> None:
         self.target = _by_column(target, self.fit, self.side) * self.weights
@@ -195,16 +199,18 @@ class SampledFactor(Factor):
     def _prepare(self) -> None:
         entries, (rank, width) = self.fit.product.entries, self.value.shape
         assert entries is not None
-        own, weights = entries.transposed if self.side else entries, self.fit.weights
+        own = entries.transposed if self.side else entries
         self.pointers, self.order = own.by_row()
         self.partners = own.along[1][self.order]
-        self.weights = flat(weights, self.order.shape)[self.order] if varies(weights) else float(weights)
         self.figures = np.zeros((2, width))
         self._divide(self.pointers * float(rank**2), SAMPLED_SWEEPS * rank**2, self.crew.size)
 
+    def weigh(self, weights: Numbers) -> None:
+        self.weights = flat(weights, self.order.shape)[self.order] if varies(weights) else float(weights)
+
     def aim_at(self, target: Numbers) -> None:
         self.target = flat(target, self.order.shape)[self.order]
-        if not self.fit.biases:
+        if not (self.fit.biases or self.fit.robust):
             # It is never aimed again.
             del self.order
 

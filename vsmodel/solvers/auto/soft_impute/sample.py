@@ -86,7 +86,9 @@ def _is_ridge(term: SmoothTerm, matrix: int) -> bool:
     """On the matrix it must be the same for all entries, and centred on zero."""
     if not ((found := term.squared_distance) and term.affine):
         return False
-    return term.is_entrywise if found[0] != matrix else not varies(found[1]) and is_number(term.affine.offset, 0)
+    return (
+        term.is_entrywise if found[0] != matrix else not varies(found[1]) and is_number(term.affine.offset, 0)
+    )
 
 
 def _loss_at(term: SmoothTerm, kept: Array, steepest: Numbers) -> Loss | None:
