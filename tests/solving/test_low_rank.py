@@ -8,6 +8,7 @@ from vsmodel.atoms import partial_svd
 from vsmodel.atoms.lifts import Spectral
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
+from vsmodel.atoms.spectral_hessian import SpectralHessian
 
 
 def with_values(values, shape, rng):
@@ -105,3 +106,39 @@ def test_rough_singular_values_keep_the_largest(rng):
     values = 1e-170 * np.geomspace(1, 1e-12, 80)
     found = partial_svd.rough_singular_values(with_values(values, (80, 90), rng)(values))
     assert np.allclose(found[:5], values[:5], rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        "sum_squares(K * (X + a[:, None] + b - M)) + 6 * nuclear(X) + sum_squares(a) + 2 * sum_squares(b)",
+        "huber(M[i, j] - X[i, j] - a[i] - b[j], 1) + 4 * nuclear(X) + sum_squares(a) + 3 * norm1(b)",
+        "sum(K * softplus(-sign(M) * (X + a[:, None] + b))) + 4 * nuclear(X) + sum(a^2) + sum(b^2)",
+    ],
+)
+def test_factored_steps_take_biases_and_any_smooth_loss(objective, rng):
+    M = rng.standard_normal((70, 2)) @ rng.standard_normal((2, 64)) + rng.normal(1, 1, (70, 1))
+    known = rng.random(M.shape) < 0.6
+    data = {"M": M, "K": 1.0 * known} | dict(zip("ij", np.nonzero(known), strict=True))
+    text = (
+        "".join(f"data {name}\n" for name in data)
+        + f"var a[70]\nvar X like M\nvar b[64]\nminimize {objective}"
+    )
+    solver = vsmodel.compile(text, data)
+    assert "Engine: soft-impute" in str(solver.explain())
+    result, plain = solver.solve(), solver.solve(fast=False)
+    assert result.status == plain.status == "converged"
+    assert result.iterations < 100
+    assert result.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("shape", [(70, 50), (50, 70)])
+@pytest.mark.parametrize("atom, params", [("norm1", ()), ("mcp", (1.0, 4.0))])
+def test_the_thin_hessian_matches_finite_differences(atom, params, shape, rng):
+    values = np.append([9, 3, 1.5], np.linspace(0.9, 0, 47))
+    v, move = with_values(values, shape, rng)(values), rng.standard_normal(shape)
+    function = Spectral(Separable(ATOMS[atom], params), shape)
+    hessian = SpectralHessian(function.inner, v, 1.0, convexify=False)
+    ahead, behind = (function.envelope_gradient(v + h * move, 1.0) for h in (1e-6, -1e-6))
+    assert hessian.is_thin
+    assert np.allclose(hessian.product(move.ravel()), np.ravel(ahead - behind) / 2e-6, rtol=0, atol=1e-6)

@@ -6,6 +6,7 @@ They sleep when idle and do not outlive their job, so they never compete with BL
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
@@ -50,6 +51,8 @@ class Crew:
         try:
             take_turns()
         finally:
+            # After Ctrl-C the helpers must find nothing more to take.
+            deque(waiting, maxlen=0)
             pending = [future for future in pending if not future.cancel()]
             wait(pending)
         for future in pending:
