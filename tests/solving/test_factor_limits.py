@@ -34,9 +34,10 @@ MODELS = [
 
 
 @pytest.fixture
-def solve(rng, interpreted, monkeypatch):
+def solve(rng, never_compiled, monkeypatch):
     """Solves with calls so short that a pass takes several. `event` runs in the second call of the kernel."""
     monkeypatch.setattr(graph, "LARGEST_PRODUCT_ALWAYS_FORMED", 0)
+    monkeypatch.setenv("VSMODEL_THREADS", "1")
     monkeypatch.setattr(sweeps._SharedGram, "tile", 4)
     monkeypatch.setattr(poisson_factors, "CALL_WORK", 100)
     for module in sampling, sparse_rows:

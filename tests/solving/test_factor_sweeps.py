@@ -13,8 +13,7 @@ from vsmodel.compiler import Compiler
 from vsmodel.operators import sparse_rows
 from vsmodel.operators.sampling import Entries
 from vsmodel.operators.sparse_rows import SparseRows
-from vsmodel.problem.factor_layout import layouts_of
-from vsmodel.problem.misfit_hessian import MisfitHessian
+from vsmodel.problem.misfit_hessian import misfit_hessian
 from vsmodel.solvers.auto.factors.engine import FIRST_CHECK
 from vsmodel.solvers.certificate import lanczos
 from vsmodel.solvers.certificate.residual import certify
@@ -56,32 +55,28 @@ def test_sparse_kernels_agree_with_dense_products(rank, rng, compiled, monkeypat
 
 
 @pytest.mark.parametrize(
-    "loss, rank, unit, spread",
+    "loss, rank, unit",
     [
-        ("sum_squares(W @ H - X)", 3, 1, 1),
-        ("sum_squares(X - 3 * W @ H) / 7", 10, 1e40, 1),
-        ("sum(u[:, None] * (W @ H + b - X)^2)", 26, 1e-40, 1),
-        # Scales so large that single precision would hide the sign.
-        ("sum_squares(X - W @ H + b)", 6, 1, 1e3),
+        ("sum_squares(W @ H - X)", 3, 1),
+        ("sum_squares(X - 3 * W @ H) / 7", 10, 1e40),
+        ("sum(u[:, None] * (X - W @ H + b)^2)", 26, 1e-40),
     ],
 )
-def test_the_fused_hessian_matches_finite_differences(loss, rank, unit, spread, rng, compiled, monkeypatch):
+def test_the_fused_hessian_matches_finite_differences(loss, rank, unit, rng, compiled, monkeypatch):
     data = {"X": unit * topics(150, 40, 3, rng), "u": rng.uniform(0.5, 2, 150)}
     problem = Compiler(model(loss, rank, data)).lowered(data, {})[1]
     monkeypatch.setattr(graph, "LARGEST_PRODUCT_ALWAYS_FORMED", math.inf)
     formed = Compiler(model(loss, rank, data)).lowered(data, {})[1]
     sizes = problem.join([np.full(b.shape, unit if b.name == "b" else unit**0.5) for b in problem.blocks])
     x, vector, shares, bends = sizes * rng.random(problem.size), *rng.uniform(0.5, 1, (3, problem.size))
-    scales, trace = 0.05 * spread * shares * sizes / unit, problem.smooth[0].at(problem.split(x))
-    layouts = layouts_of(trace.term, trace.steps[-1])
-    with closing(MisfitHessian(problem, trace, *layouts, bends / scales**2, scales)) as hessian:
+    scales, trace = 0.05 * shares * sizes / unit, problem.smooth[0].at(problem.split(x))
+    with closing(misfit_hessian(problem, trace, bends / scales**2, scales)) as hessian:
         image = hessian.direction(hessian.product(hessian.packed(vector))) / scales
-    ahead, behind = (
-        formed.smooth_gradient(x + h * unit * scales * vector / spread)[1] for h in (1e-4, -1e-4)
-    )
-    expected = scales * (ahead - behind) * spread / (2e-4 * unit) + bends * vector
-    assert (hessian.kind == np.float32) == (spread == 1)
-    assert np.linalg.norm(image - expected) < (1e-6 if spread == 1 else 1e-9) * np.linalg.norm(expected)
+    ahead, behind = (formed.smooth_gradient(x + h * unit * scales * vector)[1] for h in (1e-4, -1e-4))
+    expected = scales * (ahead - behind) / (2e-4 * unit) + bends * vector
+    assert np.linalg.norm(image - expected) < hessian.error * np.linalg.norm(expected)
+    # With these scales, single precision could hide a sign.
+    assert misfit_hessian(problem, trace, bends / scales**2, 1e3 * scales) is None
 
 
 @pytest.mark.parametrize(
@@ -94,10 +89,10 @@ def test_the_fused_hessian_matches_finite_differences(loss, rank, unit, spread, 
         "sum_squares(W @ H - X) + 0.1 * sum_squares(W) + 0.4 * sum_squares(H)",
         "sum_squares(W @ H - X) + 0.3 * sum_squares(W) + mcp(H, 0.3, 30)" + SIGNS,
         "huber(W @ H - Y, 0.1) + 0.02 * sum_squares(W) + 0.02 * sum_squares(H)" + SIGNS,
-        "sum(w * huber(2 * ((W @ H)[i, j] + b[j] - Y[i, j]), 0.3)) + 0.2 * sum_squares(W) + 0.2 * sum_squares(H)",
+        "sum(w * huber(2 * ((W @ H)[i, j] + b[j] - Y[i, j]), 0.3)) + sum(W^2) / 5 + sum(H^2) / 5",
     ],
 )
-def test_the_plain_engine_gains_nothing_on_the_sweeps(objective, rng, interpreted, monkeypatch):
+def test_the_plain_engine_gains_nothing_on_the_sweeps(objective, rng, never_compiled, monkeypatch):
     X, (i, j) = topics(18, 14, 2, rng), np.nonzero(rng.random((18, 14)) < 0.7)
     data = {"X": X, "Y": X.toarray(), "i": i, "j": j}
     data |= {name: rng.uniform(0.5, 2, size) for name, size in zip("uvw", (18, 14, i.size), strict=True)}
@@ -112,7 +107,7 @@ def test_the_plain_engine_gains_nothing_on_the_sweeps(objective, rng, interprete
     assert result.objective == pytest.approx(plain.objective, rel=1e-9)
 
 
-def test_ridges_reach_the_shrunk_singular_values_in_few_sweeps(rng, interpreted):
+def test_ridges_reach_the_shrunk_singular_values_in_few_sweeps(rng, never_compiled):
     X = topics(30, 25, 2, rng)
     text = model("sum_squares(W @ H - X) + 0.002 * sum_squares(W) + 0.05 * sum_squares(H)", 2, {})
     result, (left, values, right) = vsmodel.solve(text, {"X": X}), np.linalg.svd(X.toarray())
@@ -149,9 +144,9 @@ def test_threads_do_not_change_the_answer(rng, compiled, monkeypatch):
     assert np.array_equal(*answers)
 
 
-def test_rows_without_data_reach_zero(rng, interpreted):
+def test_rows_without_data_do_not_hold_up_the_certificate(rng, never_compiled):
     X = sp.vstack([topics(20, 25, 3, rng), sp.csr_array((3, 25))]).tocsr()
     result = vsmodel.solve(model("sum_squares(W @ H - X)", 3, {}), {"X": X})
     assert result.status == "converged"
-    assert not result["W"][20:].any()
+    assert np.allclose(result["W"][20:], 0, atol=1e-8)
     assert result.objective == pytest.approx(np.sum(np.linalg.svd(X.toarray())[1][3:] ** 2))

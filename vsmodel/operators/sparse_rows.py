@@ -39,7 +39,11 @@ def spans(products: Array, per_row: float = 0.0, threads: int = 1) -> list[tuple
 
 class SparseRows:
     def __init__(self, matrix: Sparse) -> None:
-        self.matrix = matrix.tocsr()
+        self.matrix = matrix = matrix.tocsr()
+        if matrix.indices.dtype != np.int32 and max(matrix.nnz, *matrix.shape) < 2**31:
+            # Short indices are less to read, and need no second kernel.
+            arrays = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+            self.matrix = type(matrix)(arrays, matrix.shape)
         self._last: tuple[Array, Array] | None = None
 
     @cached_property

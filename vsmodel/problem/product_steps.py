@@ -18,6 +18,10 @@ from vsmodel.operators.thin import tall_inner, tall_times
 from vsmodel.problem.costs import READ
 from vsmodel.problem.tape_steps import ProductStep, SecondDerivative
 
+# A row that is fitted exactly is given this share of the others' residual, as the certificate gives it where
+# the product is formed.
+NEIGHBOURS = 1e-3
+
 
 @dataclass
 class SampledStep(ProductStep):
@@ -196,7 +200,8 @@ class _Side(Operator):
 
     def squared_adjoint(self, y: Array) -> Array:
         """As if the residual's squares were spread evenly over each row."""
-        return np.outer(4 * y * np.mean(self.other**2, axis=1), np.maximum(self.squares, 0.0))
+        squares = np.maximum(self.squares, 0.0)
+        return np.outer(4 * y * np.mean(self.other**2, axis=1), squares + NEIGHBOURS**2 * np.mean(squares))
 
 
 class _Map(Operator):

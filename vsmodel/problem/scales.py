@@ -110,8 +110,9 @@ class Scales:
     def _size_factors(parts: Sequence[Array], traces: Sequence[Trace]) -> None:
         """Factors that have no size, being zero, get those at which their product matches its data."""
         for trace in traces:
+            is_misfit = trace.term.outer and max(map(abs, trace.term.curvature)) < math.inf
             for step in (step for step in trace.steps if step.multiplies_matrices):
-                if not (trace.term.outer or step.target) or any(parts[i].any() for i in step.blocks):
+                if not (is_misfit or step.target) or any(parts[i].any() for i in step.blocks):
                     continue
                 data = rms(trace.argument)
                 if step.target:

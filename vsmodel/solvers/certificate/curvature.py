@@ -121,10 +121,13 @@ class _Walker:
         convex = NewtonSystem(
             lagrangian, convexify=True, factored=system.is_factored, release_idle=True, twin=system
         )
-        # A concave loss leaves no curvature to precondition with.
-        shift = shift + (
-            0.0 if self.problem.has_convex_loss else tolerances.CLEAR_DESCENT * lagrangian.metric
-        )
+        if not self.problem.has_convex_loss:
+            # A concave loss leaves no curvature to precondition with. An entry that has not quite reached
+            # zero must not be held there by its own size.
+            shift = (
+                np.minimum(shift, self.flat / lagrangian.sizes**2)
+                + tolerances.CLEAR_DESCENT * lagrangian.metric
+            )
         if scaled := system.scaled_misfit(convex, shift):
             with closing(scaled):
                 pencil = Pencil(scaled.product, None, scaled.packed, scaled.direction, scaled.error)

@@ -13,6 +13,8 @@ from vsmodel.solvers.certificate import tolerances
 
 # The most entries of a basis that is stored.
 LARGEST_BASIS = 5e5
+# The steps that bring the lowest Ritz value this near its last are enough for its vector.
+CONVERGED = 1e-5
 
 
 class Pencil(NamedTuple):
@@ -48,9 +50,15 @@ def lowest_direction(pencil: Pencil, size: int, expired: Callable[[], bool]) -> 
         beside.append(coupling)
     if not diagonal:
         return []
-    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
-    if values[0] > (tolerances.NEGLIGIBLE if basis else -pencil.error) * abs(values[-1]):
+    matrix = np.diag(diagonal) + np.diag(beside[:-1], -1)
+    least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
+    if least > (tolerances.NEGLIGIBLE if basis else -pencil.error) * abs(most):
         return []
+    # Once a Ritz value has converged, rounding makes copies of it, whose vectors may cancel.
+    for steps in range(1, len(matrix) + 1):
+        values, vectors = np.linalg.eigh(matrix[:steps, :steps])
+        if values[0] - least <= CONVERGED * abs(least):
+            break
     total = np.zeros(vector.size)
     again = basis or (vector for vector, _, _ in _lanczos(pencil, size, expired))
     for weight, vector in zip(vectors[:, 0], again, strict=False):

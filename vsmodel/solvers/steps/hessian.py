@@ -17,7 +17,7 @@ from vsmodel.operators.algebra import matrix_sum
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, dividing_by, sparse_cholesky
 from vsmodel.problem import costs
-from vsmodel.problem.misfit_hessian import MisfitHessian, misfit_layouts
+from vsmodel.problem.misfit_hessian import MisfitHessian, misfit_hessian
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
@@ -105,14 +105,14 @@ class NewtonSystem:
         if self.is_factored or len(self.nonlinear) != 1 or self.nonlinear[0][1]:
             return None
         trace = self.nonlinear[0][0]
-        if not (layouts := misfit_layouts(problem, trace)):
+        if not trace.steps[-1].target:
             return None
         for affine, hessian in self.pieces:
             only = affine.only_part()
             if not only or only[1].diagonal is None or hessian.vectors is not None or hessian.product:
                 return None
             problem.split(diagonal)[only[0]] += only[1].diagonal ** 2 * hessian.diagonal.reshape(affine.shape)
-        return MisfitHessian(problem, trace, *layouts, diagonal, 1 / np.sqrt(other.diagonal + shift))
+        return misfit_hessian(problem, trace, diagonal, 1 / np.sqrt(other.diagonal + shift))
 
     @cached_property
     def diagonal(self) -> Array:

@@ -106,11 +106,9 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
     along = fit.product.entries.along if fit.product.entries else np.indices(fit.product.shape, sparse=True)
     shifts, balance = list(find_shifts(biases, factors, along)), Balance(*factors)
     checks = Checks(run.tol, AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE)
-    value = 0.0
     while True:
         for shift in shifts:
             shift.make()
-        balance.make(abs(value))
         before = [part.value for part in parts]
         weight = MOMENTUM_SHARE * momentum.weight
         value = _aim(fit, biases, factors, weight) if biases or fit.robust else 0.0
@@ -121,9 +119,10 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
             for part, earlier in zip(parts, before, strict=True):
                 part.rest_at(earlier)
             continue
+        count, move = count + 1, math.sqrt(short.squared_move / (inner(short.value, short.value) or 1.0))
+        balance.make(abs(value))
         for part in parts:
             part.write(part.ahead if part is long else part.value, problem.split(x))
-        count, move = count + 1, math.sqrt(short.squared_move / (inner(short.value, short.value) or 1.0))
         is_due = checks.is_due(move, count)
         certificate = yield Iterate(x, [], check=is_due)
         if is_due and certificate:

@@ -149,9 +149,6 @@ class SparseFactor(_SharedGram):
         self.sweeps = self._sweeps_for(LENGTH_PER_SWEEP * target.matrix.nnz / width)
         self.products, self.rows = (padded_zeros(length, rank) for length in self.target.matrix.shape)
         self._divide(self.target.matrix.indptr * float(rank), self.sweeps * rank**2 / 2, self.crew.size)
-        # Sweeps would only shrink the columns without data, and no relative test passes on the way to zero.
-        if is_number(self.linear_target, 0) and not self.penalty.prox(np.zeros(self.value.shape), 1.0).any():
-            self.value[:, np.diff(self.target.matrix.indptr) == 0] = 0.0
 
     def update(self, other: Array, momentum: float) -> None:
         gain = self.fit.weights / self.fit.gain
