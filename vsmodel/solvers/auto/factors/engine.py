@@ -126,6 +126,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
         is_due = checks.is_due(move, count)
         certificate = yield Iterate(x, [], check=is_due)
         if is_due and certificate:
+            if not move:
+                return
             checks.record(move, count, certificate.error)
 
 
