@@ -75,7 +75,11 @@ class SparseRows:
         """matrix @ other."""
         rank, rows = other.shape[1], padded(other)
         out = padded_zeros(self.matrix.shape[0], rank)
-        threads = min(int(self.matrix.nnz * rank / PRODUCTS_PER_NEW_THREAD), available_cores())
+        work = self.matrix.nnz * rank
+        if work < min(2 * PRODUCTS_PER_NEW_THREAD, PRODUCTS_PER_CALL):
+            self.write_times(rows, out, 0, len(out))
+            return out[:, :rank]
+        threads = min(int(work / PRODUCTS_PER_NEW_THREAD), available_cores())
         ranges = spans(self.matrix.indptr * float(rank), threads=threads)
         with closing(Crew(threads)) as crew:
             crew.each(lambda k: self.write_times(rows, out, *ranges[k]), len(ranges), alternate=False)
