@@ -17,6 +17,7 @@ from vsmodel.operators.algebra import matrix_sum
 from vsmodel.operators.base import diagonal_matrix, scale_rows
 from vsmodel.operators.systems import Solve, cholesky, conjugate_gradient, dividing_by, sparse_cholesky
 from vsmodel.problem import costs
+from vsmodel.problem.misfit_hessian import MisfitHessian, misfit_hessian
 from vsmodel.problem.scales import curvature_diagonal
 from vsmodel.solvers.steps.lagrangian import Lagrangian
 
@@ -37,8 +38,12 @@ class NewtonSystem:
         convexify: bool,
         factored: bool | None = None,
         release_idle: bool = False,
+        twin: NewtonSystem | None = None,
     ) -> None:
-        """With `release_idle`, a bound or a kink that holds nothing back counts as inactive."""
+        """With `release_idle`, a bound or a kink that holds nothing back counts as inactive.
+
+        One that only preconditions a `twin` borrows the envelopes that would give it the same `factor`.
+        """
         self.problem = problem = lagrangian.problem
         self.convexify = convexify and not problem.is_convex
         # A convex term's exact Hessian is safe, and Gauss-Newton would drop part of it.
@@ -54,11 +59,12 @@ class NewtonSystem:
             for t, positive in traces
             if t.term.affine
         ]
-        pairs = zip(lagrangian.envelopes, lagrangian.arguments, strict=True)
-        self.pieces += [
-            (envelope.affine, envelope.hessian(z, convexify, release_idle)) for envelope, z in pairs
-        ]
         self.is_factored = problem.affords(costs.AFFORDABLE) if factored is None else factored
+        for envelope, z in zip(lagrangian.envelopes, lagrangian.arguments, strict=True):
+            piece = twin.pieces[len(self.pieces)] if twin else None
+            if not piece or (envelope.function.rho and (self.is_factored or not piece[1].product)):
+                piece = envelope.affine, envelope.hessian(z, convexify, release_idle)
+            self.pieces.append(piece)
         self.is_dense = (
             self.is_factored and problem.measured_factorisation.dense <= problem.measured_factorisation.sparse
         )
@@ -89,6 +95,24 @@ class NewtonSystem:
         for trace, gauss_newton in self.nonlinear:
             out += self.problem.hessian_times(trace, direction, gauss_newton)
         return out
+
+    def scaled_misfit(self, other: NewtonSystem, shift: Array) -> MisfitHessian | None:
+        """Divided on both sides by the root of the other's diagonal plus `shift`.
+
+        None unless it is the exact Hessian of one sparse factorisation and of entrywise terms.
+        """
+        problem, diagonal = self.problem, np.zeros(self.problem.size)
+        if self.is_factored or len(self.nonlinear) != 1 or self.nonlinear[0][1]:
+            return None
+        trace = self.nonlinear[0][0]
+        if not trace.steps[-1].target:
+            return None
+        for affine, hessian in self.pieces:
+            only = affine.only_part()
+            if not only or only[1].diagonal is None or hessian.vectors is not None or hessian.product:
+                return None
+            problem.split(diagonal)[only[0]] += only[1].diagonal ** 2 * hessian.diagonal.reshape(affine.shape)
+        return misfit_hessian(problem, trace, diagonal, 1 / np.sqrt(other.diagonal + shift))
 
     @cached_property
     def diagonal(self) -> Array:
