@@ -12,6 +12,9 @@ from vsmodel.arrays import Array, DenseOrSparse, Shape, dense, flat
 from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 
+# The share of a sparse matrix that its dense parts may fill.
+MOST_FILLED = 0.1
+
 
 class Stacked(Operator):
     """The maps' linear parts, one below the other, on the blocks in `shapes` laid end to end."""
@@ -22,7 +25,10 @@ class Stacked(Operator):
         self._out_ends = list(accumulate(affine.size for affine in maps))
         self.in_shape, self.out_shape = (self._in_ends[-1],), (self._out_ends[-1],)
         self._parts = [operator for affine in maps for operator in affine.parts.values()]
-        self.sparse = all(operator.sparse for operator in self._parts)
+        # A few columns of data beside a large sparse part must not fill that in.
+        filled = sum(operator.entries for operator in self._parts if not operator.sparse)
+        has_sparse_part = any(operator.sparse for operator in self._parts)
+        self.sparse = has_sparse_part and filled <= MOST_FILLED * self.in_size * self.out_size
         self.remote = any(operator.remote for operator in self._parts)
 
     @property
@@ -68,7 +74,7 @@ class Stacked(Operator):
             for m in self.maps
         ]
         return (
-            sp.block_array(rows, format="csr")
+            sp.block_array([list(map(sp.csr_array, r)) for r in rows], format="csr")
             if self.sparse
             else np.block([list(map(dense, r)) for r in rows])
         )
