@@ -159,6 +159,13 @@ def compact(values: Array) -> Array:
     return values
 
 
+def as_slice(positions: Array) -> Array | slice:
+    """A slice if they are consecutive, which spares a copy at every use."""
+    first, last = (int(positions[0]), int(positions[-1])) if positions.size else (0, -1)
+    is_range = last - first == positions.size - 1 and np.all(positions[1:] > positions[:-1])
+    return slice(first, last + 1) if is_range else positions
+
+
 def as_pair(z: Array | complex) -> Array:
     """The real and imaginary parts, on a new first axis. Solvers know complex arrays only in this form."""
     z = np.asarray(z)

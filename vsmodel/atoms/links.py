@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, collapse, flat, is_number, varies
+from vsmodel.arrays import Array, Numbers, as_slice, collapse, flat, is_number, varies
 from vsmodel.atoms import kinks
 from vsmodel.atoms.kinks import Kink
 from vsmodel.atoms.separable import Separable
@@ -63,7 +63,7 @@ def links_of(function: Separable, operator: Operator, offset: Numbers) -> Links 
     if not np.all(after.gain):
         if not np.any(after.gain):
             return None
-        rows = _compact(np.flatnonzero(flat(after.gain, shape)))  # type: ignore[assignment]
+        rows = as_slice(np.flatnonzero(flat(after.gain, shape)))  # type: ignore[assignment]
     own = function.rearranged(of_rows)  # type: ignore[arg-type]
     return Links(own, of_rows(after.gain), of_rows(offset), rows, ends[0][rows], ends[1][rows])
 
@@ -87,14 +87,7 @@ def lay_out(terms: Sequence[Links], size: int) -> tuple[Array | None, list[Links
             return None
         rank[order] = np.arange(size)
         ranks = [rank[term.before] for term in terms]
-    places = list(map(_compact, ranks))
+    places = list(map(as_slice, ranks))
     if any(not isinstance(own, slice) and np.bincount(own).max() > 1 for own in places):
         return None
     return order, [replace(term, places=own) for term, own in zip(terms, places, strict=True)]
-
-
-def _compact(positions: Array) -> Positions:
-    """A slice if they are consecutive, which spares a copy at every use."""
-    first, last = int(positions[0]), int(positions[-1])
-    is_range = last - first == positions.size - 1 and np.all(positions[1:] > positions[:-1])
-    return slice(first, last + 1) if is_range else positions
