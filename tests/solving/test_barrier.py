@@ -6,11 +6,12 @@ import pytest
 import scipy.sparse
 
 import vsmodel
-from vsmodel.kernels import band_loops
-from vsmodel.kernels.cache import kernel
 from vsmodel.solvers.auto import schedule
+from vsmodel.solvers.auto.barrier import bands
+from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.engine import BARRIER
-from vsmodel.solvers.auto.barrier.systems import BandedSystem, WideSystem
+from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
+from vsmodel.solvers.auto.barrier.systems import Sizes, TallSystem, WideSystem
 
 RNG, N = np.random.default_rng(3), 120
 WAVE = np.sin(np.linspace(0, 7, N))
@@ -95,6 +96,39 @@ def test_factor_models_agree_with_cvxpy(limits, peer, solve, rng):
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "model, peer",
+    [
+        # Few columns.
+        (
+            "pinball(y - Z @ b - c, 0.8) + norm1(b)\nsubject to sum(b) == 1\nvar b[4]\nvar c",
+            lambda x, b, c, Z, F: [
+                cp.sum(cp.maximum(0.8 * (r := y - Z @ b - c), -0.2 * r)) + cp.norm1(b),
+                cp.sum(b) == 1,
+            ],
+        ),
+        # A band with a border of columns, and one with a border of rows.
+        (
+            "sum_squares(x + Z @ b - y) + 9 * norm1(diff(x, 2))\nvar b[4]\nvar x like y",
+            lambda x, b, c, Z, F: [cp.sum_squares(x + Z @ b - y) + 9 * bends(x)],
+        ),
+        (
+            "norm1(F @ (x - y)) + 9 * norm1(diff(x, 2)) + 0.1 * norm1(x)\nvar x like y",
+            lambda x, b, c, Z, F: [cp.norm1(F @ (x - y)) + 9 * bends(x) + 0.1 * cp.norm1(x)],
+        ),
+    ],
+)
+def test_matrices_of_data_agree_with_cvxpy(model, peer, monkeypatch, rng):
+    monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
+    monkeypatch.setattr(bands, "WIDEST_SPARSE_ROW", 30)
+    data = {"y": y, "Z": rng.standard_normal((N, 4)), "F": rng.standard_normal((20, N))}
+    objective, *constraints = peer(cp.Variable(N), cp.Variable(4), cp.Variable(), data["Z"], data["F"])
+    best = cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
+    result = vsmodel.solve("data y\ndata Z\ndata F\nminimize " + model, data)
+    assert result.evidence == "optimal"
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
 def test_direct_terms_are_met_exactly(solve):
     x = solve("sum_squares(x - y) + 3 * norm1(diff(x, 2)) + 0.8 * norm1(x)\nsubject to x <= 0.3")["x"]
     assert x.max() == 0.3
@@ -124,28 +158,27 @@ def test_third_differences_of_a_long_signal_under_a_heavy_weight(rng):
     assert np.allclose(result["x"], np.polyval(np.polyfit(t, noisy, 2), t), atol=1e-6)
 
 
-@pytest.mark.parametrize("system", [BandedSystem, WideSystem])
-def test_the_system_is_solved(system, rng):
-    rows = scipy.sparse.vstack(
-        [
-            scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(18, 20)),
-            2 * scipy.sparse.eye_array(20),
-        ],
-        "csr",
-    )
-    softness, ridge, a, b = rng.random(38), rng.random(20), rng.random(20), rng.random(38)
-    x, p = system(rows).factor(softness, ridge, np.ones(20), np.ones(38))(a, b)
+@pytest.mark.parametrize("long_rows", [0, 3])
+@pytest.mark.parametrize("system", [BandedSystem, WideSystem, TallSystem])
+def test_the_system_is_solved(system, long_rows, rng):
+    band = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(18, 20))
+    blocks = [band.tocsr(), rng.random((long_rows, 20)), 2 * scipy.sparse.eye_array(20, format="csr")]
+    rows, height = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks))), 38 + long_rows
+    softness, ridge, a, b = rng.random(height), rng.random(20), rng.random(20), rng.random(height)
+    softness[:2] = 1e-30
+    sizes = Sizes(np.ones(20), np.ones(height), np.ones(height))
+    x, p = system(RowMatrix(blocks)).factor(softness, ridge, sizes, lambda: False)(a, b)
     assert np.allclose(rows.T @ p + ridge * x, a)
     assert np.allclose(rows @ x - softness * p, b)
 
 
+@pytest.mark.parametrize("shape", [(15,), (15, 2)])
 @pytest.mark.parametrize("width", [1, 3])
-def test_the_loops_solve_a_band_that_needs_pivoting(width, rng):
+def test_the_loops_solve_a_band_that_needs_pivoting_in_several_calls(width, shape, monkeypatch, rng):
+    monkeypatch.setattr(bands, "OPERATIONS_PER_CALL", 29)
     i, j = np.indices((15, 15))
     matrix = rng.standard_normal((15, 15)) * (np.abs(i - j) <= width) * np.where(i == j, 1e-9, 1)
-    band, pivots, right = np.zeros(15 * (3 * width + 1)), np.zeros(15, np.intp), rng.random(15)
-    band[(3 * width * j + 2 * width + i)[matrix != 0]] = matrix[matrix != 0]
-    x, loops = right.copy(), kernel(band_loops)
-    assert not loops.run("factor", 1, band, pivots, width)
-    loops.run("solve", 1, band, pivots, width, x)
+    band, right = np.zeros((15, 3 * width + 1)), rng.random(shape)
+    band.flat[(3 * width * j + 2 * width + i)[matrix != 0]] = matrix[matrix != 0]
+    x = bands.factored(band, width, lambda: False)(right.copy())
     assert np.allclose(x, np.linalg.solve(matrix, right))

@@ -16,11 +16,13 @@ from vsmodel.arrays import Array, inner, ratio, weighted_squares
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.balls import Levels
 from vsmodel.solvers.auto.barrier.rows import Rows
-from vsmodel.solvers.auto.barrier.systems import Solve, System
+from vsmodel.solvers.auto.barrier.systems import Expired, Sizes, Solve, System
 from vsmodel.solvers.steps.line_search import line_search
 
-# A step goes this share of the way to the boundary.
-TO_BOUNDARY = 0.99
+# A step goes between these shares of the way to the boundary: the further, the more it is to gain.
+TO_BOUNDARY = 0.99, 0.99999
+# A predictor that is shorter than this says little of the curvature of the path, and corrects for less.
+TRUSTED_LENGTH = 0.1
 # The least and the greatest softness of a row, as shares of its natural one.
 SOFTNESS = 1e-40, 1e40
 # A kink whose slopes coincide, as a flat tangent's do, gets this share of the usual room.
@@ -45,10 +47,10 @@ class CentralPath:
     def __init__(self, rows: Rows, system: System, x: Array, scales: Scales) -> None:
         self.rows, self.system, self.x, count = rows, system, x, rows.kinked
         self.z, (self.place, left, right) = rows.matrix @ x + rows.offset, rows.kinks(x)
-        squares = rows.matrix.power(2) @ scales.sizes**2
+        squares = rows.matrix.squared_apply(scales.sizes**2)
         self.x_sizes, self.z_sizes = scales.sizes, np.sqrt(np.where(squares > 0, squares, 1.0))
         self.ridge, energy = (
-            system.RIDGE * scales.metric,
+            system.ridge * scales.metric,
             abs(rows.problem.objective(x) - rows.problem.constant),
         )
         self.energy = energy if 0 < energy < math.inf else scales.energy
@@ -56,7 +58,7 @@ class CentralPath:
         self.is_between, usual = self.is_paired.all(axis=0), level / self.z_sizes
         self.least_room = LEAST_ROOM * usual[:count]
         # A wall between neighbours may have to hold back the forces on a whole stretch.
-        held = np.where(np.diff(rows.matrix.indptr[: count + 1]) > 1, x.size, 1) * usual[:count]
+        held = np.where(np.diff(rows.matrix.sparse.indptr[: count + 1]) > 1, x.size, 1) * usual[:count]
         self.room = np.where(self.is_between, np.maximum((right - left) / 2, self.least_room), held)
         levels = self.energy / rows.radii
         room = np.where(rows.members.any(axis=0), levels @ rows.members, self.room)
@@ -69,12 +71,11 @@ class CentralPath:
         self.rooms, miss = np.tile(np.append(room, levels), (2, 1)), np.pad(miss, (0, levels.size))
         self.parts = self.is_paired * (np.maximum([miss, -miss], 0.0) + level / self.rooms)
         self.pairs = max(int(self.is_paired.sum()), 1)
+        self.has_walls = not self.is_paired.all()
         # The share of the first residuals that is left.
-        self.infeasibility = 1.0
-
-    @property
-    def gap(self) -> float:
-        return inner(self.parts, self.rooms)
+        self.infeasibility, self.gap = 1.0, inner(self.parts, self.rooms)
+        self.sizes = Sizes(self.x_sizes, self.z_sizes, self.p_sizes)
+        self.softness_range = [share * self.z_sizes / self.p_sizes for share in SOFTNESS]
 
     def multipliers(self) -> Array:
         """p, and zero for a wall or a ball that has far more slack than force."""
@@ -94,44 +95,63 @@ class CentralPath:
         self.rooms[:, moved] *= growth
         self.parts[:, moved] += shared / growth - shared
         self.p[moved] = (left[moved] + right[moved] + self.rooms[1, moved] - self.rooms[0, moved]) / 2
-        self.room = room
+        self.room, self.gap = room, inner(self.parts, self.rooms)
         return gain
 
-    def step(self, pending: float) -> float:
+    def step(self, pending: float, expired: Expired) -> float:
         """Returns its length, or zero. A gap below what is `pending` would only block the next steps."""
         rows, count, gap = self.rows, self.rows.kinked, self.gap
         slopes, curvatures = rows.slopes(self.z), rows.curvatures(self.z)
-        force = rows.transposed @ np.concatenate([self.p, slopes])
+        force = rows.matrix.adjoint(np.concatenate([self.p, slopes]))
         force += 0.0 if rows.problem.linear is None else rows.problem.linear
         if not rows.is_quadratic:
             # Where a loss is straight, as Huber's is far out, this keeps the step within its argument's size.
             curvatures += gap / self.pairs / (self.z_sizes**2 + self.z**2)[count:]
-        rates, natural = self.parts / self.rooms, self.z_sizes / self.p_sizes
+        rates = self.parts / self.rooms
         softness = np.concatenate([rates[0, :count] + rates[1, :count], ratio(1.0, curvatures, math.inf)])
-        softness = np.clip(softness, SOFTNESS[0] * natural, SOFTNESS[1] * natural)
-        if (solve := self.system.factor(softness, self.ridge, self.x_sizes, self.p_sizes)) is None:
+        least, most = self.softness_range
+        np.minimum(np.maximum(softness, least, out=softness), most, out=softness)
+        if (solve := self.system.factor(softness, self.ridge, self.sizes, expired)) is None:
             return 0.0
         direction = self._directions(solve, force, rates)
-        guess = direction(np.zeros(rates.shape))
-        length = min(self._reach(guess), 1.0)
-        left = inner(self.parts + length * guess.parts, self.rooms + length * guess.rooms)
+        guess = direction(None)
+        if expired():
+            return 0.0
+        primal, dual = self._lengths(guess, 1.0)
+        second = guess.parts * guess.rooms
+        left = gap + primal * inner(guess.parts, self.rooms) + dual * inner(self.parts, guess.rooms)
+        share = max(left + primal * dual * float(second.sum()), 0.0) / (gap or 1.0)
         if not rows.is_quadratic:
             pending += weighted_squares(curvatures, (rows.matrix @ guess.x)[count:])
-        wanted = max((left / (gap or 1.0)) ** 3 * gap, min(pending, MOST_GROWTH * gap))
-        products = wanted / self.pairs * self.is_paired - length * guess.parts * guess.rooms
-        move = direction(products / self.rooms)
-        length, change = min(TO_BOUNDARY * self._reach(move), 1.0), rows.matrix @ move.x
-        if not np.isfinite(change).all():
+        product = max(share**3 * gap, min(pending, MOST_GROWTH * gap)) / self.pairs
+        # Tangents that are still to move need a point well inside, so it is led there with more caution.
+        trusted, furthest = (
+            (TRUSTED_LENGTH, TO_BOUNDARY[1]) if rows.problem.is_convex else (1.0, TO_BOUNDARY[0])
+        )
+        second *= -min(min(primal, dual) / trusted, 1.0)
+        second += product * self.is_paired if self.has_walls else product
+        move = direction(np.divide(second, self.rooms, out=second))
+        primal, dual = self._lengths(move, min(max(1 - share, TO_BOUNDARY[0]), furthest))
+        if not math.isfinite(inner(move.x, move.x) + inner(move.p, move.p)):
             return 0.0
         if not rows.is_quadratic:
+            change = rows.matrix @ move.x
             assumed = weighted_squares(curvatures, change[count:]) + weighted_squares(
                 softness[:count], move.p
             )
-            length = self._foreseen(length, change, slopes, assumed)
-        self.x, self.p = self.x + length * move.x, self.p + length * move.p
-        self.parts, self.rooms = self.parts + length * move.parts, self.rooms + length * move.rooms
-        self.z, self.infeasibility = rows.matrix @ self.x + rows.offset, (1 - length) * self.infeasibility
-        return length
+            primal = dual = self._foreseen(primal, change, slopes, assumed)
+        self._advance(move, primal, dual)
+        return max(primal, dual)
+
+    def _advance(self, move: _Direction, primal: float, dual: float) -> None:
+        """It overwrites the move."""
+        self.x = self.x + primal * move.x
+        for own, change, length in zip(
+            (self.p, self.parts, self.rooms), move[1:], (dual, primal, dual), strict=True
+        ):
+            own += np.multiply(change, length, out=change)
+        self.z, self.gap = self.rows.matrix @ self.x + self.rows.offset, inner(self.parts, self.rooms)
+        self.infeasibility *= 1 - min(primal, dual)
 
     def _foreseen(self, length: float, change: Array, slopes: Array, assumed: float) -> float:
         """Shortens a step until the losses curve along it about as much as was `assumed`."""
@@ -144,26 +164,37 @@ class CentralPath:
 
         return length * line_search(excess, 0.0, 0.0, 0.0)
 
-    def _directions(self, solve: Solve, force: Array, rates: Array) -> Callable[[Array], _Direction]:
-        """Newton's direction, given what the parts should become if the rooms stayed."""
-        rows, count = self.rows, self.rows.kinked
+    def _directions(self, solve: Solve, force: Array, rates: Array) -> Callable[[Array | None], _Direction]:
+        """Newton's direction, given what the parts should become if the rooms stayed. None is for zero."""
+        rows, count, push = self.rows, self.rows.kinked, -force
         levels = Levels(rows, solve, rates) if rows.radii.size else None
+        misses = np.zeros(self.z.size)
 
-        def direction(wanted: Array) -> _Direction:
-            misses, rooms = np.zeros(self.z.size), np.zeros(rates.shape)
-            misses[:count] = self.place - self.z[:count] + (wanted[0, :count] - wanted[1, :count])
-            x, p = solve(-force, misses)
+        def direction(wanted: Array | None) -> _Direction:
+            np.subtract(self.place, self.z[:count], out=misses[:count])
+            if wanted is not None:
+                misses[:count] += wanted[0, :count] - wanted[1, :count]
+            (x, p), rooms = solve(push, misses), np.empty(rates.shape)
             if levels:
-                x, p, change = levels.completed(x, p, misses, wanted)
+                x, p, change = levels.completed(x, p, misses, 0 * rates if wanted is None else wanted)
+                rooms[:, count:] = 0.0
+            np.negative(p[:count], out=rooms[0, :count])
+            rooms[1, :count] = p[:count]
+            if levels:
                 rooms += np.append(change @ rows.members, change)
-            rooms[0, :count] -= p[:count]
-            rooms[1, :count] += p[:count]
-            rooms *= self.is_paired
-            return _Direction(x, p[:count], wanted - self.parts - rates * rooms, rooms)
+            if self.has_walls:
+                rooms *= self.is_paired
+            parts = rates * rooms
+            parts += self.parts
+            return _Direction(
+                x, p[:count], np.subtract(0.0 if wanted is None else wanted, parts, out=parts), rooms
+            )
 
         return direction
 
-    def _reach(self, move: _Direction) -> float:
-        """The length at which a part or a room would vanish."""
-        falls = np.nanmin(move.parts / self.parts, initial=0.0), np.min(move.rooms / self.rooms)
-        return 1 / max(-min(falls), 1e-300)
+    def _lengths(self, move: _Direction, share: float) -> tuple[float, float]:
+        """For x and for p: that share of the way to where a part or a room would vanish, or a whole step."""
+        falls = np.fmin.reduce(move.parts / self.parts, None, initial=0.0), (move.rooms / self.rooms).min()
+        primal, dual = (share / max(-float(fall), share) for fall in falls)
+        # A curved loss ties the forces to x, so that both must move alike.
+        return (min(primal, dual),) * 2 if self.rows.losses else (primal, dual)

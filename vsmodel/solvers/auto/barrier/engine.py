@@ -1,12 +1,14 @@
 """Entrywise convex losses, kinks, bounds and l1 balls: a primal-dual interior-point method that keeps them as
 they are, in place of a conic form (as Kim, Koh, Boyd and Gorinevsky, 2009). MCP and its like are reweighted.
 
-The maps must form a band, as in trend filtering, or have few long rows, as in a factor model.
+The maps must form a band, as in trend filtering, or have few long rows, as in a factor model, or few
+columns, as in quantile regression.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +17,10 @@ from vsmodel.atoms import kinks
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
+from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
-from vsmodel.solvers.auto.barrier.rows import Rows
-from vsmodel.solvers.auto.barrier.systems import BandedSystem, System, WideSystem
+from vsmodel.solvers.auto.barrier.rows import Rows, is_sparse_map
+from vsmodel.solvers.auto.barrier.systems import System, TallSystem, WideSystem
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
@@ -26,13 +29,18 @@ from vsmodel.solvers.protocol import Iterate, Iterates, Run
 USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 25, 70, 300
 # The interpreter's steps in one of this engine's, and its work for each row or unknown.
 OVERHEADS, PER_ROW = 8, 2e3
-# A wide system has at most so many long rows. A step reads them so often, and their Gram matrix and its
-# factorisation are this much slower than a large one.
-MOST_WIDE_ROWS, WIDE_READS, GRAM_SLOWNESS = 1000, 16, 4
+# A wide system or a border has at most so many long rows, and a tall system so many columns.
+MOST_WIDE_ROWS, MOST_TALL_COLUMNS = 1000, 500
+# A step reads those so often, and their Gram matrix is this much slower than a large one. Its solves with a
+# small indefinite matrix take this multiple of that one's size cubed.
+DENSE_READS, GRAM_SLOWNESS, PIVOTED_WORK = 8, 1.5, 20
 # No ordering is sought beyond this much fill for each unknown, which a band of about 30 has.
 MOST_FILL = 3e4
-# A run ends at this relative gap, where the unknowns have their digits, or after a step this short.
+# A run ends at this relative gap, where the unknowns have their digits, or at the cube of a loose `tol`.
+# It also ends after a step this short.
 FINAL_GAP, SHORTEST = 1e-12, 1e-6
+# A point and its objective cost about a step, and are made after so many.
+STEPS_PER_POINT = 8
 # From this relative gap on, x is near enough to the kinks for tangents to follow it.
 FIRST_TOUCH = 1e-3
 # An entry within about this share of its size from a kink or a bound that holds it is put there.
@@ -54,49 +62,79 @@ def _mixing_rows(problem: Problem) -> int:
     return sum(affine.size for affine in problem.affine_maps if costs.map_width(affine) > 1)
 
 
-def _is_wide(problem: Problem, count: int) -> bool:
-    """Other engines are quick on such a model too, and reach lower minima if it is not convex."""
-    return problem.is_convex and count <= min(
-        problem.size / 2, MOST_WIDE_ROWS, costs.MOST_DENSE_ENTRIES / problem.size
-    )
-
-
-def _laid_out(problem: Problem) -> tuple[Rows, System, float] | None:
-    """With the work of the linear algebra in one step."""
-    rows = Rows(problem)
-    count = int(np.sum(np.diff(rows.matrix.indptr) > 1))
-    if not (rows.kinked and count):
-        return None
-    if _is_wide(problem, count):
-        return rows, WideSystem(rows.matrix), _wide_work(problem, count)
-    if not all(map(costs.is_thin, problem.affine_maps)):
-        return None
-    system = BandedSystem(rows.matrix)
-    entries = 3 * system.order.size * system.width
-    work = entries * (costs.WRITE + costs.SPARSE_OPERATION * system.width)
-    return (rows, system, work) if entries <= costs.MOST_DENSE_ENTRIES else None
-
-
 def _wide_work(problem: Problem, count: int) -> float:
-    return count * problem.size * (GRAM_SLOWNESS * count + WIDE_READS * costs.READ)
+    """Other engines are quick on such a model too, and reach lower minima if it is not convex."""
+    most = min(problem.size / 2, MOST_WIDE_ROWS, costs.MOST_DENSE_ENTRIES / problem.size)
+    return _gram_work(count, problem.size) if problem.is_convex and count <= most else math.inf
+
+
+def _tall_work(problem: Problem, count: int) -> float:
+    if problem.size > min(count / 2, MOST_TALL_COLUMNS) or not problem.holds_data():
+        return math.inf
+    if not all(map(is_sparse_map, problem.affine_maps)):
+        fits = count * problem.size <= costs.MOST_DENSE_ENTRIES
+        return _gram_work(problem.size, count) + PIVOTED_WORK * problem.size**3 if fits else math.inf
+    products = sum(affine.size * costs.map_width(affine) ** 2 for affine in problem.affine_maps)
+    return costs.SPARSE_ASSEMBLY * products + PIVOTED_WORK * problem.size**3
+
+
+def _gram_work(few: int, many: int) -> float:
+    return few * many * (GRAM_SLOWNESS * few + DENSE_READS * costs.READ)
+
+
+def _border_work(border: int, band: int, width: int) -> float:
+    if border > min(band / 2, MOST_WIDE_ROWS, costs.MOST_DENSE_ENTRIES / (band or 1)):
+        return math.inf
+    solves = border * band * (costs.WRITE + costs.SPARSE_OPERATION * width)
+    return solves + 2 * _gram_work(border, band) + PIVOTED_WORK * border**3
+
+
+def _least_banded_work(problem: Problem, count: int) -> float:
+    long = sum(affine.size for affine in problem.affine_maps if not is_sparse_map(affine))
+    if long == count or problem.least_factorisation.fill_in > MOST_FILL * problem.size:
+        return math.inf
+    return _border_work(long, problem.size + count - long, 1)
+
+
+def _banded(problem: Problem) -> tuple[Rows, BandedSystem]:
+    rows = Rows(problem)
+    return rows, BandedSystem(rows.matrix)
+
+
+def _banded_work(problem: Problem) -> float:
+    system = problem.remembered(_banded)[1]
+    entries, border = 3 * system.order.size * system.width, system.border.size
+    if not 0 < entries <= costs.MOST_DENSE_ENTRIES:
+        return math.inf
+    work = entries * (costs.WRITE + costs.SPARSE_OPERATION * system.width)
+    return work + _border_work(border, system.order.size, system.width)
+
+
+def _cheapest_system(problem: Problem, measured: bool) -> tuple[float, type[System]]:
+    """With the work of its linear algebra in one step. Only a band must be laid out to tell that."""
+    count = _mixing_rows(problem)
+    wide, tall = _wide_work(problem, count), _tall_work(problem, count)
+    if min(wide, tall) < math.inf:
+        return (wide, WideSystem) if wide < tall else (tall, TallSystem)
+    least = _least_banded_work(problem, count)
+    return _banded_work(problem) if measured and least < math.inf else least, BandedSystem
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not _fits(problem) or problem.least_factorisation.least == math.inf:
         return None
-    is_wide, algebra = _is_wide(problem, count := _mixing_rows(problem)), 0.0
-    is_thin = all(map(costs.is_thin, problem.affine_maps))
-    if not (is_wide or (is_thin and problem.least_factorisation.fill_in <= MOST_FILL * problem.size)):
-        return None
-    if measured:
-        if not (found := problem.remembered(_laid_out)):
-            return None
-        algebra = found[2]
-    elif is_wide:
-        algebra = _wide_work(problem, count)
+    algebra = _cheapest_system(problem, measured)[0] if _mixing_rows(problem) else math.inf
     rows = problem.size + sum(affine.size for affine in problem.affine_maps)
     steps = USUAL_STEPS if problem.is_convex else REWEIGHTED_STEPS
-    return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps)
+    return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps) if algebra < math.inf else None
+
+
+def _laid_out(problem: Problem) -> tuple[Rows, System]:
+    kind = _cheapest_system(problem, False)[1]
+    if kind is BandedSystem:
+        return problem.remembered(_banded)
+    rows = Rows(problem)
+    return rows, kind(rows.matrix)
 
 
 def _point(path: CentralPath) -> tuple[Array, list[Array]]:
@@ -115,25 +153,37 @@ def _point(path: CentralPath) -> tuple[Array, list[Array]]:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    found = problem.remembered(_laid_out)
-    assert found is not None
-    path, pending = CentralPath(*found[:2], start.x, Scales(problem, start.x)), 0.0
-    for _ in range(MOST_STEPS):
-        if path.step(pending) < SHORTEST:
+    rows, system = _laid_out(problem)
+    if not (rows.kinked and system.kept.size):
+        return
+    path, pending = CentralPath(rows, system, start.x, Scales(problem, start.x)), 0.0
+    size, shown, final = path.energy, 0, max(run.tol**3, FINAL_GAP)
+    for count in range(1, MOST_STEPS + 1):
+        if path.step(pending, run.expired) < SHORTEST:
             break
-        size = max(abs(problem.objective(path.x) - problem.constant), FINAL_GAP * path.energy)
+        is_shown = count - shown >= min(run.stride, STEPS_PER_POINT)
+        if is_shown or not problem.is_convex or path.gap <= final * size:
+            size = max(abs(problem.objective(path.x) - problem.constant), FINAL_GAP * path.energy)
         if not problem.is_convex and (pending or path.gap <= FIRST_TOUCH * size):
             pending = path.touch()
-        if path.gap + pending <= FINAL_GAP * size and path.infeasibility <= FINAL_GAP:
+        if path.gap + pending <= final * size and path.infeasibility <= final:
             break
-        yield Iterate(*_point(path), check=False, settled=False)
+        if is_shown:
+            yield Iterate(*_point(path), count - shown, check=False, settled=False)
+            shown = count
+    steps = max(count - shown, 1)
+    if run.expired():
+        yield Iterate(*_point(path), steps, check=False, settled=False)
     # Where the constraints cannot hold, the iterates are no guide for the next engine.
-    yield Iterate(*_point(path), check=True, final=True) if path.infeasibility <= run.tol else start
+    is_feasible = path.infeasibility <= run.tol
+    yield (
+        Iterate(*_point(path), steps, check=True, final=True) if is_feasible else replace(start, steps=steps)
+    )
 
 
 BARRIER = Engine(
     "structured interior point",
-    "its kinks and losses read only neighbours, or have few long rows, so each Newton step is quick",
+    "its kinks and losses read only neighbours, or have few long rows or columns, so each step is quick",
     _cost,
     _iterate,
 )

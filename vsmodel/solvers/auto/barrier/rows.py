@@ -1,4 +1,4 @@
-"""Lays all terms out as rows of one sparse matrix: first those with a kink, then the smooth ones."""
+"""Lays all terms out as rows of one matrix: first those with a kink, then the smooth ones."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat
+from vsmodel.arrays import Array, DenseOrSparse, flat
 from vsmodel.atoms import kinks
 from vsmodel.atoms.kinks import Kink
 from vsmodel.operators.affine import Affine
+from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import SmoothTerm
+from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
@@ -41,10 +43,23 @@ def _pieces(term: Term) -> Iterator[_Piece]:
         yield _Piece(term, np.flatnonzero(flat(has_top, shape)), Kink(upper, 0.0, math.inf))
 
 
+def is_sparse_map(affine: Affine) -> bool:
+    """Whether its rows are short. Beside a sparse part, that may be despite a few columns of data."""
+    widths = [(op.sparse, op.in_size) for op in affine.parts.values()]
+    is_mostly_sparse = sum(size if is_sparse else -size for is_sparse, size in widths) > 0
+    return is_mostly_sparse and costs.map_width(affine) <= costs.WIDEST_SPARSE_ROW
+
+
+def _rows_of(problem: Problem, affine: Affine, entries: Array | slice) -> DenseOrSparse:
+    import scipy.sparse as sp
+
+    matrix = problem.matrix_of(affine)
+    matrix = sp.csr_array(matrix) if is_sparse_map(affine) else matrix
+    return matrix if isinstance(entries, slice) or entries.size == affine.size else matrix[entries]
+
+
 class Rows:
     def __init__(self, problem: Problem) -> None:
-        import scipy.sparse as sp
-
         self.problem = problem
         self.pieces = [piece for term in nonsmooth_terms(problem) for piece in _pieces(term)]
         self.losses = [(term, term.affine) for term in problem.smooth if term.affine]
@@ -53,10 +68,8 @@ class Rows:
             (piece.term.affine, piece.entries) for piece in self.pieces
         ]
         maps += [(affine, slice(None)) for _, affine in self.losses]
-        matrices = [sp.csr_array(problem.matrix_of(affine))[entries] for affine, entries in maps]
-        self.matrix = sp.vstack(matrices, "csr")
-        self.matrix.eliminate_zeros()
-        self.transposed = self.matrix.T.tocsr()
+        matrices = [_rows_of(problem, affine, entries) for affine, entries in maps]
+        self.matrix = RowMatrix(matrices)
         self.offset = np.concatenate([flat(affine.offset, affine.shape)[entries] for affine, entries in maps])
         ends = [0, *accumulate(matrix.shape[0] for matrix in matrices)]
         self.spans, self.kinked = list(map(slice, ends, ends[1:])), ends[len(self.pieces)]

@@ -5,50 +5,63 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Sparse
-from vsmodel.kernels import band_loops
-from vsmodel.kernels.cache import kernel
+from vsmodel.arrays import Array, DenseOrSparse, as_slice, dense
+from vsmodel.operators.base import scale_rows
 from vsmodel.operators.systems import cholesky
+from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
-# What LAPACK loses on one column, in interpreted loop steps.
-STEPS_PER_COLUMN = 0.05
+Expired = Callable[[], bool]
 # The share of a Gram matrix's diagonal that outweighs its rounding, where rows repeat each other.
 JITTER = 1e-14
+# A row is stiff once its softness is below this share of its natural one. At most so many for each unknown
+# stay equations, and any others are softened to this share.
+STIFF, MOST_STIFF_ROWS, SOFTENED = 1e-7, 2, 1e-13
+
+
+class Sizes(NamedTuple):
+    """Those that the unknowns, the rows' values and their multipliers usually have."""
+
+    x: Array
+    z: Array
+    p: Array
 
 
 class System:
     # The share of the natural metric that keeps it regular.
-    RIDGE: float
+    ridge: float
 
-    def __init__(self, rows: Sparse) -> None:
-        self.height, self.size = rows.shape
-        lengths = np.diff(rows.indptr)
-        self.single, self.kept = np.flatnonzero(lengths == 1), np.flatnonzero(lengths > 1)
-        firsts = rows.indptr[self.single]
-        self.readers, self.gains = rows.indices[firsts].astype(np.intp), rows.data[firsts]
-        self.coupling = rows[self.kept]
+    def __init__(self, rows: RowMatrix) -> None:
+        self.rows, self.height, self.size = rows, rows.height, rows.size
+        is_single = np.diff(rows.sparse.indptr) == 1
+        self.single, self.kept = np.flatnonzero(is_single), np.flatnonzero((rows.lengths > 0) & ~is_single)
+        self._kept = as_slice(self.kept)
+        firsts = rows.sparse.indptr[self.single]
+        self.readers, self.gains = rows.sparse.indices[firsts].astype(np.intp), rows.sparse.data[firsts]
 
-    def factor(self, softness: Array, ridge: Array, x_sizes: Array, p_sizes: Array) -> Solve | None:
-        """The sizes are those that x and p usually have."""
-        stiffness = self.gains / softness[self.single]
+    def factor(self, softness: Array, ridge: Array, sizes: Sizes, expired: Expired) -> Solve | None:
+        """None if it is singular, or time has run out."""
+        kept, stiffness = self._kept, self.gains / softness[self.single]
         curvature = ridge + np.bincount(self.readers, self.gains * stiffness, self.size)
-        reduced = self._factor(curvature, softness[self.kept], np.concatenate([x_sizes, p_sizes[self.kept]]))
-        if reduced is None:
-            return None
+        reduced = self._factor(
+            curvature, softness[kept], Sizes(sizes.x, sizes.z[kept], sizes.p[kept]), expired
+        )
+        if reduced is None or self.kept.size == self.height:
+            return reduced
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             own, p = b[self.single], np.zeros(self.height)
-            x, p[self.kept] = reduced(a + np.bincount(self.readers, stiffness * own, self.size), b[self.kept])
+            x, p[kept] = reduced(a + np.bincount(self.readers, stiffness * own, self.size), b[kept])
             p[self.single] = (self.gains * x[self.readers] - own) / softness[self.single]
             return x, p
 
         return solve
 
-    def _factor(self, curvature: Array, softness: Array, sizes: Array) -> Solve | None:
+    def _factor(self, curvature: Array, softness: Array, sizes: Sizes, expired: Expired) -> Solve | None:
         """The same for the rows that are kept."""
         raise NotImplementedError
 
@@ -56,17 +69,17 @@ class System:
 class WideSystem(System):
     """Few rows are left, as in a factor model, so x is eliminated too."""
 
-    RIDGE = 1e-9
+    ridge = 1e-9
 
     @cached_property
     def _rows(self) -> Array:
-        return self.coupling.toarray()
+        return self.rows.at(self.kept)
 
-    def _factor(self, curvature: Array, softness: Array, sizes: Array) -> Solve | None:
-        rows, scaled = self._rows, self._rows / np.sqrt(curvature)
+    def _factor(self, curvature: Array, softness: Array, sizes: Sizes, expired: Expired) -> Solve | None:
+        rows, scaled = self._rows, self._rows * curvature**-0.5
         gram = scaled @ scaled.T
-        small = cholesky(gram + np.diag(softness + JITTER * gram.diagonal()))
-        if small is None:
+        np.fill_diagonal(gram, (1 + JITTER) * gram.diagonal() + softness)
+        if (small := cholesky(gram)) is None:
             return None
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
@@ -76,60 +89,48 @@ class WideSystem(System):
         return solve
 
 
-class BandedSystem(System):
-    """An ordering makes it banded. Eliminating x or p would square the condition number, which differences of
-    a high order cannot afford. So the whole is factored, with pivoting.
+class TallSystem(System):
+    """There are few unknowns, as in a regression, so p is eliminated. Stiff rows stay equations, since their
+    products would drown the others'.
     """
 
-    RIDGE = 1e-20
+    ridge = 1e-14
 
-    def __init__(self, rows: Sparse) -> None:
-        import scipy.sparse as sp
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
+    @cached_property
+    def _rows(self) -> DenseOrSparse:
+        return self.rows.at(self.kept) if self.rows.full.size else self.rows.sparse[self.kept]
 
-        super().__init__(rows)
-        whole = sp.block_array([[None, self.coupling.T], [self.coupling, None]], format="csr")
-        self.order = reverse_cuthill_mckee(whole, symmetric_mode=True).astype(np.intp)
-        self.rank = np.empty_like(self.order)
-        self.rank[self.order] = np.arange(self.order.size)
-        self._rows, columns = np.repeat(self.rank, np.diff(whole.indptr)), self.rank[whole.indices]
-        self.width = width = int(np.max(self._rows - columns))
-        # LAPACK's layout: each column of the band in turn, below spare room for the pivoting.
-        self._places = columns * 3 * width + 2 * width + self._rows
-        self._entries, self._magnitudes = whole.data, abs(whole)
-
-    def _factor(self, curvature: Array, softness: Array, sizes: Array) -> Solve | None:
-        width, diagonal = self.width, np.concatenate([curvature, -softness])
-        scaling = 1 / (self._magnitudes @ sizes + np.abs(diagonal) * sizes)[self.order]
-        band = np.zeros((diagonal.size, 3 * width + 1))
-        band.ravel()[self._places] = self._entries * scaling[self._rows]
-        band[:, 2 * width] = diagonal[self.order] * scaling
-        if (whole := _factored(band, width)) is None:
-            return None
+    def _factor(self, curvature: Array, softness: Array, sizes: Sizes, expired: Expired) -> Solve | None:
+        rows, size, natural = self._rows, self.size, sizes.z / sizes.p
+        stiff = np.flatnonzero(softness < STIFF * natural)
+        stiff = stiff[np.argsort(softness[stiff] / natural[stiff])[: MOST_STIFF_ROWS * size]]
+        weights = 1 / np.maximum(softness, SOFTENED * natural)
+        weights[stiff] = 0.0
+        scaled, equations = scale_rows(np.sqrt(weights), rows), dense(rows[stiff])
+        gram = dense(scaled.T @ scaled)
+        np.fill_diagonal(gram, (1 + JITTER) * gram.diagonal() + curvature)
+        whole = np.diag(np.append(curvature, -np.maximum(softness[stiff], SOFTENED * natural[stiff])))
+        whole[:size, :size], whole[:size, size:], whole[size:, :size] = gram, equations.T, equations
+        small = pivoted(whole, np.append(sizes.x, sizes.p[stiff]))
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            found = whole(np.concatenate([a, b])[self.order] * scaling)[self.rank]
-            return found[: self.size], found[self.size :]
+            found = small(np.append(a + (weights * b) @ rows, b[stiff]))
+            p = weights * (rows @ found[:size] - b)
+            p[stiff] = found[size:]
+            return found[:size], p
 
         return solve
 
 
-def _factored(band: Array, width: int) -> Callable[[Array], Array] | None:
-    """The band is overwritten, and so is each right-hand side."""
-    loops = kernel(band_loops)
-    if not loops.repays(STEPS_PER_COLUMN * len(band)):
-        from scipy.linalg.lapack import dgbtrf, dgbtrs
-
-        factors, pivots, failed = dgbtrf(band.T, width, width, overwrite_ab=True)
-        return (
-            None
-            if failed
-            else lambda right: dgbtrs(factors, width, width, right, pivots, overwrite_b=True)[0]
-        )
-    pivots = np.empty(len(band), np.intp)
+def pivoted(matrix: Array, sizes: Array) -> Callable[[Array], Array]:
+    """Solves with a small indefinite matrix, given the answer's usual sizes. NaN if it is singular."""
+    scaling = 1 / (np.abs(matrix) @ sizes)
+    scaled = scaling[:, None] * matrix
 
     def solve(right: Array) -> Array:
-        loops.run("solve", math.inf, band.ravel(), pivots, width, right)
-        return right
+        try:
+            return np.linalg.solve(scaled, scaling * right)
+        except np.linalg.LinAlgError:
+            return np.full(right.shape, math.nan)
 
-    return None if loops.run("factor", math.inf, band.ravel(), pivots, width) else solve
+    return solve

@@ -1,0 +1,126 @@
+"""The Newton system of rows that read only neighbours, but for a few long rows and columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from vsmodel.arrays import Array
+from vsmodel.kernels import band_loops
+from vsmodel.kernels.cache import kernel
+from vsmodel.problem.costs import WIDEST_SPARSE_ROW
+from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
+from vsmodel.solvers.auto.barrier.systems import JITTER, Expired, Sizes, Solve, System, WideSystem, pivoted
+
+# What LAPACK loses on one column, in interpreted loop steps.
+STEPS_PER_COLUMN = 0.05
+# The operations of one call to the kernel, which takes some 50 ms and cannot be interrupted. Each column
+# counts for so many besides its arithmetic.
+OPERATIONS_PER_CALL, OPERATIONS_PER_COLUMN = 5e7, 20
+
+
+class BandedSystem(System):
+    """An ordering makes it banded. Eliminating x or p would square the condition number, which differences of
+    a high order cannot afford. So the whole is factored, with pivoting.
+
+    What meets too many others, as an intercept or a row of data does, forms a border that is eliminated last.
+    """
+
+    ridge = 1e-20
+
+    def __init__(self, rows: RowMatrix) -> None:
+        import scipy.sparse as sp
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        super().__init__(rows)
+        coupling = rows.sparse[self.kept]
+        whole = sp.block_array([[None, coupling.T], [coupling, None]], format="csr")
+        is_border = np.diff(whole.indptr) > WIDEST_SPARSE_ROW
+        is_border[self.size + np.searchsorted(self.kept, rows.full)] = True
+        self.border, inside = np.flatnonzero(is_border), np.flatnonzero(~is_border)
+        self._whole, band = whole, whole[inside][:, inside] if self.border.size else whole
+        order = reverse_cuthill_mckee(band, symmetric_mode=True).astype(np.intp) if inside.size else inside
+        self.order, rank = inside[order], np.empty_like(order)
+        rank[order] = np.arange(order.size)
+        self._rows, columns = np.repeat(rank, np.diff(band.indptr)), rank[band.indices]
+        self.width = width = int(np.max(self._rows - columns, initial=1))
+        # LAPACK's layout: each column of the band in turn, below spare room for the pivoting.
+        self._places = columns * 3 * width + 2 * width + self._rows
+        self._entries, self._magnitudes = band.data, abs(whole)
+        if self.border.size:
+            # Without its border, the band may be as nearly singular as a wide system's diagonal.
+            self.ridge = WideSystem.ridge
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array]:
+        """The border's columns: beside the band, and in the corner."""
+        columns = self._whole[self.border].toarray().T
+        full = self.size + np.searchsorted(self.kept, self.rows.full)
+        columns[: self.size, np.searchsorted(self.border, full)] = self.rows.dense.T
+        hubs = self.border[self.border < self.size]
+        columns[full, : hubs.size] = self.rows.dense[:, hubs]
+        return columns[self.order], columns[self.border]
+
+    def _factor(self, curvature: Array, softness: Array, sizes: Sizes, expired: Expired) -> Solve | None:
+        width, order, border = self.width, self.order, self.border
+        diagonal, usual = np.concatenate([curvature, -softness]), np.concatenate([sizes.x, sizes.p])
+        scaling = 1 / (self._magnitudes @ usual + np.abs(diagonal) * usual)[order]
+        band = np.zeros((order.size, 3 * width + 1))
+        band.ravel()[self._places] = self._entries * scaling[self._rows]
+        band[:, 2 * width] = diagonal[order] * scaling
+        if (inside := factored(band, width, expired)) is None:
+            return None
+        if border.size:
+            edge, corner = self._edges
+            responses = inside(edge * scaling[:, None])
+            schur = corner + np.diag(diagonal[border]) - edge.T @ responses
+            np.fill_diagonal(schur, (1 + JITTER) * schur.diagonal())
+            small = pivoted(schur, usual[border])
+
+        def solve(a: Array, b: Array) -> tuple[Array, Array]:
+            found = np.concatenate([a, b])
+            own = inside(found[order] * scaling)
+            if border.size:
+                found[border] = small(found[border] - own @ edge)
+                own -= responses @ found[border]
+            found[order] = own
+            return found[: self.size], found[self.size :]
+
+        return solve
+
+
+def factored(band: Array, width: int, expired: Expired) -> Callable[[Array], Array] | None:
+    """The band is overwritten, and so is each right-hand side: a vector, or the columns of a matrix."""
+    loops, size = kernel(band_loops), len(band)
+    if 2 * size * width**2 <= OPERATIONS_PER_CALL and not loops.repays(STEPS_PER_COLUMN * size):
+        return _by_lapack(band, width)
+    entries, pivots, reach = band.ravel(), np.empty(size, np.intp), 0
+    for first, last in _calls(size, 2 * width**2):
+        reach = loops.run("factor", math.inf, entries, pivots, width, first, last, reach)
+        if reach < 0 or expired():
+            return None
+
+    def solve(right: Array) -> Array:
+        calls, kind = _calls(size, 2 * width * (right.size // size)), "_rows" * (right.ndim > 1)
+        for name, spans in (("forward", calls), ("backward", calls[::-1])):
+            for span in spans:
+                loops.run(name + kind, math.inf, entries, pivots, width, right, *span)
+        return right
+
+    return solve
+
+
+def _calls(size: int, operations: int) -> list[tuple[int, int]]:
+    """Ranges of columns, given the operations for each."""
+    count = math.ceil(OPERATIONS_PER_CALL / (operations + OPERATIONS_PER_COLUMN))
+    return [(first, min(first + count, size)) for first in range(0, size, count)]
+
+
+def _by_lapack(band: Array, width: int) -> Callable[[Array], Array] | None:
+    from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+    factors, pivots, failed = dgbtrf(band.T, width, width, overwrite_ab=True)
+    return None if failed else lambda right: dgbtrs(factors, width, width, right, pivots, overwrite_b=True)[0]
