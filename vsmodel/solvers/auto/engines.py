@@ -15,6 +15,7 @@ from vsmodel.solvers.auto.primal_dual.engine import FUSED, SPLITTING
 from vsmodel.solvers.auto.primal_dual.nested import NESTED
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.scaling import SCALING
+from vsmodel.solvers.auto.screening.engine import SCREENING
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.auto.soft_impute import SOFT_IMPUTE
 from vsmodel.solvers.auto.thresholding.engine import THRESHOLDING
@@ -34,6 +35,7 @@ ENGINES = (
     GRAM_STEPS,
     FUSED,
     BARRIER,
+    SCREENING,
     CONVOLUTION_SWEEPS,
     NESTED,
     INTERIOR_POINT,
