@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -27,6 +27,10 @@ EPSILON = float(np.finfo(float).eps)
 # The relative accuracy of a polished composite term's zeros.
 POLISHED = 1e-8
 CACHE_LINE = 64
+# A few arrays of so many entries fit the second-level cache.
+PIECE = 32_768
+# BLAS takes an inner product of so many entries in one thread.
+UNTHREADED = 10_000
 
 
 def is_sparse(value: object) -> bool:
@@ -81,9 +85,11 @@ def add_up(arrays: Iterable[Array]) -> Array:
 
 def inner(a: Numbers, b: Numbers) -> float:
     # BLAS would wake its threads for a long vector, and they would then compete with the kernels'.
-    if not varies(a) or a.size < 10_000:
+    if not varies(a) or a.size <= UNTHREADED:
         return float(np.vdot(a, b))
-    return float(np.einsum("i,i->", a.ravel(), np.ravel(b)))
+    a, b, cut = a.ravel(), np.ravel(b), a.size - a.size % UNTHREADED
+    sums = a[:cut].reshape(-1, 1, UNTHREADED) @ b[:cut].reshape(-1, UNTHREADED, 1)
+    return float(sums.sum() + np.vdot(a[cut:], b[cut:]))
 
 
 def norm(a: Numbers) -> float:
@@ -157,6 +163,20 @@ def compact(values: Array) -> Array:
         if not values.strides[axis] or (values == first).all():
             values = first
     return values
+
+
+def in_pieces(whole: Array, *others: Numbers) -> Iterator[tuple[Any, ...]]:
+    """Matching views, so short that the temporaries of a formula on them stay in the processor's cache.
+
+    The arrays come back as they are if they are small, or are not all laid out alike.
+    """
+    arrays = whole, *others
+    if whole.size <= PIECE or any(varies(a) and not (a.shape == whole.shape and a.flags.c_contiguous) for a in arrays):
+        yield arrays
+        return
+    flats = [a.reshape(-1) if varies(a) else a for a in arrays]
+    for first in range(0, whole.size, PIECE):
+        yield tuple(a[first : first + PIECE] if varies(a) else a for a in flats)
 
 
 def as_slice(positions: Array) -> Array | slice:
