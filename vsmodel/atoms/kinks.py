@@ -81,8 +81,12 @@ def is_subgradient(function: Separable, z: Array, slopes: Array) -> bool:
     if kink is None:
         return False
     slack = 0.0 if function.is_constraint else 4 * EPSILON * (kink.right - kink.left)
-    return not (
+    least, most = kink.left - slack, kink.right + slack
+    if varies(least) or varies(most):
+        is_between = bool(np.all((slopes >= least) & (slopes <= most)))
+    else:
+        is_between = bool(slopes.min() >= least and slopes.max() <= most)
+    return is_between and not (
         np.any((z > kink.place) & (slopes < kink.right - slack))
         or np.any((z < kink.place) & (slopes > kink.left + slack))
-        or not np.all((slopes >= kink.left - slack) & (slopes <= kink.right + slack))
     )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, inner, ratio, rms, spread, varies, weighted_squares
+from vsmodel.arrays import Array, Numbers, average, ratio, rms, spread, varies, weighted_squares
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Term
 from vsmodel.solvers.certificate.tolerances import (
@@ -25,12 +25,8 @@ def uncancelled_size(affine: Affine, parts: Sequence[Array]) -> float:
     squares = 0.0
     for i, operator in affine.parts.items():
         # The second summand keeps a scale when the entries that A reads all go to zero.
-        squares += weighted_squares(operator.column_squares, parts[i])
-        squares += (
-            (ROW_SHARE * NEIGHBOURS) ** 2
-            * float(np.mean(operator.column_squares))
-            * inner(parts[i], parts[i])
-        )
+        columns = operator.column_squares
+        squares += weighted_squares(columns + (ROW_SHARE * NEIGHBOURS) ** 2 * average(columns), parts[i])
     return math.sqrt(squares / affine.size)
 
 

@@ -18,7 +18,9 @@ from vsmodel.arrays import (
     Numbers,
     average,
     highest,
+    in_pieces,
     inner,
+    is_number,
     lowest,
     made_finite,
     magnitude,
@@ -93,6 +95,7 @@ def certify(
         if known is None:
             trace.add_adjoint(trace.slope, tally.gradient_of)
         tally.add_smooth(trace)
+        del trace
     if known:
         tally.gradient[:] = known.gradient
     for block, part, forces in zip(problem.blocks, tally.parts, tally.forces_of, strict=True):
@@ -153,11 +156,8 @@ class _Tally:
             if operator.diagonal is None:
                 self.forces_of[i] += _force_sizes(operator, slope, VANISHING * size * rms(curvature))
             else:
-                own = np.abs(operator.apply(self.parts[i]))
-                own += NEIGHBOURS * size
-                own *= vanishing * curvature
-                own += np.abs(slope)
-                self.forces_of[i] += np.abs(operator.apply(own)) if not operator.orthogonal else own
+                gain = magnitude(operator.diagonal)
+                _add_entry_forces(self.forces_of[i], self.parts[i], slope, gain, size, vanishing * curvature)
             if self.problem.composite:
                 weight = mean if operator.diagonal is None else curvature
                 self.stiffness[i] = self.stiffness[i] + operator.column_squares * weight
@@ -261,10 +261,23 @@ class _Tally:
         return worst
 
 
+def _add_entry_forces(
+    forces: Array, x: Array, slopes: Array, gains: Numbers, size: float, floors: Numbers
+) -> None:
+    """Of a loss of gains * x. `floors` turns the argument's size, and its neighbours', into a force."""
+    is_plain = is_number(gains, 1)
+    for total, part, slope, gain, floor in in_pieces(forces, x, slopes, gains, floors):
+        own = np.abs(part if is_plain else gain * part)
+        own += NEIGHBOURS * size
+        own *= floor
+        own += np.abs(slope)
+        total += own if is_plain else gain * own
+
+
 def _force_sizes(operator: Operator, slopes: Array, floor: float, exact: bool = False) -> Numbers:
     """The size that Aᵀ slopes has when its summands do not cancel."""
     if operator.entries <= LARGEST_EXACT_SCALE and not operator.sparse and operator.folded_rows == 1 or exact:
-        return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2))
+        return np.sqrt(operator.squared_adjoint(np.square(slopes) + floor**2 if floor else np.square(slopes)))
     return operator.column_norms * ((rms(slopes) + floor) / math.sqrt(operator.folded_rows))
 
 
@@ -314,10 +327,13 @@ def _within_basin(function: Proximable, x: Array, step: Array, tries: int = 12) 
 
 def _typical_ratio(errors: Array, scales: Numbers) -> float:
     """The root mean square of errors / scales, over the entries that have an error."""
-    count = nonzeros(errors)
-    if not count:
-        return 0.0
     if not varies(scales):
-        return float(norm(errors) / scales) / math.sqrt(count)
-    quotients = np.maximum(scales, 1e-300)
-    return norm(np.divide(errors, quotients, out=quotients)) / math.sqrt(count)
+        count = nonzeros(errors)
+        return float(norm(errors) / scales) / math.sqrt(count) if count else 0.0
+    count, squares = 0, 0.0
+    for own, scale in in_pieces(errors, scales):
+        if found := nonzeros(own):
+            quotients = np.maximum(scale, 1e-300)
+            np.divide(own, quotients, out=quotients)
+            count, squares = count + found, squares + inner(quotients, quotients)
+    return math.sqrt(squares / (count or 1))

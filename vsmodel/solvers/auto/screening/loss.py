@@ -75,7 +75,7 @@ class TallLoss:
         It is cut off where it has lost all their value, so that the smaller problem has a minimum too.
         """
         slopes = slopes * is_merged
-        level = inner(np.abs(self.function.values(z)), is_merged) + inner(slopes, self.offset - z)
+        level = inner(np.abs(self.function.values(z)), 1.0 * is_merged) + inner(slopes, self.offset - z)
         row = (slopes @ self.matrix)[None]
         if not isinstance(self.matrix, np.ndarray):
             row = type(self.matrix)(row)
