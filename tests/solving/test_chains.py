@@ -61,6 +61,21 @@ CONVEX = {
         cp.diff(x[13:]) <= 0,
     ],
     "sum_squares(mask * (x - y)) + tv(x)": lambda x: [mask @ (x - y) ** 2 + tv(x)],
+    FIT + " + tv(x) + norm1(x - w)": lambda x: [fit(x) + tv(x) + cp.norm1(x - w)],
+    "norm1(w * (x - y)) + norm1(v * diff(x))": lambda x: [w @ cp.abs(x - y) + v @ cp.abs(cp.diff(x))],
+    "pinball(y - x, 0.75)\nsubject to diff(x[order]) >= 0.01, x <= 0.5": lambda x: [
+        cp.sum(cp.maximum(0.75 * (y - x), 0.25 * (x - y))),
+        cp.diff(x[order]) >= 0.01,
+        x <= 0.5,
+    ],
+    "huber(x - y, 0.2) + 0.3 * tv(x) + 0.1 * norm1(x)": lambda x: [
+        cp.sum(cp.huber(x - y, 0.2)) / 2 + 0.3 * tv(x) + 0.1 * cp.norm1(x)
+    ],
+    "sum(exp(x) - 1000 * w * x)\nsubject to diff(x) <= 0": lambda x: [
+        cp.sum(cp.exp(x)) - 1000 * w @ x,
+        cp.diff(x) <= 0,
+    ],
+    "sum(x - w * log(x)) + tv(x)": lambda x: [cp.sum(x) - w @ cp.log(x) + tv(x)],
     "sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * norm1(x)": lambda x: [
         cp.sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * cp.norm1(x)
     ],
@@ -84,7 +99,7 @@ def test_convex_chains_agree_with_cvxpy(objective, only_chains):
     result = solve(objective)
     assert (result.status, result.evidence) == ("converged", "optimal")
     assert result.objective == pytest.approx(best, rel=1e-6)
-    assert result.iterations == 1 or not objective.startswith((FIT, "sum(w"))
+    assert result.iterations == 1 or "A @" in objective or "log" in objective
 
 
 def test_the_multiplier_balances_the_loss():
@@ -103,6 +118,20 @@ def test_reweighting_ends_where_the_plain_path_stays(penalty, monkeypatch):
     plain = solve(objective, head, init=result, fast=False)
     assert result.status == plain.status == "converged"
     assert result.objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+def test_bisection_ends_exactly_on_the_kinks(only_chains):
+    x = solve("norm1(w * (x - y)) + 2 * tv(x)\nsubject to x <= 1.7")["x"]
+    assert np.abs(x[:, None] - [*y, 1.7]).min(axis=1).max() < 1e-15
+    assert np.sum(solve("huber(x - y, 1) + tv(x) + 0.5 * norm1(x)")["x"] == 0) >= N // 4
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_pooling_agrees_with_dynamic_programming(sign, monkeypatch, only_chains):
+    objective = f"sum(w * (x - y)^2) + 0.3 * norm1(x)\nsubject to {sign} * diff(x) >= 0, x <= 0.9"
+    pooled = solve(objective)
+    monkeypatch.setattr(chains.Chained, "_direction", lambda self: 0.0)
+    assert np.allclose(solve(objective)["x"], pooled["x"], atol=1e-12)
 
 
 def test_a_long_order_in_several_calls_is_scipys(rng, monkeypatch):
@@ -127,7 +156,6 @@ def test_dynamic_programming_agrees_with_the_taut_string(monkeypatch, only_chain
         " + norm1(x[1:] + x[:-1])",
         " + norm1(diff(x, 2))",
         " + tv(x) + norm1(x[2:] - x[:-2])",
-        " + tv(x) + norm1(x - w)",
         " + tv(x) + norm1(x[0] - x[-1])",
         "\nsubject to -0.1 <= diff(x) <= 0.1",
     ],

@@ -5,7 +5,7 @@ time. Penalties that are concave in the magnitude stand in by their tangents, wh
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -27,12 +27,12 @@ MOST_READINGS = 8
 
 
 def chained(direct: Separable, terms: Sequence[Links], shape: tuple[int, ...]) -> Chained | None:
-    """The sum of the terms and of the direct one, if it has this prox."""
+    """The sum of the terms and of the direct one, if they form chains."""
     laid = lay_out(terms, math.prod(shape)) if kinks.has_tangent(direct) else None
     if laid is None:
         return None
     function = Chained(direct.rearranged(lambda values: flat(values, shape)), *laid, math.prod(shape))
-    return function if function.has_prox else None
+    return function if function.has_base else None
 
 
 class Chained(Proximable):
@@ -46,34 +46,36 @@ class Chained(Proximable):
         self.is_reweighted = any(map(kinks.is_reweighted, functions))
         self.rho, self.slope = sum(f.rho for f in functions), sum(f.slope for f in functions)
         self.has_walls = any(f.bounded for f in functions)
+        # Asked between the kernel's calls. If it says so, TimeoutError is raised.
+        self.expired: Callable[[], bool] = lambda: False
         self.touch(None)
         # The prox is taken of x less `base`, whose differences lie at the links' kinks.
         steps = self._steps()
         self.base: Numbers = np.append(0.0, np.cumsum(steps)) if varies(steps) else 0.0
         self.bounds = tuple(self._bound(bound) for bound in (direct.lower, direct.upper))
         self.middle = kinks.common_place(self.own._replace(place=self.own.place - self.base))
-        self.has_prox = steps is not None and self.middle is not None
+        self.has_base, self.has_prox = steps is not None, self.middle is not None
 
     def touch(self, x: Array | None) -> None:
         """Makes the tangents touch at x."""
         x = None if x is None else np.ravel(x)
-        self.own = Kink(*map(self._along, kinks.tangent(self.direct, x)))
+        self.own = Kink(*map(self.along, kinks.tangent(self.direct, x)))
         self.kinks = [term.kink(x) for term in self.terms]
         pairs = list(zip(self.terms, self.kinks, strict=True))
         self.slopes_by_term = [(self._placed(t, k.left), self._placed(t, k.right)) for t, k in pairs]
         self.links = tuple(sum(side[1:], side[0]) for side in zip(*self.slopes_by_term, strict=True))
 
-    def _along(self, values: Numbers) -> Numbers:
+    def along(self, values: Numbers) -> Numbers:
         if not varies(values):
             return float(values)
         return np.ravel(values) if self.order is None else np.ravel(values)[self.order]
 
     def _bound(self, bound: Numbers) -> Numbers:
-        return self._along(bound) - self.base if np.isfinite(bound).any() else float(np.max(bound))
+        return self.along(bound) - self.base if np.isfinite(bound).any() else float(np.max(bound))
 
     def _placed(self, term: Links, values: Numbers, elsewhere: float = 0.0) -> Numbers:
         """A term's numbers on all links."""
-        if isinstance(term.places, slice) and term.before.size == self.size - 1:
+        if isinstance(term.places, slice) and term.places == slice(0, self.size - 1):
             return values
         full = np.full(self.size - 1, elsewhere)
         full[term.places] = values
@@ -96,8 +98,8 @@ class Chained(Proximable):
         return self.direct.value(x) + sum(term.function.value(term.argument(x)) for term in self.terms)
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        centres = np.subtract(self._along(v), self.base)
-        weights = 1 / self._along(spread(step, v.shape) if varies(step) else step)
+        centres = np.subtract(self.along(v), self.base)
+        weights = 1 / self.along(spread(step, v.shape) if varies(step) else step)
         x = self._solve(centres, weights, self.own.right)
         if is_present(self.own.left != self.own.right):
             # Which entries lie above a level depends on the slopes at that level alone.
@@ -106,32 +108,77 @@ class Chained(Proximable):
                 x > self.middle, x, np.minimum(self._solve(centres, weights, self.own.left), self.middle)
             )
         self._last = x, centres, weights
+        return self.restored(x).reshape(v.shape)
+
+    def restored(self, x: Array) -> Array:
+        """From the chains' order, and from less `base`."""
         if varies(self.base):
-            x = np.clip(x + self.base, self._along(self.direct.lower), self._along(self.direct.upper))
+            x = np.clip(x + self.base, self.along(self.direct.lower), self.along(self.direct.upper))
         if self.order is not None:
             x, along = np.empty(self.size), x
             x[self.order] = along
-        return x.reshape(v.shape)
+        return x
+
+    def calls(self, count: int) -> Iterator[tuple[int, int]]:
+        """The ranges of entries for the kernel's calls."""
+        for first in range(0, count, ENTRIES_PER_CALL):
+            if first and self.expired():
+                raise TimeoutError
+            yield first, min(first + ENTRIES_PER_CALL, count)
 
     def _solve(self, centres: Array, weights: Numbers, tilts: Numbers) -> Array:
-        size, loops, floors = self.size, kernel(chain_loops), np.empty(self.size)
-        numbers = _alike(size, weights, tilts, *self.links, *(self.bounds if self.has_walls else ()))
-        data, links, steps = (centres, *numbers[:2]), numbers[2:4], STEPS_PER_ENTRY * size
-        if not self.has_walls and loops.run("taut_string", steps, data, links, floors, MOST_READINGS):
-            return floors
-        bounds = numbers[4:] or _alike(size, numbers[0], *self.bounds)[1:]
+        if sign := self._direction():
+            return self._pooled((centres, *alike(self.size, weights, tilts)), sign)
+        numbers = alike(self.size, weights, tilts, *self.links, *(self.bounds if self.has_walls else ()))
+        data, links = (centres, *numbers[:2]), numbers[2:4]
+        if not self.has_walls and (x := self._by_taut_string(data, links)) is not None:
+            return x
+        return self._by_elimination(
+            data, links, numbers[4:] or alike(self.size, numbers[0], *self.bounds)[1:]
+        )
+
+    def _direction(self) -> float:
+        """Up or down, if all links are one plain order and all entries have the same bounds. Else zero."""
+        if any(map(varies, (*self.links, *self.bounds))):
+            return 0.0
+        return {(-math.inf, 0.0): 1.0, (0.0, math.inf): -1.0}.get(tuple(map(float, self.links)), 0.0)
+
+    def _pooled(self, data: tuple[Numbers, ...], sign: float) -> Array:
+        # Only the memory that the pools reach is ever touched.
+        pools, top = (np.empty(self.size), np.empty(self.size), np.empty(self.size, np.intp)), 0
+        for span in self.calls(self.size):
+            top = kernel(chain_loops).run("pool", STEPS_PER_ENTRY * self.size, data, sign, pools, top, *span)
+        moments, masses, ends = (own[:top] for own in pools)
+        lengths = ends.copy()
+        lengths[1:] -= ends[:-1]
+        return np.repeat(
+            np.minimum(np.maximum(sign * moments / masses, self.bounds[0]), self.bounds[1]), lengths
+        )
+
+    def _by_taut_string(self, data: tuple[Numbers, ...], links: tuple[Numbers, ...]) -> Array | None:
+        size, x, state = self.size, np.empty(self.size), np.array([0, 0, 2.0 * self.size])
+        arguments = data, links, x, state, MOST_READINGS, ENTRIES_PER_CALL
+        while (
+            0 <= (done := kernel(chain_loops).run("taut_string", STEPS_PER_ENTRY * size, *arguments)) < size
+        ):
+            if self.expired():
+                raise TimeoutError
+        return x if done == size else None
+
+    def _by_elimination(self, *numbers: tuple[Numbers, ...]) -> Array:
+        size, loops = self.size, kernel(chain_loops)
         # The knots spread from the middle, and only the memory that they reach is ever touched.
-        knots, ceilings = np.empty(6 * size + 3), np.empty(size)
+        knots, floors, ceilings = np.empty(6 * size + 3), np.empty(size), np.empty(size)
         memory = knots, floors, ceilings, np.array([size, size, -math.inf, math.inf, 0, 0, 0, 0])
-        for first in range(0, size, ENTRIES_PER_CALL):
-            last = min(first + ENTRIES_PER_CALL, size)
-            loops.run("forward", steps, data, links, bounds, memory, first, last)
-        loops.run("backward", size, floors, ceilings)
+        for span in self.calls(size):
+            loops.run("forward", STEPS_PER_ENTRY * size, *numbers, memory, *span)
+        for span in reversed(list(self.calls(size - 1))):
+            loops.run("backward", size, floors, ceilings, *span)
         return floors
 
-    def multipliers(self) -> list[Array]:
-        """Of the last prox: for each term, its subgradient in the `rows` of its argument."""
-        totals, found = self._link_multipliers(), []
+    def multipliers(self, totals: Array | None = None) -> list[Array]:
+        """For each term, its subgradient in the `rows` of its argument: from the links', or the last prox."""
+        totals, found = self._link_multipliers() if totals is None else totals, []
         for k, term in enumerate(self.terms):
             share = totals
             if k < len(self.terms) - 1:
@@ -147,20 +194,32 @@ class Chained(Proximable):
         return np.clip(totals - np.clip(totals, least, most), *self.slopes_by_term[k])
 
     def _link_multipliers(self) -> Array:
-        (x, centres, weights), loops, out = self._last, kernel(chain_loops), np.empty(self.size - 1)
-        if self.direct.is_constraint and not self.direct.bounded:
-            numbers = _alike(self.size, weights, *self.links)
-            loops.run("running_sums", self.size, x, centres, numbers[0], numbers[1:], out)
-            return out
-        pull, (_, left, right), middle = weights * (x - centres), self.own, self.middle
-        least = np.where(x <= self.bounds[0], -math.inf, pull + np.where(x > middle, right, left))
-        most = np.where(x >= self.bounds[1], math.inf, pull + np.where(x < middle, left, right))
-        numbers = _alike(self.size, least, most, *self.links)
-        loops.run("running_ranges", 2 * self.size, x, numbers[:2], numbers[2:], out, np.empty(out.size))
+        x, centres, weights = self._last
+        if not self.direct.is_constraint or self.direct.bounded:
+            pull = weights * (x - centres)
+            return self.balancing(x, pull, pull)
+        numbers, out = alike(self.size, weights, *self.links), np.empty(self.size - 1)
+        for span in self.calls(out.size):
+            kernel(chain_loops).run(
+                "running_sums", self.size, x, centres, numbers[0], numbers[1:], out, *span
+            )
         return out
 
+    def balancing(self, x: Array, least: Array, most: Array) -> Array:
+        """The links' multipliers at a minimiser x, at which the loss has subgradients in that interval."""
+        (place, left, right), loops = self.own, kernel(chain_loops)
+        middle = place - self.base
+        least = np.where(x <= self.bounds[0], -math.inf, least + np.where(x > middle, right, left))
+        most = np.where(x >= self.bounds[1], math.inf, most + np.where(x < middle, left, right))
+        links, ranges = alike(self.size, *self.links), (np.empty(self.size - 1), np.empty(self.size - 1))
+        for span in (spans := list(self.calls(self.size - 1))):
+            loops.run("running_ranges", self.size, x, (least, most), links, ranges, *span)
+        for span in reversed(spans):
+            loops.run("choose_in_ranges", self.size, (least, most), ranges, *span)
+        return ranges[0]
 
-def _alike(size: int, *numbers: Numbers) -> tuple[Numbers, ...]:
+
+def alike(size: int, *numbers: Numbers) -> tuple[Numbers, ...]:
     """All as floats or all as arrays, so that a kernel is compiled in two forms only."""
     if not any(map(varies, numbers)):
         return tuple(map(float, numbers))

@@ -26,13 +26,24 @@ class Links:
     gain: Numbers
     offset: Numbers
     rows: Positions
-    before: Array
-    after: Array
+    before: Positions
+    after: Positions
     # Where each link lies, once the chains are laid end to end.
     places: Positions | None = None
 
     def argument(self, x: Array) -> Array:
-        return self.gain * (x[self.after] - x[self.before]) + self.offset
+        steps = x[self.after] - x[self.before]
+        return steps if self._is_plain else self.gain * steps + self.offset
+
+    @property
+    def _is_plain(self) -> bool:
+        return is_number(self.gain, 1) and is_number(self.offset, 0)
+
+    @property
+    def joins_neighbours(self) -> bool:
+        if isinstance(self.before, slice) and isinstance(self.after, slice):
+            return bool(self.after.start == self.before.start + 1)
+        return bool(np.all(_listed(self.after) - _listed(self.before) == 1))
 
     def kink(self, x: Array | None = None) -> Kink:
         """As a function of the differences. A penalty that bends is touched at x."""
@@ -40,8 +51,11 @@ class Links:
         t = self.argument(x) if x is not None and kinks.is_reweighted(function) else None
         kink = kinks.wall(function) if function.is_constraint else kinks.tangent(function, t)
         assert kink is not None
-        is_plain = is_number(self.gain, 1) and is_number(self.offset, 0)
-        return kink if is_plain else kink.through(self.gain, self.offset)
+        return kink if self._is_plain else kink.through(self.gain, self.offset)
+
+
+def _listed(positions: Positions) -> Array:
+    return np.arange(positions.start, positions.stop) if isinstance(positions, slice) else positions
 
 
 def links_of(function: Separable, operator: Operator, offset: Numbers) -> Links | None:
@@ -65,7 +79,7 @@ def links_of(function: Separable, operator: Operator, offset: Numbers) -> Links 
             return None
         rows = as_slice(np.flatnonzero(flat(after.gain, shape)))  # type: ignore[assignment]
     own = function.rearranged(of_rows)  # type: ignore[arg-type]
-    return Links(own, of_rows(after.gain), of_rows(offset), rows, ends[0][rows], ends[1][rows])
+    return Links(own, of_rows(after.gain), of_rows(offset), rows, *(as_slice(own[rows]) for own in ends))
 
 
 def lay_out(terms: Sequence[Links], size: int) -> tuple[Array | None, list[Links]] | None:
@@ -73,21 +87,20 @@ def lay_out(terms: Sequence[Links], size: int) -> tuple[Array | None, list[Links
 
     The order is None if it is the entries' own. There is no answer if the links branch or form a ring.
     """
-    if all(np.all(term.after - term.before == 1) for term in terms):
-        order, ranks = None, [term.before for term in terms]
+    if all(term.joins_neighbours for term in terms):
+        order, places = None, [term.before for term in terms]
     else:
         successors, is_head = np.full(size, -1), np.ones(size, bool)
         for term in terms:
-            successors[term.before], is_head[term.after] = term.after, False
-        branches = any(np.any(successors[term.before] != term.after) for term in terms)
+            successors[term.before], is_head[term.after] = _listed(term.after), False
+        branches = any(np.any(successors[term.before] != _listed(term.after)) for term in terms)
         if branches or np.count_nonzero(successors >= 0) != size - np.count_nonzero(is_head):
             return None
         order, rank = np.empty(size, np.intp), np.empty(size, np.intp)
         if kernel(chain_loops).run("walk", size, successors, np.flatnonzero(is_head), order) < size:
             return None
         rank[order] = np.arange(size)
-        ranks = [rank[term.before] for term in terms]
-    places = list(map(as_slice, ranks))
+        places = [as_slice(rank[term.before]) for term in terms]
     if any(not isinstance(own, slice) and np.bincount(own).max() > 1 for own in places):
         return None
     return order, [replace(term, places=own) for term, own in zip(terms, places, strict=True)]

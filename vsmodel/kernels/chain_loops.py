@@ -1,5 +1,8 @@
 """The prox of piecewise linear functions of neighbours' differences: by a taut string, which is
-quick on most signals (Condat, 2013), and by dynamic programming, which is linear on all (Johnson, 2013).
+quick on most signals (Condat, 2013), by dynamic programming, which is linear on all (Johnson, 2013), and for
+an order by pooling adjacent violators.
+
+A loop that takes `first` and `last` does only those entries, so that a long chain takes many short calls.
 
 Weights, tilts, bounds and the links' slopes are each an array, or one float for all.
 """
@@ -16,14 +19,15 @@ minimum: Any = None
 uintp: Any = None
 
 
-def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
+def taut_string(data: Any, links: Any, x: Any, state: Any, most_readings: int, budget: int) -> int:
     """Extends each level piece until no value keeps its multipliers within their links' slopes.
 
-    What was read past the piece's end is read again. It gives up at `most_readings` for each entry.
+    What was read past the piece's end is read again. It gives up at `most_readings` for each entry, and
+    returns -1. Otherwise it returns how far it has come, once that is the end or `budget` entries are read.
     """
     centres, weights, tilts = data
-    size, first, incoming, allowed = len(x), 0, 0.0, 2 * len(x)
-    while first < size:
+    size, first, incoming, allowed = len(x), int(state[0]), state[1], int(state[2])
+    while first < size and budget > 0:
         origin, mass, moment = centres[first], 0.0, -incoming
         low, high, low_end, high_end, i, is_rise = -inf, inf, first, first, first, False
         while i < size:
@@ -45,12 +49,51 @@ def taut_string(data: Any, links: Any, x: Any, most_readings: int) -> bool:
         for k in range(first, end + 1):
             x[uintp(k)] = level
         allowed += most_readings * (end + 1 - first) - (i - first)
+        budget -= i + 1 - first
         if end < size - 1:
             incoming = at(links[1], end) if is_rise else at(links[0], end)
         first = end + 1
         if allowed < 0:
-            return False
-    return True
+            return -1
+    state[0], state[1], state[2] = first, incoming, allowed
+    return first
+
+
+def pool(data: Any, sign: float, pools: Any, top: int, first: int, last: int) -> int:
+    """For a plain order, of sign * x upwards: adds entries to the `top` pools so far, and returns their count.
+
+    Noise makes each comparison a toss-up, so falling runs are first merged in passes without any branch.
+    """
+    centres, weights, tilts = data
+    moments, masses, ends = pools
+    for start in range(first, last, 2048):
+        count, before = min(2048, last - start), inf
+        for j in range(count):
+            k, weight = uintp(top + j), at(weights, start + j)
+            moments[k] = sign * (weight * centres[uintp(start + j)] - at(tilts, start + j))
+            masses[k], ends[k] = weight, start + j + 1
+        while 8 < count < 0.8 * before:
+            before, count = count, _merge_falling_runs(pools, top, count)
+        for j in range(top, top + count):
+            moment, mass = moments[uintp(j)], masses[uintp(j)]
+            while top > 0 and moments[uintp(top - 1)] / masses[uintp(top - 1)] >= moment / mass:
+                top -= 1
+                moment, mass = moment + moments[uintp(top)], mass + masses[uintp(top)]
+            moments[uintp(top)], masses[uintp(top)], ends[uintp(top)] = moment, mass, ends[uintp(j)]
+            top += 1
+    return top
+
+
+def _merge_falling_runs(pools: Any, first: int, count: int) -> int:
+    moments, masses, ends = pools
+    k, moment, mass, level = first, moments[first], masses[first], moments[first] / masses[first]
+    for j in range(first + 1, first + count):
+        own_moment, own_mass = moments[uintp(j)], masses[uintp(j)]
+        own_level = own_moment / own_mass
+        rises, level = int(own_level > level), own_level
+        k, moment, mass = k + rises, (1 - rises) * moment + own_moment, (1 - rises) * mass + own_mass
+        moments[uintp(k)], masses[uintp(k)], ends[uintp(k)] = moment, mass, ends[uintp(j)]
+    return k + 1 - first
 
 
 def forward(data: Any, links: Any, bounds: Any, memory: Any, first: int, last: int) -> None:
@@ -107,10 +150,10 @@ def forward(data: Any, links: Any, bounds: Any, memory: Any, first: int, last: i
     state[4], state[5], state[6], state[7] = left_slope, left_level, right_slope, right_level
 
 
-def backward(floors: Any, ceilings: Any) -> None:
+def backward(floors: Any, ceilings: Any, first: int, last: int) -> None:
     """Leaves the answer in `floors`."""
-    x = floors[len(floors) - 1]
-    for i in range(len(floors) - 2, -1, -1):
+    x = floors[last]
+    for i in range(last - 1, first - 1, -1):
         floors[uintp(i)] = x = minimum(maximum(x, floors[uintp(i)]), ceilings[uintp(i)])
 
 
@@ -123,10 +166,10 @@ def _subgradients(x: Any, links: Any, i: int) -> Any:
     )
 
 
-def running_sums(x: Any, centres: Any, weights: Any, links: Any, out: Any) -> None:
+def running_sums(x: Any, centres: Any, weights: Any, links: Any, out: Any, first: int, last: int) -> None:
     """Each link's multiplier: the sum of the forces on the entries before it."""
-    total = 0.0
-    for i in range(len(x) - 1):
+    total = out[first - 1] if first else 0.0
+    for i in range(first, last):
         least, most = _subgradients(x, links, i)
         total += at(weights, i) * (x[uintp(i)] - centres[uintp(i)])
         if least == most:
@@ -134,16 +177,41 @@ def running_sums(x: Any, centres: Any, weights: Any, links: Any, out: Any) -> No
         out[uintp(i)] = minimum(maximum(total, least), most)
 
 
-def running_ranges(x: Any, forces: Any, links: Any, out: Any, tops: Any) -> None:
-    """The same where a kink or a bound leaves each entry's force open, within the interval `forces`."""
-    low = high = total = 0.0
-    for i in range(len(x) - 1):
+def running_ranges(x: Any, forces: Any, links: Any, ranges: Any, first: int, last: int) -> None:
+    """Their ranges, where a kink or a bound leaves each entry's force open within the interval `forces`."""
+    low, high = (ranges[0][first - 1], ranges[1][first - 1]) if first else (0.0, 0.0)
+    for i in range(first, last):
         least, most = _subgradients(x, links, i)
-        out[i] = low = minimum(maximum(low + forces[0][i], least), most)
-        tops[i] = high = minimum(maximum(high + forces[1][i], least), most)
-    for i in range(len(x) - 1, 0, -1):
-        total -= minimum(maximum(total, forces[0][i]), forces[1][i])
-        out[i - 1] = total = minimum(maximum(total, out[i - 1]), tops[i - 1])
+        ranges[0][uintp(i)] = low = minimum(maximum(low + forces[0][uintp(i)], least), most)
+        ranges[1][uintp(i)] = high = minimum(maximum(high + forces[1][uintp(i)], least), most)
+
+
+def choose_in_ranges(forces: Any, ranges: Any, first: int, last: int) -> None:
+    """From the far end. Leaves the multipliers in place of their lower ends."""
+    total = ranges[0][last] if last < len(ranges[0]) else 0.0
+    for i in range(last - 1, first - 1, -1):
+        total -= minimum(maximum(total, forces[0][uintp(i + 1)]), forces[1][uintp(i + 1)])
+        ranges[0][uintp(i)] = total = minimum(maximum(total, ranges[0][uintp(i)]), ranges[1][uintp(i)])
+
+
+def weigh_rises(lows: Any, links: Any, slopes: Any, carried: float, first: int, last: int) -> float:
+    """Each entry is to rise from `lows` or to stay, at the cost `slopes`. It is left negative for one that
+    rises, positive for one that stays, and zero for one that does as the next does.
+    """
+    for i in range(first, last):
+        least, most = _subgradients(lows, links, i) if i < len(lows) - 1 else (0.0, 0.0)
+        cost = carried + slopes[uintp(i)]
+        carried = minimum(maximum(cost, least), most)
+        slopes[uintp(i)] = cost - carried
+    return carried
+
+
+def choose_rises(lows: Any, verdicts: Any, rise: float, chosen: float, first: int, last: int) -> float:
+    for i in range(last - 1, first - 1, -1):
+        verdict = verdicts[uintp(i)]
+        chosen = maximum(rise * (verdict < 0), chosen * (verdict == 0))
+        lows[uintp(i)] += chosen
+    return chosen
 
 
 def walk(successors: Any, heads: Any, order: Any) -> int:

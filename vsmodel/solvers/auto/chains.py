@@ -1,21 +1,25 @@
 """Composite terms that penalise or order differences along chains: they join the direct term, whose prox is
 exact. MCP and its like are reweighted (Zou and Li's local linear approximation).
 
-A squared distance then takes one prox for each weighting, and any other loss takes prox-gradient steps.
+For each weighting a squared distance then takes one prox, and another loss of each entry one bisection. Any
+other loss takes prox-gradient steps.
 """
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, highest, magnitude, ratio
+from vsmodel.atoms.chain_levels import Levels
 from vsmodel.atoms.chains import Chained, chained
 from vsmodel.atoms.links import Links, links_of
+from vsmodel.problem.costs import gradient_work
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
@@ -24,11 +28,15 @@ from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The usual number of weightings, and of steps for an entrywise loss and for any other.
 WEIGHTINGS, ENTRYWISE_STEPS, COUPLED_STEPS = 20, 30, 150
+# A bisection costs about so many gradients.
+BISECTION = 25
 # A weighting is not worth a certificate while it moves x by more than this share of the first one's move.
 MOVING = 1e-3
 
+Chains = dict[int, Chained]
 
-def _chains(problem: Problem) -> dict[int, Chained]:
+
+def _chains(problem: Problem) -> Chains:
     """By block. There are none unless they take in every composite term."""
     by_block: dict[int, list[Links]] = {}
     for term in problem.composite:
@@ -47,51 +55,96 @@ def _chains(problem: Problem) -> dict[int, Chained]:
     return chains
 
 
-def _as_direct(problem: Problem, chains: dict[int, Chained]) -> Problem:
+def _as_direct(problem: Problem, chains: Chains) -> Problem | None:
     functions = [chains.get(i, block.direct) for i, block in enumerate(problem.blocks)]
-    return replace(problem.with_direct(functions), composite=[])
+    has_prox = all(chain.has_prox for chain in chains.values())
+    return replace(problem.with_direct(functions), composite=[]) if has_prox else None
+
+
+def _has_levels(problem: Problem) -> bool:
+    return len(problem.blocks) == 1 and all(term.is_entrywise and term.is_convex for term in problem.smooth)
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not (problem.composite and (chains := problem.remembered(_chains))):
         return None
     direct = _as_direct(problem, chains)
-    if cost := SINGLE_PROX.cost(direct, measured):
-        return cost._replace(steps=WEIGHTINGS if any(c.is_reweighted for c in chains.values()) else 1)
-    cost, is_entrywise = PROX_GRADIENT.cost(direct, measured), all(t.is_entrywise for t in problem.smooth)
+    weightings = WEIGHTINGS if any(chain.is_reweighted for chain in chains.values()) else 1
+    if direct and (cost := SINGLE_PROX.cost(direct, measured)):
+        return cost._replace(steps=weightings)
+    if _has_levels(problem):
+        return Cost(BISECTION * gradient_work(problem), math.sqrt(weightings))
+    cost = PROX_GRADIENT.cost(direct, measured) if direct else None
+    is_entrywise = all(term.is_entrywise for term in problem.smooth)
     return cost and cost._replace(steps=ENTRYWISE_STEPS if is_entrywise else COUPLED_STEPS)
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    chains = {i: copy.copy(chain) for i, chain in problem.remembered(_chains).items()}
-    direct, x = _as_direct(problem, chains), start.x
-    bending = {i: chain for i, chain in chains.items() if chain.is_reweighted}
+    chains, point = {i: copy.copy(chain) for i, chain in problem.remembered(_chains).items()}, start
+    for chain in chains.values():
+        chain.expired = run.expired
+    try:
+        with closing(_points(problem, chains, start, run)) as points:
+            for point in points:
+                yield point
+    except TimeoutError:
+        yield replace(point, check=False, known=None)
 
-    def touch(x: Array) -> None:
-        for i, chain in bending.items():
-            chain.touch(x[problem.blocks[i].place])
 
-    touch(x)
-    if not SINGLE_PROX.cost(direct, True):
-        with closing(PROX_GRADIENT.iterate(direct, Iterate(x, []), run)) as steps:
-            for point in steps:
-                yield replace(point, multipliers=_multipliers(problem, chains))
-                touch(point.x)
+def _points(problem: Problem, chains: Chains, start: Iterate, run: Run) -> Iterates:
+    direct = _as_direct(problem, chains)
+
+    def touch(x: Array) -> bool:
+        """Returns whether any penalty bends."""
+        for i, chain in chains.items():
+            if chain.is_reweighted:
+                chain.touch(x[problem.blocks[i].place])
+        return any(chain.is_reweighted for chain in chains.values())
+
+    def by_prox() -> Iterate:
+        assert direct is not None
+        return Iterate(next(SINGLE_PROX.iterate(direct, start, run)).x, _multipliers(problem, chains))
+
+    if direct and SINGLE_PROX.cost(direct, True):
+        yield from _reweighted(by_prox, touch, start.x)
         return
-    first = 0.0
-    while True:
-        before, x = x, next(SINGLE_PROX.iterate(direct, start, run)).x
-        move = float(np.max(np.abs(x - before))) if bending else 0.0
-        first = first or move
-        check = True if not move else False if move > MOVING * first else None
-        yield Iterate(x, _multipliers(problem, chains), check=check)
+    # Bisection finds nothing where the loss has a domain that no bound states, or levels off.
+    if _has_levels(problem) and (yield from _reweighted(lambda: _by_levels(problem, chains), touch, start.x)):
+        return
+    if direct is None:
+        return
+    touch(start.x)
+    with closing(PROX_GRADIENT.iterate(direct, Iterate(start.x, []), run)) as steps:
+        for point in steps:
+            yield replace(point, multipliers=_multipliers(problem, chains))
+            touch(point.x)
+
+
+def _reweighted(
+    minimise: Callable[[], Iterate | None], touch: Callable[[Array], bool], x: Array
+) -> Generator[Iterate, object, bool]:
+    """Returns whether it has come to rest."""
+    first, bends = 0.0, touch(x)
+    while point := minimise():
+        move = float(np.max(np.abs(point.x - x))) if bends else 0.0
+        first, x = first or move, point.x
+        yield replace(point, check=True if not move else False if move > MOVING * first else None)
         if not move > 0:
-            return
+            return True
         touch(x)
+    return False
 
 
-def _multipliers(problem: Problem, chains: dict[int, Chained]) -> list[Array]:
-    pending = {i: zip(chain.terms, chain.multipliers(), strict=True) for i, chain in chains.items()}
+def _by_levels(problem: Problem, chains: Chains) -> Iterate | None:
+    maps = [(term.affine, term.affine.parts[0].diagonal) for term in problem.smooth if term.affine]
+    places = [ratio(affine.offset, gain) for affine, gain in maps if gain is not None]
+    reach = max(highest(magnitude(own)) for own in (*places, chains[0].own.place)) or 1.0
+    found = Levels(chains[0], lambda x: problem.smooth_gradient(x)[1]).minimiser(reach)
+    return found and Iterate(found[0], _multipliers(problem, chains, found[1]))
+
+
+def _multipliers(problem: Problem, chains: Chains, totals: Array | None = None) -> list[Array]:
+    pending = {i: zip(chain.terms, chain.multipliers(totals), strict=True) for i, chain in chains.items()}
     multipliers = []
     for term in problem.composite:
         (i,) = term.affine.parts

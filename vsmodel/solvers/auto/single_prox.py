@@ -26,12 +26,12 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     for term in problem.smooth:
         assert term.affine is not None
         term.affine.add_adjoint(spread(term.slope(np.asarray(term.affine.offset)), term.affine.shape), parts)
-    for block, part, curvature in zip(problem.blocks, parts, problem.least_curvatures, strict=True):
+    for i, (block, curvature) in enumerate(zip(problem.blocks, problem.least_curvatures, strict=True)):
         step = 1 / curvature
-        part *= -step
+        parts[i] *= -step
         if block.direct:
-            part[...] = block.direct.prox(part, step if block.direct.separable else lowest(step))
-    yield Iterate(x, [], check=True)
+            parts[i] = block.direct.prox(parts[i], step if block.direct.separable else lowest(step))
+    yield Iterate(problem.join(parts) if len(parts) > 1 else np.ravel(parts[0]), [], check=True)
 
 
 SINGLE_PROX = Engine(
