@@ -132,3 +132,14 @@ def test_where_with_a_known_condition_is_linear():
 def test_refusals_give_the_reason(text, words):
     with pytest.raises(vsmodel.ModelError, match=words):
         compiled(text)
+
+
+def test_the_root_of_added_squares_is_a_norm_with_its_kink():
+    f = np.random.default_rng(0).standard_normal((6, 5))
+    head = "data f\nvar u like f\nlet g = grad(u)\nminimize sum_squares(u - f) + "
+    spelt, plain = (
+        vsmodel.solve(head + term, {"f": f})
+        for term in ("sum(sqrt(g[0]^2 + 4 * g[1]^2))", "sum(norms([g[0], 2 * g[1]], axis = 0))")
+    )
+    assert spelt.evidence == "optimal"
+    assert spelt.objective == pytest.approx(plain.objective, rel=1e-6)

@@ -158,6 +158,9 @@ class Flattening:
             if node.span:
                 entropy.place(node.span)
             return entropy
+        if sign > 0 and (legs := _legs(node)):
+            stacked = matrices.stack(legs)
+            return _like(node, Norms(Groups(stacked.shape, (0,)), stacked))
         if rows and sign > 0 and (length := root_of_form(node)):
             return length
         if not rows and is_smooth(node):
@@ -236,7 +239,7 @@ class Flattening:
 
     def has_edge(self, node: Node) -> bool:
         """Whether its bounds admit a point where it has no gradient, and it has a form that needs none."""
-        return self._has_apex(node) or self._entropy(node) is not None
+        return self._has_apex(node) or self._entropy(node) is not None or bool(_legs(node))
 
     def _entropy(self, node: Node) -> Node | None:
         """For z * (log(a z) + b), where z is kept nonnegative."""
@@ -286,6 +289,22 @@ def _square_over_line(node: Node) -> tuple[Node, Node] | None:
         if root and root.affine and degree_of(inverse) == -1 and sign_of(weight) > 0:
             return arithmetic.scale(np.sqrt(weight), root), inverse.operands[0]
     return None
+
+
+def _legs(node: Node) -> list[Node]:
+    """a, sqrt(w) b and so on, if the node is sqrt(a² + w b² + ...) of affine arrays: a norm, with its kink."""
+    if degree_of(node) != 0.5 or not node.shape or not isinstance(node.operands[0], Add):
+        return []
+    legs = []
+    for square in node.operands[0].operands:
+        weight: Numbers = 1.0
+        while isinstance(square, Linear) and square.operator.diagonal is not None:
+            weight, square = weight * square.operator.diagonal, square.operands[0]
+        root = arithmetic.squared_operand(square)
+        if not (root and root.affine and root.shape == node.shape and lowest(weight) >= 0):
+            return []
+        legs.append(root if is_number(weight, 1) else arithmetic.scale(np.sqrt(weight), root))
+    return legs
 
 
 def _straight_pieces(node: Node) -> list[Node]:
