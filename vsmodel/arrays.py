@@ -171,7 +171,9 @@ def in_pieces(whole: Array, *others: Numbers) -> Iterator[tuple[Any, ...]]:
     The arrays come back as they are if they are small, or are not all laid out alike.
     """
     arrays = whole, *others
-    if whole.size <= PIECE or any(varies(a) and not (a.shape == whole.shape and a.flags.c_contiguous) for a in arrays):
+    if whole.size <= PIECE or any(
+        varies(a) and not (a.shape == whole.shape and a.flags.c_contiguous) for a in arrays
+    ):
         yield arrays
         return
     flats = [a.reshape(-1) if varies(a) else a for a in arrays]

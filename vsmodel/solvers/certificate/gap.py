@@ -159,12 +159,11 @@ def _strongly_convex(function: Proximable, x: Array, gradient: Array, curvature:
 
 def unabsorbed_cost(x: Array, force: Array, curvature: Numbers) -> float:
     """The most that a net force can gain over the points near x."""
-    costs = np.abs(x)
-    costs += rms(x)
-    costs *= np.abs(force)
-    if highest(curvature) > 0:
-        costs = np.minimum(costs, ratio(force**2, 2 * curvature, math.inf))
-    return float(np.sum(costs))
+    reach, push = np.abs(x), np.abs(force)
+    if highest(curvature) == 0:
+        return inner(reach, push) + rms(reach) * float(push.sum())
+    reach += rms(reach)
+    return float(np.minimum(reach * push, ratio(force**2, 2 * curvature, math.inf)).sum())
 
 
 def _merely_convex(

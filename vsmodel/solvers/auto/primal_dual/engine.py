@@ -41,8 +41,9 @@ def _iterate(
         iterations = shown = 0
         while not balance.at_rest or shown < iterations:
             end = shown + min(run.stride, step.batch)
-            iterations += step.advance(min(end, balance.next_epoch) - iterations, run.expired)
-            shortfall = checks.measure(iterations) if iterations >= balance.next_epoch else None
+            pause = int(min(balance.next_epoch, checks.closing))
+            iterations += step.advance(min(end, pause) - iterations, run.expired)
+            shortfall = checks.measure(iterations) if iterations >= pause else None
             check, certificate = checks.is_due(iterations, shortfall), None
             if check is not False or iterations >= end or balance.at_rest or run.expired():
                 certificate = yield Iterate(*step.point(), iterations - shown, check, losses=step.losses())

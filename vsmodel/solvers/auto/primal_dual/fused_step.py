@@ -275,8 +275,7 @@ def _residual_cost(x: Array, ahead: Array, metric: float, curvature: Numbers) ->
     move = ahead - x
     if lowest(curvature) > 0:
         return metric**2 / 2 * weighted_squares(1 / curvature, move)
-    move *= metric
-    return unabsorbed_cost(x, move, curvature)
+    return metric * unabsorbed_cost(x, move, curvature / metric)
 
 
 def _on_term(weights: Array | None, split: Split) -> Array | None:
