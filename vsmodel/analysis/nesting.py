@@ -292,7 +292,7 @@ def _square_over_line(node: Node) -> tuple[Node, Node] | None:
 
 
 def _legs(node: Node) -> list[Node]:
-    """a, sqrt(w) b and so on, if the node is sqrt(a² + w b² + ...) of affine arrays: a norm, with its kink."""
+    """a, sqrt(w) b and so on, if the node is sqrt(a² + w b² + ...) of affine arrays, which is a norm."""
     if degree_of(node) != 0.5 or not node.shape or not isinstance(node.operands[0], Add):
         return []
     legs = []

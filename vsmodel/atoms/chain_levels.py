@@ -55,7 +55,7 @@ class Levels:
 
     def _loss_slopes(self, levels: Array) -> Array:
         chain = self.chain
-        inside = np.clip(levels, *chain.bounds) if chain.direct.bounded else levels
+        inside = np.clip(levels, chain.bounds[0], chain.bounds[1]) if chain.direct.bounded else levels
         return np.asarray(chain.along(self.slopes(chain.restored(inside))))
 
     def _raise(self, lows: Array, rise: float) -> None:
@@ -67,9 +67,9 @@ class Levels:
         if chain.direct.bounded:
             slopes = np.where(levels < chain.bounds[0], -FAR, np.where(levels < chain.bounds[1], slopes, FAR))
         steps, carried, rises = STEPS_PER_ENTRY * chain.size, 0.0, 0.0
-        for span in (spans := list(chain.calls(chain.size))):
+        for span in chain.calls(chain.size):
             carried = loops.run("weigh_rises", steps, lows, self.links, slopes, carried, *span)
-        for span in reversed(spans):
+        for span in chain.calls(chain.size, -1):
             rises = loops.run("choose_rises", steps, lows, slopes, rise, rises, *span)
 
     def _snapped(self, lows: Array, highs: Array) -> Array:

@@ -119,10 +119,10 @@ class Chained(Proximable):
             x[self.order] = along
         return x
 
-    def calls(self, count: int) -> Iterator[tuple[int, int]]:
-        """The ranges of entries for the kernel's calls."""
-        for first in range(0, count, ENTRIES_PER_CALL):
-            if first and self.expired():
+    def calls(self, count: int, way: int = 1) -> Iterator[tuple[int, int]]:
+        """The ranges of entries for the kernel's calls. A `way` of -1 starts at the far end."""
+        for first in range(0, count, ENTRIES_PER_CALL)[::way]:
+            if count > ENTRIES_PER_CALL and self.expired():
                 raise TimeoutError
             yield first, min(first + ENTRIES_PER_CALL, count)
 
@@ -141,16 +141,14 @@ class Chained(Proximable):
         """Up or down, if all links are one plain order and all entries have the same bounds. Else zero."""
         if any(map(varies, (*self.links, *self.bounds))):
             return 0.0
-        return {(-math.inf, 0.0): 1.0, (0.0, math.inf): -1.0}.get(tuple(map(float, self.links)), 0.0)
+        return float(self.links == (-math.inf, 0.0)) - float(self.links == (0.0, math.inf))
 
     def _pooled(self, data: tuple[Numbers, ...], sign: float) -> Array:
         # Only the memory that the pools reach is ever touched.
         pools, top = (np.empty(self.size), np.empty(self.size), np.empty(self.size, np.intp)), 0
         for span in self.calls(self.size):
             top = kernel(chain_loops).run("pool", STEPS_PER_ENTRY * self.size, data, sign, pools, top, *span)
-        moments, masses, ends = (own[:top] for own in pools)
-        lengths = ends.copy()
-        lengths[1:] -= ends[:-1]
+        moments, masses, lengths = pools[0][:top], pools[1][:top], np.diff(pools[2][:top], prepend=0)
         return np.repeat(
             np.minimum(np.maximum(sign * moments / masses, self.bounds[0]), self.bounds[1]), lengths
         )
@@ -172,7 +170,7 @@ class Chained(Proximable):
         memory = knots, floors, ceilings, np.array([size, size, -math.inf, math.inf, 0, 0, 0, 0])
         for span in self.calls(size):
             loops.run("forward", STEPS_PER_ENTRY * size, *numbers, memory, *span)
-        for span in reversed(list(self.calls(size - 1))):
+        for span in self.calls(size - 1, -1):
             loops.run("backward", size, floors, ceilings, *span)
         return floors
 
@@ -212,9 +210,9 @@ class Chained(Proximable):
         least = np.where(x <= self.bounds[0], -math.inf, least + np.where(x > middle, right, left))
         most = np.where(x >= self.bounds[1], math.inf, most + np.where(x < middle, left, right))
         links, ranges = alike(self.size, *self.links), (np.empty(self.size - 1), np.empty(self.size - 1))
-        for span in (spans := list(self.calls(self.size - 1))):
+        for span in self.calls(self.size - 1):
             loops.run("running_ranges", self.size, x, (least, most), links, ranges, *span)
-        for span in reversed(spans):
+        for span in self.calls(self.size - 1, -1):
             loops.run("choose_in_ranges", self.size, (least, most), ranges, *span)
         return ranges[0]
 

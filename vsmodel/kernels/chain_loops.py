@@ -60,7 +60,7 @@ def taut_string(data: Any, links: Any, x: Any, state: Any, most_readings: int, b
 
 
 def pool(data: Any, sign: float, pools: Any, top: int, first: int, last: int) -> int:
-    """For a plain order, of sign * x upwards: adds entries to the `top` pools so far, and returns their count.
+    """For sign * x in rising order: adds entries to the `top` pools so far, and returns their count.
 
     Noise makes each comparison a toss-up, so falling runs are first merged in passes without any branch.
     """
