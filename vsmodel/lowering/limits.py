@@ -23,14 +23,15 @@ RESIDUE = 4 * EPSILON
 
 def drop_residues(problem: Problem, terms: list[Term]) -> None:
     """A model whose other numbers are as small is in small units, and keeps its limits."""
+    # The sizes are drawn only as far as some term needs them, and each once.
+    size, suggested = 0.0, _suggested_sizes(problem, terms)
     for term in terms:
         if not any(map(_has_residue, _limits(term))):
             continue
-        norms, size = _row_norms(problem, term.affine), 0.0
+        norms = _row_norms(problem, term.affine)
         least = float(np.min(norms, where=norms > 0, initial=math.inf))
-        for suggested in _suggested_sizes(problem, terms):
-            if ROUNDED_ZERO * (size := max(size, suggested)) * least >= RESIDUE:
-                break
+        while not ROUNDED_ZERO * size * least >= RESIDUE and (more := next(suggested, None)) is not None:
+            size = max(size, more)
         noise = np.minimum(RESIDUE, ROUNDED_ZERO * size * norms)
         lower, upper, offset = (collapse(np.where(np.abs(v) <= noise, 0.0, v)) for v in _limits(term))
         term.function, term.affine = box(lower, upper), replace(term.affine, offset=offset)

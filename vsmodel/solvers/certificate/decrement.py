@@ -144,13 +144,15 @@ class _Descent(NewtonSteps):
     def still_falls(self, certificate: Certificate) -> bool:
         """Whether the gradient, in shares of each entry's size, leads down where Newton's steps did not."""
         lagrangian, tol = self.lagrangian, self.run.tol
+        if certificate.stationarity <= tolerances.UNBALANCED:
+            return False
         # Wild multipliers make the rounding look larger than the whole objective.
         size = max(certificate.energy, inner(lagrangian.metric, lagrangian.sizes**2))
         allowed = min(
             certificate.allowance(tol), tolerances.WORTH_WAITING * max(tol, tolerances.VANISHING) * size
         )
         gains = lagrangian.gradient * np.abs(lagrangian.x)
-        if certificate.stationarity <= tolerances.UNBALANCED or np.sum(np.abs(gains)) <= allowed:
+        if np.sum(np.abs(gains)) <= allowed:
             return False
         lagrangian.aim(-gains / np.max(np.abs(gains)) * np.abs(lagrangian.x))
         return any(lagrangian.along(stride)[0] < lagrangian.value - allowed for stride in tolerances.STRIDES)
