@@ -19,9 +19,9 @@ from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.engine import Cost, Engine
-from vsmodel.solvers.auto.gram_steps.proxes import DirectProx, FollowedProx
 from vsmodel.solvers.auto.primal_dual.engine import LOADING
 from vsmodel.solvers.auto.prox_gradient import STAGE_ACCURACY, STAGE_STEPS
+from vsmodel.solvers.auto.proxes import DirectProx, FollowedProx
 from vsmodel.solvers.certificate.residual import Certificate
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps import continuation

@@ -57,8 +57,8 @@ class FusedStep(Step):
     # Whether the multipliers are being judged, and so must end each batch in the conjugate's domain.
     is_watched = False
 
-    def __init__(self, problem: Problem, start: Iterate, tilts: bool = False) -> None:
-        """With `tilts`, the linear term may be changed between steps."""
+    def __init__(self, problem: Problem, start: Iterate, tilts: bool = False, bends: bool = False) -> None:
+        """With `tilts`, the linear term may be changed between steps. With `bends`, so may the curvature."""
         division = divide(problem)
         assert division is not None
         self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
@@ -78,17 +78,21 @@ class FusedStep(Step):
         self.weights = list(map(_on_term, rows, self.splits))
         self.changes = bool(self.bounded) or len(division.inside) < len(self.splits)
 
-        halves = HalfSteps(division, [block.shape for block in problem.blocks], problem.is_convex)
+        halves = HalfSteps(
+            division, [block.shape for block in problem.blocks], problem.is_convex and not tilts
+        )
         planes = halves.planes
         fields = [halves.add_dual(s, k, rows[k]) if s.stencil else None for k, s in enumerate(self.splits)]
         forces = [planes.field(*own[1:]) for own in halves.points] if self.changes or tilts else []
+        bent = [planes.field(*own[1:]) for own in halves.points] if bends else []
         for i in blocks:
-            curvature, slope = collapse(curvatures[i] + self.bounds[i]), forces[i] if forces else slopes[i]
+            curvature = bent[i] if bent else collapse(curvatures[i] + self.bounds[i])
+            slope = forces[i] if forces else slopes[i]
             halves.add_block(i, len(self.splits) + i, self.directs[i], curvature, slope)
         self.wavefront, self.totals, self.curvatures = halves.finish(), halves.totals, curvatures
         self.slopes = slopes if self.changes else []
-        self.parts, self.ahead, self.forces = (
-            list(map(planes.view, own)) for own in (halves.points, halves.aheads, forces)
+        self.parts, self.ahead, self.forces, self.bent = (
+            list(map(planes.view, own)) for own in (halves.points, halves.aheads, forces, bent)
         )
         self.duals = [
             Dual(split.function, split.affine, planes.view(field) if field else np.zeros(split.affine.shape))
@@ -208,6 +212,12 @@ class FusedStep(Step):
             done = last
         return done
 
+    def bend(self, curvatures: list[Numbers]) -> None:
+        """Puts these in place of the squared distances' own. `tilt` must follow."""
+        self.curvatures = curvatures
+        for own, curvature in zip(self.bent, curvatures, strict=True):
+            own[...] = curvature
+
     def tilt(self) -> None:
         self.slopes = self._squared_distances()[1]
         for force, slope in zip(self.forces, self.slopes, strict=True):
@@ -215,12 +225,13 @@ class FusedStep(Step):
         for dual, split in zip(self.duals, self.splits, strict=True):
             if not split.stencil:
                 dual.affine.add_adjoint(dual.multiplier, self.forces)
-        # Two primal steps without a metric move both x and the point ahead of it.
+        # A primal step without a metric puts x where the multipliers want it.
         steps = self.steps.copy()
         for i, (direct, curvature) in enumerate(zip(self.directs, self.curvatures, strict=True)):
             steps[len(self.duals) + i] = 1 / direct.largest_safe_step() if lowest(curvature) else UNMOVED
-        for _ in range(2):
-            self.wavefront.run_once(1, steps)
+        self.wavefront.run_once(1, steps)
+        for ahead, part in zip(self.ahead, self.parts, strict=True):
+            ahead[...] = part
 
     def _update_outside(self, relaxation: float) -> None:
         for force, slope, bound, part in zip(self.forces, self.slopes, self.bounds, self.parts, strict=True):

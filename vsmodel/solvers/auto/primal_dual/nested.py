@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import collapse, inner
+from vsmodel.arrays import Array, Numbers, collapse, inner
+from vsmodel.atoms.base import Proximable
 from vsmodel.operators.algebra import Scale, chain
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.scales import Scales
@@ -21,8 +22,8 @@ from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.primal_dual.division import Division, divide, is_distance
 from vsmodel.solvers.auto.primal_dual.engine import LOADING, kernel_work
 from vsmodel.solvers.auto.primal_dual.plain_step import LEAST_METRIC, diagonal_bound
-from vsmodel.solvers.auto.primal_dual.stencil_prox import StencilProx
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
+from vsmodel.solvers.auto.proxes import FollowedProx
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 from vsmodel.solvers.steps.momentum import Momentum
 
@@ -37,20 +38,39 @@ SMOOTH_INNER = 6
 FIRST_STEPS = 200
 
 
-def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Division]]:
-    """By block, where all composite terms that read it alone are stencils."""
+class _Followed(Proximable):
+    """All terms of a problem in one block, as a direct term. No step may exceed `largest_safe_step`."""
+
+    separable = is_inexact = True
+
+    def __init__(self, alone: Problem, start: Iterate, run: Run) -> None:
+        self.alone, self.inner = alone, FollowedProx(alone, [], start, run)
+        gains = [1.0] * bool(alone.blocks[0].direct) + self.inner.gains
+        self.slope = sum(function.slope for function in alone.functions)
+        self.rho = sum(function.rho * gain for function, gain in zip(alone.functions, gains, strict=True))
+
+    def value(self, z: Array) -> float:
+        return self.alone.objective(z.ravel())
+
+    def prox(self, v: Array, step: Numbers) -> Array:
+        self.inner.bend([1 / step])
+        return self.inner(v.ravel(), np.zeros(v.size)).reshape(v.shape)
+
+
+def _stencil_terms(problem: Problem) -> dict[int, tuple[list[Term], Problem, Division]]:
+    """By block, where all composite terms that read it alone are stencils: those, and their own problem."""
     found = {}
     for i, block in enumerate(problem.blocks):
         terms = [term for term in problem.composite if list(term.affine.parts) == [i]]
         own = [replace(term, affine=replace(term.affine, parts={0: term.affine.parts[i]})) for term in terms]
-        division = divide(Problem([replace(block, place=slice(0, block.size))], [], own))
+        division = divide(alone := Problem([replace(block, place=slice(0, block.size))], [], own))
         if block.entrywise and division and len(division.inside) == len(terms):
-            found[i] = terms, division
+            found[i] = terms, alone, division
     return found
 
 
 def _outside(problem: Problem) -> Problem:
-    inside = {term for terms, _ in problem.remembered(_stencil_terms).values() for term in terms}
+    inside = {term for terms, *_ in problem.remembered(_stencil_terms).values() for term in terms}
     return replace(problem, composite=[term for term in problem.composite if term not in inside])
 
 
@@ -71,7 +91,7 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     outside = _outside(problem)
     cost = _outer_engine(outside).cost(outside, measured)
     assert cost is not None
-    work = sum(kernel_work(division, problem.blocks[i].size) for i, (_, division) in found.items())
+    work = sum(kernel_work(division, problem.blocks[i].size) for i, (*_, division) in found.items())
     return Cost(
         cost.step + _first_effort(problem) * work, cost.steps if outside.composite else STEPS, LOADING
     )
@@ -102,10 +122,11 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
     multipliers = dict(zip(problem.composite, start.multipliers, strict=True))
     with ExitStack() as stack, suppress(StopIteration):
         proxes = {}
-        for i, (terms, division) in problem.remembered(_stencil_terms).items():
-            prox = StencilProx(problem.blocks[i], division, [multipliers[term] for term in terms], run)
-            proxes[i] = stack.enter_context(closing(prox))
-            multipliers.update(zip(terms, prox.multipliers, strict=True))
+        for i, (terms, alone, _) in problem.remembered(_stencil_terms).items():
+            own = Iterate(start.x[problem.blocks[i].place], [multipliers[term] for term in terms])
+            proxes[i] = _Followed(alone, own, run)
+            step = stack.enter_context(closing(proxes[i].inner)).step
+            multipliers.update(zip(terms, (dual.multiplier for dual in step.duals), strict=True))
         outer = _outside(problem).with_direct([proxes.get(i, b.direct) for i, b in enumerate(problem.blocks)])
         first = Iterate(start.x, [multipliers[term] for term in outer.composite])
         method = _fixed_steps if _is_least_squares(outer) else _outer_engine(outer).iterate
@@ -114,7 +135,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
         certificate = None
         while True:
             for prox in proxes.values():
-                prox.iterations = effort
+                prox.inner.iterations = effort
             point, count = steps.send(certificate), count + 1
             multipliers.update(zip(outer.composite, point.multipliers, strict=True))
             certificate = yield replace(point, multipliers=list(multipliers.values()))

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, ratio
+from vsmodel.arrays import Array, Numbers, average, inner, ratio
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import squared_distance
 from vsmodel.solvers.auto.primal_dual.division import divide
-from vsmodel.solvers.auto.primal_dual.fused_step import FusedStep
+from vsmodel.solvers.auto.primal_dual.fused_step import RELAXATION, FusedStep
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
 from vsmodel.solvers.protocol import Iterate, Run
 
@@ -69,33 +69,45 @@ class FollowedProx(DirectProx):
     """Each goes on from the last one's multipliers, so it becomes exact as its argument comes to rest."""
 
     def __init__(self, problem: Problem, curvatures: list[float], start: Iterate, run: Run) -> None:
+        """Without `curvatures`, the terms must be stencils, and `bend` gives them before each prox."""
         super().__init__(problem, curvatures)
         square = Separable(ATOMS["sum_squares"])
         parabolas = [
             replace(squared_distance(i, np.broadcast_to(0.0, block.shape), curvature / 2), unit=square)
-            for i, (block, curvature) in enumerate(zip(problem.blocks, curvatures, strict=True))
+            for i, (block, curvature) in enumerate(zip(problem.blocks, curvatures, strict=False))
             if curvature
         ]
         self.linear, self.run, self.multipliers = np.zeros(problem.size), run, start.multipliers
         local = Problem(problem.blocks, parabolas, problem.composite, self.linear)
         division = divide(local)
-        self.step = FusedStep(local, start, tilts=True) if division else PlainStep(local, start)
+        self.step = (
+            FusedStep(local, start, tilts=True, bends=not curvatures) if division else PlainStep(local, start)
+        )
+        self.gains = [sum(op.norm**2 for op in dual.affine.parts.values()) or 1.0 for dual in self.step.duals]
         is_in_kernel = division and len(division.inside) == len(division.splits)
         self.iterations = KERNEL_ITERATIONS if is_in_kernel else OTHER_ITERATIONS
         self.most_iterations = self.iterations * 2**MOST_DOUBLINGS
+        self.parabola: list[Numbers] = list(curvatures)
+        self._set_steps()
+
+    def bend(self, curvatures: list[Numbers]) -> None:
+        """They may differ by entry, and outweigh the terms' concavity, which permits over-relaxation."""
+        assert isinstance(self.step, FusedStep)
+        self.parabola, self.step.relaxation = curvatures, RELAXATION
+        self.step.bend(curvatures)
         self._set_steps()
 
     def _set_steps(self) -> None:
-        load = max(self.iterations / SETTLING, 1.0) * max(self.curvatures) / len(self.step.duals)
-        for dual in self.step.duals:
-            gain = sum(operator.norm**2 for operator in dual.affine.parts.values()) or 1.0
+        curvature = max(map(average, self.parabola), default=1.0)
+        load = max(self.iterations / SETTLING, 1.0) * curvature / len(self.gains)
+        for dual, gain in zip(self.step.duals, self.gains, strict=True):
             # Below the second, a nonconvex prox would come near to jumping.
             dual.sigma = max(load / gain, 2 / dual.function.largest_safe_step())
         self.step.retune()
 
     def __call__(self, x: Array, gradient: Array) -> Array:
         split, step, done = self.problem.split, self.step, 0
-        for own, out, curvature in zip(split(x), split(self.linear), self.curvatures, strict=True):
+        for own, out, curvature in zip(split(x), split(self.linear), self.parabola, strict=True):
             np.multiply(own, -curvature, out=out)
         self.linear += gradient
         step.tilt()
