@@ -26,6 +26,7 @@ from vsmodel.analysis.terms import SmoothPart
 from vsmodel.arrays import Numbers, add_up, dense
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
+from vsmodel.atoms.scalar.half_square import HALF_SQUARE
 from vsmodel.atoms.separable import Separable
 from vsmodel.lowering.products import Misfit, Sampled, sampled_form
 from vsmodel.problem.convolution_step import ConvolutionStep
@@ -51,6 +52,7 @@ _BY_HAND: dict[object, Programs] = {SQUARE: SQUARE_PROGRAMS, PRODUCT: PRODUCT_PR
 _INPUT = ("input", 0)
 _ATOMS: dict[object, Separable] = {
     SQUARE: Separable(ATOMS["sum_squares"]),
+    ("positive_power", _INPUT, SQUARE[2]): Separable(HALF_SQUARE),
     ("log", _INPUT): Separable(BARRIER, weight=-1.0),
     ("log1p", _INPUT): Separable(BARRIER, weight=-1.0, shift=1.0),
 }
