@@ -25,6 +25,9 @@ MODELS = {
     "pinball(t - X @ w - c, 0.8) + sum(w)": lambda w, c: (
         cp.sum(cp.maximum(0.8 * (t - X @ w - c), -0.2 * (t - X @ w - c))) + cp.sum(w)
     ),
+    "norm1(X @ w - t) + huber(X @ w + c, 0.3)": lambda w, c: (
+        cp.norm1(X @ w - t) + cp.sum(cp.huber(X @ w + c, 0.3)) / 2
+    ),
     "norm1(X @ w + c - t)": lambda w, c: cp.norm1(X @ w + c - t),
     "tube(X @ w + c - t)": lambda w, c: cp.sum(cp.pos(cp.abs(X @ w + c - t) - 0.2)),
     "sum(max(X @ w + c - t - 0.2, 0) + max(t - X @ w - c - 0.2, 0))": lambda w, c: cp.sum(
@@ -51,6 +54,16 @@ def test_losses_agree_with_cvxpy(terms, interpreted):
     best = cp.Problem(cp.Minimize(cp.sum_squares(w) + MODELS[terms](w, c))).solve(solver="CLARABEL")
     result = solve(terms)
     assert (result.status, result.evidence) == ("converged", "optimal")
+    assert result.objective == pytest.approx(best, rel=2e-6)
+
+
+def test_a_squared_hinge_agrees_with_cvxpy(interpreted, monkeypatch):
+    monkeypatch.setattr(dual_ascent.tolerances, "CHEAP", 0.0)
+    w, c = cp.Variable(9), cp.Variable()
+    loss = v @ cp.pos(1 - cp.multiply(y, X @ w + c)) ** 2
+    best = cp.Problem(cp.Minimize(cp.sum_squares(w) + loss)).solve(solver="CLARABEL")
+    result = solve("sum(v * max(0, 1 - y * (X @ w + c))^2)")
+    assert result.evidence == "optimal"
     assert result.objective == pytest.approx(best, rel=2e-6)
 
 

@@ -1,5 +1,5 @@
-"""A ridge, with any entrywise penalty that it outweighs, beside nonsmooth losses of data: dual coordinate
-ascent with shrinking (Hsieh and others, 2008; Shalev-Shwartz and Zhang, 2013).
+"""A ridge, with any entrywise penalty that it outweighs, beside losses of data that have a prox: dual
+coordinate ascent with shrinking (Hsieh and others, 2008; Shalev-Shwartz and Zhang, 2013).
 
 A few unknowns may lack the ridge, as an intercept does. They get one about their last value: the proximal
 point method.
@@ -8,6 +8,7 @@ point method.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,6 +52,8 @@ WORTH_A_TEST = 50
 FEW_ROWS, MOST_SOLVED_ROWS, SOLVE_SWEEPS = 3, 1000, 30
 # At most so many unknowns lack the ridge. Theirs is set so that they make this share of a row's length.
 MOST_FREE_ENTRIES, FREE_SHARE = 16, 0.1
+# The sweeps that a smooth loss needs grow with one row's curvature over the ridge's, which may be this much.
+MOST_ROW_CURVATURE = 50
 # An empty row is given this share of the mean length.
 LEAST_LENGTH = 1e-6
 # The entries of one call to the kernel, which cannot be interrupted.
@@ -73,10 +76,38 @@ def _is_loss(term: Term) -> bool:
     return is_convex_loss and has_rows and any(op.holds_data for op in operators)
 
 
-def _cost(problem: Problem, measured: bool) -> Cost | None:
-    if not (problem.composite and problem.smooth and all(map(_is_loss, problem.composite))):
+def _suits_smooth_losses(problem: Problem) -> bool:
+    """Other engines do better with a penalty's zeros, a cheap Hessian, or a weak ridge."""
+    if problem.functions or problem.least_factorisation.dense <= tolerances.CHEAP:
+        return False
+    rows = (
+        highest(term.steepest) * average(op.column_squares) * op.in_size / op.out_size
+        for term in problem.smooth
+        if term.affine and not term.squared_distance
+        for op in term.affine.parts.values()
+    )
+    return sum(rows) <= MOST_ROW_CURVATURE * average(_moduli(problem)[0])
+
+
+def _with_losses_apart(problem: Problem) -> Problem | None:
+    """Smooth losses that have a prox, as a squared hinge does, follow the composite terms."""
+    ridges, losses = [], list(problem.composite)
+    for term in problem.smooth:
+        if term.squared_distance:
+            ridges.append(term)
+        elif term.function and term.affine and not term.is_square and highest(term.steepest) < math.inf:
+            losses.append(Term(term.function, term.affine, term.role, term.text, None))
+        else:
+            return None
+    if not (ridges and losses and all(map(_is_loss, losses))):
         return None
-    if not (all(term.squared_distance for term in problem.smooth) and problem.separable_penalty):
+    if not (problem.composite or _suits_smooth_losses(problem)):
+        return None
+    return replace(problem, smooth=ridges, composite=losses) if len(ridges) < len(problem.smooth) else problem
+
+
+def _cost(problem: Problem, measured: bool) -> Cost | None:
+    if not (problem.remembered(_with_losses_apart) and problem.separable_penalty):
         return None
     moduli = _moduli(problem)[1]
     if moduli.min() < 0 or np.count_nonzero(moduli == 0) > min(MOST_FREE_ENTRIES, problem.size - 1):
@@ -97,7 +128,7 @@ class _Rows:
             np.array(flat(term.affine.offset, shape)),
         )
         self.numbers = function.kernel_numbers(shape)
-        kink = kinks.tangent(function) if function.atom.is_piecewise_linear else None
+        kink = None if kinks.is_reweighted(function) else kinks.tangent(function)
         self.kink = kink and [flat(values, shape) for values in kink]
         self.noise = 8 * EPSILON * (highest(function.offset) + highest(np.abs(self.offsets)))
         self.kernel = kernel(
@@ -227,8 +258,11 @@ class _Ascent:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    ascent = _Ascent(problem, start, run)
-    pairs = zip(ascent.losses, problem.composite, strict=True)
+    apart = problem.remembered(_with_losses_apart)
+    assert apart is not None
+    smooth = [np.zeros(term.affine.shape) for term in apart.composite[len(problem.composite) :]]
+    ascent = _Ascent(apart, Iterate(start.x, [*start.multipliers, *smooth]), run)
+    pairs = zip(ascent.losses, problem.composite, strict=False)
     multipliers = [rows.multipliers.reshape(term.affine.shape) for rows, term in pairs]
     # Newton's test would give the unknowns their digits, but a quick descent gets them for less.
     wants_digits = not ascent.free.size and problem.affords(tolerances.CHEAP)
