@@ -172,7 +172,7 @@ def test_the_system_is_solved(system, long_rows, rng):
     assert np.allclose(rows @ x - softness * p, b)
 
 
-@pytest.mark.parametrize("shape", [(15,), (15, 2)])
+@pytest.mark.parametrize("shape", [(15,), (15, 2), (15, 5)])
 @pytest.mark.parametrize("width", [1, 3])
 def test_the_loops_solve_a_band_that_needs_pivoting_in_several_calls(width, shape, monkeypatch, rng):
     monkeypatch.setattr(bands, "OPERATIONS_PER_CALL", 29)

@@ -20,6 +20,8 @@ STEPS_PER_COLUMN = 0.05
 # The operations of one call to the kernel, which takes some 50 ms and cannot be interrupted. Each column
 # counts for so many besides its arithmetic.
 OPERATIONS_PER_CALL, OPERATIONS_PER_COLUMN = 5e7, 20
+# From so many right-hand sides on, they are solved for together.
+FEWEST_TOGETHER = 4
 
 
 class BandedSystem(System):
@@ -104,6 +106,8 @@ def factored(band: Array, width: int, expired: Expired) -> Callable[[Array], Arr
             return None
 
     def solve(right: Array) -> Array:
+        if right.ndim > 1 and right.shape[1] < FEWEST_TOGETHER:
+            return np.array([solve(column) for column in right.T.copy()]).T
         calls, kind = _calls(size, 2 * width * (right.size // size)), "_rows" * (right.ndim > 1)
         for name, spans in (("forward", calls), ("backward", calls[::-1])):
             for span in spans:

@@ -26,7 +26,7 @@ from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The usual number of steps, without and with reweighting, and the most.
-USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 25, 70, 300
+USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 20, 70, 300
 # The interpreter's steps in one of this engine's, and its work for each row or unknown.
 OVERHEADS, PER_ROW = 8, 2e3
 # A wide system or a border has at most so many long rows, and a tall system so many columns.
@@ -69,7 +69,9 @@ def _wide_work(problem: Problem, count: int) -> float:
 
 
 def _tall_work(problem: Problem, count: int) -> float:
-    if problem.size > min(count / 2, MOST_TALL_COLUMNS) or not problem.holds_data():
+    """A loss that is reweighted row by row would take hundreds of steps."""
+    has_convex_loss = all(term.function.rho == 0 for term in problem.composite)
+    if problem.size > min(count / 2, MOST_TALL_COLUMNS) or not (has_convex_loss and problem.holds_data()):
         return math.inf
     if not all(map(is_sparse_map, problem.affine_maps)):
         fits = count * problem.size <= costs.MOST_DENSE_ENTRIES
