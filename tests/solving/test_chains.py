@@ -120,6 +120,12 @@ def test_reweighting_ends_where_the_plain_path_stays(penalty, monkeypatch):
     assert result.objective == pytest.approx(plain.objective, rel=1e-6)
 
 
+def test_a_formula_of_two_slopes_needs_one_prox(only_chains):
+    result = solve(FIT + " + tilted(diff(x), 0.9)", "penalty tilted(t, q) = max(q * t, (q - 1) * t)\n")
+    assert (result.evidence, result.iterations) == ("optimal", 1)
+    assert np.allclose(result["x"], solve(FIT + " + pinball(diff(x), 0.9)")["x"], atol=1e-12)
+
+
 def test_bisection_ends_exactly_on_the_kinks(only_chains):
     x = solve("norm1(w * (x - y)) + 2 * tv(x)\nsubject to x <= 1.7")["x"]
     assert np.abs(x[:, None] - [*y, 1.7]).min(axis=1).max() < 1e-15
@@ -156,6 +162,7 @@ def test_dynamic_programming_agrees_with_the_taut_string(monkeypatch, only_chain
         " + norm1(x[1:] + x[:-1])",
         " + norm1(diff(x, 2))",
         " + tv(x) + norm1(x[2:] - x[:-2])",
+        " + sum(max(abs(diff(x)), 2 * abs(diff(x)) - 1))",
         " + tv(x) + norm1(x[0] - x[-1])",
         "\nsubject to -0.1 <= diff(x) <= 0.1",
     ],

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, collapse, varies
+from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, nonzeros, varies
 from vsmodel.atoms.concavity import PROBES, ROUNDING
 from vsmodel.atoms.separable import FAR, Separable
 
@@ -27,7 +27,16 @@ class Kink(NamedTuple):
 
 def is_reweighted(function: Separable) -> bool:
     """Whether its `tangent` depends on the point."""
-    return not (function.is_constraint or function.atom.is_piecewise_linear)
+    return not (function.is_constraint or function.atom.is_piecewise_linear or _has_two_slopes(function))
+
+
+def _has_two_slopes(function: Separable) -> bool:
+    """A convex formula is straight on each side of zero if its slope there is the one that it has far out."""
+    atom, params = function.atom, function.params
+    if function.rho or atom.smooth or not (atom.rho_is_proved and highest(atom.slope(*params)) < math.inf):
+        return False
+    ends = ([atom.derivative(np.array(side * t), *params) for t in (1 / FAR, FAR)] for side in (-1, 1))
+    return all(np.all(near == far) for near, far in ends)
 
 
 def has_tangent(function: Separable) -> bool:
@@ -49,10 +58,20 @@ def tangent(function: Separable, t: Array | None = None) -> Kink:
         left, right = (atom.derivative(np.array(side), *params) for side in (-FAR, FAR))
     else:
         size = 0.0 if t is None else np.abs(function.scale * t + function.shift if function.shifted else t)
-        right = atom.derivative(np.maximum(size, 1 / FAR), *params)
+        right = _slopes_at(function, size)
         left = -right
     kink = Kink(atom.kink, function.weight * left, function.weight * right)
     return kink.through(function.scale, function.shift) if function.shifted else kink
+
+
+def _slopes_at(function: Separable, sizes: Numbers) -> Array:
+    """Of its atom. Most sizes are zero as a rule, and then only the others are worth the formula."""
+    atom, params = function.atom, function.params
+    if not varies(sizes) or any(map(varies, params)) or 2 * nonzeros(sizes) > sizes.size:
+        return atom.derivative(np.maximum(sizes, 1 / FAR), *params)
+    slopes, moved = np.full(sizes.shape, atom.derivative(np.array(1 / FAR), *params)), sizes != 0
+    slopes[moved] = atom.derivative(np.maximum(sizes[moved], 1 / FAR), *params)
+    return slopes
 
 
 def wall(function: Separable) -> Kink | None:

@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import Array, highest, magnitude, ratio
+from vsmodel.arrays import Array, highest, inner, magnitude, ratio
 from vsmodel.atoms.chain_levels import Levels
 from vsmodel.atoms.chains import Chained, chained
 from vsmodel.atoms.links import Links, links_of
@@ -25,6 +25,7 @@ from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
+from vsmodel.solvers.steps.momentum import Momentum
 
 # The usual number of weightings, and of steps for an entrywise loss and for any other.
 WEIGHTINGS, ENTRYWISE_STEPS, COUPLED_STEPS = 20, 30, 150
@@ -124,14 +125,17 @@ def _reweighted(
     minimise: Callable[[], Iterate | None], touch: Callable[[Array], bool], x: Array
 ) -> Generator[Iterate, object, bool]:
     """Returns whether it has come to rest."""
-    first, bends = 0.0, touch(x)
+    first, bends, ahead, momentum = 0.0, touch(x), x, Momentum()
     while point := minimise():
-        move = float(np.max(np.abs(point.x - x))) if bends else 0.0
-        first, x = first or move, point.x
+        step = point.x - x if bends else np.zeros(1)
+        move, x = max(step.max(), -step.min()), point.x
+        first = first or move
         yield replace(point, check=True if not move else False if move > MOVING * first else None)
-        if not move > 0:
+        if not (move > 0 or momentum.streak):
             return True
-        touch(x)
+        # The last jumps creep, each by a share of its last move, so the tangents are laid ahead of x.
+        momentum.advance(inner(ahead - x, step) if move else 1.0)
+        touch(ahead := x + momentum.weight * step)
     return False
 
 
