@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -109,13 +109,16 @@ def _points(problem: Problem, chains: Chains, start: Iterate, run: Run) -> Itera
     if direct and SINGLE_PROX.cost(direct, True):
         yield from _reweighted(by_prox, touch, start.x)
         return
-    # Bisection finds nothing where the loss has a domain that no bound states, or levels off.
-    if _has_levels(problem) and (yield from _reweighted(lambda: _by_levels(problem, chains), touch, start.x)):
-        return
+    x = start.x
+    if _has_levels(problem):
+        for point in _reweighted(lambda: _by_levels(problem, chains), touch, x):
+            yield point
+            x = point.x
+    # Bisection finds nothing where a loss has a domain that no bound states, and stops short of an exact fit.
     if direct is None:
         return
-    touch(start.x)
-    with closing(PROX_GRADIENT.iterate(direct, Iterate(start.x, []), run)) as steps:
+    touch(x)
+    with closing(PROX_GRADIENT.iterate(direct, Iterate(x, []), run)) as steps:
         for point in steps:
             yield replace(point, multipliers=_multipliers(problem, chains))
             touch(point.x)
@@ -123,8 +126,7 @@ def _points(problem: Problem, chains: Chains, start: Iterate, run: Run) -> Itera
 
 def _reweighted(
     minimise: Callable[[], Iterate | None], touch: Callable[[Array], bool], x: Array
-) -> Generator[Iterate, object, bool]:
-    """Returns whether it has come to rest."""
+) -> Iterates:
     first, bends, ahead, momentum = 0.0, touch(x), x, Momentum()
     while point := minimise():
         step = point.x - x if bends else np.zeros(1)
@@ -132,11 +134,10 @@ def _reweighted(
         first = first or move
         yield replace(point, check=True if not move else False if move > MOVING * first else None)
         if not (move > 0 or momentum.streak):
-            return True
+            return
         # The last jumps creep, each by a share of its last move, so the tangents are laid ahead of x.
         momentum.advance(inner(ahead - x, step) if move else 1.0)
         touch(ahead := x + momentum.weight * step)
-    return False
 
 
 def _by_levels(problem: Problem, chains: Chains) -> Iterate | None:

@@ -15,6 +15,7 @@ import numpy as np
 from vsmodel.arrays import Array
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
+from vsmodel.solvers.auto.barrier.engine import BARRIER
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.screening.loss import StandIn, TallLoss, is_straight_far_out
 from vsmodel.solvers.certificate.residual import certify
@@ -66,10 +67,12 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
 
 
 def _solved(problem: Problem, start: Iterate, run: Run, tol: float) -> Iterate | None:
-    """By `auto`. None if that does not get there."""
+    """None if the engines do not get there."""
     assert run.delegate is not None
     inner_run, certificate, count = replace(run, tol=tol, cache={}, stride=MOST_INNER_STEPS), None, 0
-    with closing(run.delegate(problem, start, inner_run)) as steps, suppress(StopIteration):
+    # Its ridge keeps x from running off along repeated columns, which rounding in the merged row tilts.
+    method = BARRIER.iterate if problem.is_convex and BARRIER.cost(problem, True) else run.delegate
+    with closing(method(problem, start, inner_run)) as steps, suppress(StopIteration):
         while count < MOST_INNER_STEPS and not run.expired():
             point = steps.send(certificate)
             count += point.steps
