@@ -129,6 +129,18 @@ def test_matrices_of_data_agree_with_cvxpy(model, peer, monkeypatch, rng):
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_get_past_the_bend_of_a_loss_that_is_straight_far_out(seed, solve):
+    rng, x = np.random.default_rng(seed), cp.Variable(N)
+    F, b = rng.standard_normal((5, N)), 10 * rng.standard_normal(5)
+    goal = cp.sum(cp.huber(F @ x - b, 0.05)) / 2 + 0.01 * cp.norm1(x)
+    best = cp.Problem(cp.Minimize(goal), [cp.sum(x) == 1, cp.abs(x) <= 1]).solve(solver="CLARABEL")
+    model = "huber(F @ x - b, 0.05) + 0.01 * norm1(x)\nsubject to sum(x) == 1, -1 <= x <= 1\ndata F\ndata b"
+    result = solve(model, F=F, b=b)
+    assert result.evidence == "optimal"
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
 def test_direct_terms_are_met_exactly(solve):
     x = solve("sum_squares(x - y) + 3 * norm1(diff(x, 2)) + 0.8 * norm1(x)\nsubject to x <= 0.3")["x"]
     assert x.max() == 0.3

@@ -124,9 +124,7 @@ def _points(problem: Problem, chains: Chains, start: Iterate, run: Run) -> Itera
             touch(point.x)
 
 
-def _reweighted(
-    minimise: Callable[[], Iterate | None], touch: Callable[[Array], bool], x: Array
-) -> Iterates:
+def _reweighted(minimise: Callable[[], Iterate | None], touch: Callable[[Array], bool], x: Array) -> Iterates:
     first, bends, ahead, momentum = 0.0, touch(x), x, Momentum()
     while point := minimise():
         step = point.x - x if bends else np.zeros(1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, ratio, weighted_squares
+from vsmodel.arrays import Array, Numbers, inner, made_finite, ratio, weighted_squares
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.balls import Levels
 from vsmodel.solvers.auto.barrier.rows import Rows
@@ -29,6 +29,9 @@ SOFTNESS = 1e-40, 1e40
 LEAST_ROOM = 1e-13
 # A loss may curve along a step by this multiple of what the step assumed.
 UNFORESEEN = 2.0
+# A step that is cut to this share is looked along, to this multiple of its length. The curvature met there
+# enters the next steps, and falls by this factor in each.
+CUT_SHORT, OVERRUN, FORGETTING = 0.3, 2.0, 0.3
 # One step aims at no more than this multiple of the gap.
 MOST_GROWTH = 3.0
 # A constraint holds nothing back once its slack is this many times its multiplier, each in its natural unit.
@@ -71,6 +74,8 @@ class CentralPath:
         self.rooms, miss = np.tile(np.append(room, levels), (2, 1)), np.pad(miss, (0, levels.size))
         self.parts = self.is_paired * (np.maximum([miss, -miss], 0.0) + level / self.rooms)
         self.pairs = max(int(self.is_paired.sum()), 1)
+        # The curvature that the smooth rows showed beyond the end of a step that they cut short.
+        self.met: Numbers = 0.0
         self.has_walls = not self.is_paired.all()
         # The share of the first residuals that is left.
         self.infeasibility, self.gap = 1.0, inner(self.parts, self.rooms)
@@ -106,7 +111,7 @@ class CentralPath:
         force += 0.0 if rows.problem.linear is None else rows.problem.linear
         if not rows.is_quadratic:
             # Where a loss is straight, as Huber's is far out, this keeps the step within its argument's size.
-            curvatures += gap / self.pairs / (self.z_sizes**2 + self.z**2)[count:]
+            curvatures += gap / self.pairs / (self.z_sizes**2 + self.z**2)[count:] + self.met
         rates = self.parts / self.rooms
         softness = np.concatenate([rates[0, :count] + rates[1, :count], ratio(1.0, curvatures, math.inf)])
         least, most = self.softness_range
@@ -162,7 +167,13 @@ class CentralPath:
             bend = inner(rows.slopes(z) - slopes, change[rows.kinked :]) if rows.is_inside(z) else math.inf
             return bend - UNFORESEEN * share * length * assumed, None
 
-        return length * line_search(excess, 0.0, 0.0, 0.0)
+        share, self.met = line_search(excess, 0.0, 0.0, 0.0), FORGETTING * self.met
+        if share < CUT_SHORT:
+            # Otherwise each step would stop before the same bend, and never learn of it.
+            beyond = OVERRUN * share * length * change
+            secants = ratio(rows.slopes(self.z + beyond) - slopes, beyond[rows.kinked :])
+            self.met = np.maximum(self.met, made_finite(secants, 0.0))
+        return length * share
 
     def _directions(self, solve: Solve, force: Array, rates: Array) -> Callable[[Array | None], _Direction]:
         """Newton's direction, given what the parts should become if the rooms stayed. None is for zero."""
