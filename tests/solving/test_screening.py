@@ -52,7 +52,7 @@ def test_quantile_regression_needs_few_of_its_rows(kind, bands):
     assert max(bands) < 0.6 * M
 
 
-@pytest.mark.parametrize("band", [0.1, 0.7])
+@pytest.mark.parametrize("band", [0.1, 0.45])
 def test_a_band_that_is_too_narrow_is_mended(band, bands, monkeypatch):
     monkeypatch.setattr(engine, "BAND", band)
     result = solve("pinball(y - X @ w - c, 0.5)")
