@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 
 import vsmodel
+from vsmodel.atoms.corners import corners
 from vsmodel.solvers.auto import schedule
 from vsmodel.solvers.auto.barrier import bands
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
@@ -33,6 +34,13 @@ def bends(x, order=2):
     "model, peer",
     [
         ("sum(w * (x - y)^2) + 9 * norm1(diff(x, 2))", lambda x: [w @ (x - y) ** 2 + 9 * bends(x)]),
+        (
+            "sum(w * max(abs(x - y) - 0.2, 0)) + sum(max(abs(diff(x)), 9 * abs(diff(x)) - 0.3))",
+            lambda x: [
+                w @ cp.pos(cp.abs(x - y) - 0.2)
+                + cp.sum(cp.maximum(cp.abs(cp.diff(x)), 9 * cp.abs(cp.diff(x)) - 0.3))
+            ],
+        ),
         (
             "huber(x - y, 0.2) + 30 * norm1(diff(x, 3))",
             lambda x: [cp.sum(cp.huber(x - y, 0.2)) / 2 + 30 * bends(x, 3)],
@@ -139,6 +147,20 @@ def test_steps_get_past_the_bend_of_a_loss_that_is_straight_far_out(seed, solve)
     result = solve(model, F=F, b=b)
     assert result.evidence == "optimal"
     assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "formula, expected",
+    [
+        ("max(abs(x), 3 * abs(x) - 1)", [(-0.5, -3, -1), (0, 0, 2), (0.5, 0, 2)]),
+        ("max(abs(x) - 1e-7, 0)", [(-1e-7, -1, 0), (1e-7, 0, 1)]),
+        ("max(abs(x), x^2)", []),
+        ("where(abs(x) < 1, x^2 + abs(x), 3 * abs(x) - 1)", []),
+    ],
+)
+def test_the_corners_of_a_formula_are_found(formula, expected):
+    (block,) = vsmodel.compile(f"var x[2]\nminimize sum({formula})")._compiled.problem.blocks
+    assert corners(block.direct) == [pytest.approx(kink, abs=1e-15) for kink in expected]
 
 
 def test_direct_terms_are_met_exactly(solve):

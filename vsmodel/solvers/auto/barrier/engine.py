@@ -13,13 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from vsmodel.arrays import Array, rms
-from vsmodel.atoms import kinks
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
-from vsmodel.solvers.auto.barrier.rows import Rows, is_sparse_map
+from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map
 from vsmodel.solvers.auto.barrier.systems import System, TallSystem, WideSystem
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
@@ -53,7 +52,7 @@ def _fits(problem: Problem) -> bool:
     return (
         is_coupled
         and all(term.affine and term.is_convex for term in problem.smooth)
-        and all(f.l1_radius or (f.entrywise and kinks.has_tangent(f.entrywise)) for f in functions)
+        and all(map(has_pieces, functions))
     )
 
 

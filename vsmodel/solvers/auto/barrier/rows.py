@@ -11,6 +11,8 @@ import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, flat
 from vsmodel.atoms import kinks
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.corners import corners
 from vsmodel.atoms.kinks import Kink
 from vsmodel.operators.affine import Affine
 from vsmodel.problem import costs
@@ -20,8 +22,13 @@ from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
+def has_pieces(function: Proximable) -> bool:
+    scalar = function.entrywise
+    return bool(function.l1_radius or (scalar and (kinks.has_tangent(scalar) or corners(scalar))))
+
+
 class _Piece(NamedTuple):
-    """On some entries of a term: a `fixed` kink, of a bound or an l1 ball, or else its penalty's."""
+    """On some entries of a term: the `fixed` kink of a bound, a corner or an l1 ball, or its penalty's."""
 
     term: Term
     entries: Array
@@ -34,7 +41,11 @@ def _pieces(term: Term) -> Iterator[_Piece]:
         yield _Piece(term, np.arange(term.affine.size), Kink(0.0, 0.0, 0.0))
         return
     if not function.is_constraint:
-        yield _Piece(term, np.flatnonzero(flat(function.weight, shape)), None)
+        entries = np.flatnonzero(flat(function.weight, shape))
+        if kinks.has_tangent(function):
+            yield _Piece(term, entries, None)
+        else:
+            yield from (_Piece(term, entries, corner) for corner in corners(function))
     if function.bounded:
         lower, upper = function.lower, function.upper
         above = Kink(lower, -math.inf, np.where(lower == upper, math.inf, 0.0))
