@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -29,6 +29,8 @@ POLISHED = 1e-8
 CACHE_LINE = 64
 # BLAS would wake its threads for a longer vector, and they would then compete with the kernels'.
 LONGEST_DOT = 10_000
+# A few arrays of so many entries fit the second-level cache.
+PIECE = 32_768
 
 
 def is_sparse(value: object) -> bool:
@@ -160,6 +162,29 @@ def compact(values: Array) -> Array:
         if not values.strides[axis] or (values == first).all():
             values = first
     return values
+
+
+def in_pieces(whole: Array, *others: Numbers) -> Iterator[tuple[Any, ...]]:
+    """Matching views, so short that the temporaries of a formula on them stay in the processor's cache.
+
+    The arrays come back as they are if they are small, or are not all laid out alike.
+    """
+    arrays = whole, *others
+    if whole.size <= PIECE or any(
+        varies(a) and not (a.shape == whole.shape and a.flags.c_contiguous) for a in arrays
+    ):
+        yield arrays
+        return
+    flats = [a.reshape(-1) if varies(a) else a for a in arrays]
+    for first in range(0, whole.size, PIECE):
+        yield tuple(a[first : first + PIECE] if varies(a) else a for a in flats)
+
+
+def as_slice(positions: Array) -> Array | slice:
+    """A slice if they are consecutive, which spares a copy at every use."""
+    first, last = (int(positions[0]), int(positions[-1])) if positions.size else (0, -1)
+    is_range = last - first == positions.size - 1 and np.all(positions[1:] > positions[:-1])
+    return slice(first, last + 1) if is_range else positions
 
 
 def as_pair(z: Array | complex) -> Array:

@@ -32,7 +32,7 @@ def add_multiple(target, factor, source, size):
 """
 
 # A module of loops that declares one of these gets it from `pointers.py`.
-POINTER_WORDS = "add_four", "address", "distinct", "prefetch"
+POINTER_WORDS = "add_vector", "address", "distinct", "prefetch"
 
 
 class ProxCode(NamedTuple):

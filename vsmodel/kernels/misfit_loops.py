@@ -9,7 +9,7 @@ from typing import Any
 
 from vsmodel.kernels.sparse_loops import _add_vectors, _lanes, _sparse_row  # noqa: F401
 
-add_four: Any = None
+add_vector: Any = None
 address: Any = None
 distinct: Any = None
 

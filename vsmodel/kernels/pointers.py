@@ -21,7 +21,7 @@ def distinct() -> None:
     """
 
 
-def add_four(target: Any, factor: float, source: Any) -> None:
+def add_vector(target: Any, factor: float, source: Any) -> None:
     """Between two addresses, as one vector operation. Numba's LLVM would leave so short a loop scalar.
 
     It adds four doubles, or four pairs of singles.
@@ -62,18 +62,18 @@ def _lower_distinct(context: Any, builder: Any, signature: Any, arguments: Any) 
     return context.get_dummy_value()
 
 
-@type_callable(add_four)
-def _type_add_four(context: Any) -> Any:
+@type_callable(add_vector)
+def _type_add_vector(context: Any) -> Any:
     return lambda target, factor, source: types.none
 
 
-@lower_builtin(add_four, types.CPointer, types.Float, types.CPointer)
-def _lower_add_four(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+@lower_builtin(add_vector, types.CPointer, types.Float, types.CPointer)
+def _lower_add_vector(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     (target, factor, source), kind = arguments, signature.args[0].dtype
     factor, lanes = context.cast(builder, factor, signature.args[1], kind), 256 // kind.bitwidth
-    four = ir.VectorType(factor.type, lanes)
-    target, source = (builder.bitcast(pointer, four.as_pointer()) for pointer in (target, source))
-    factors = ir.Constant(four, ir.Undefined)
+    vector = ir.VectorType(factor.type, lanes)
+    target, source = (builder.bitcast(pointer, vector.as_pointer()) for pointer in (target, source))
+    factors = ir.Constant(vector, ir.Undefined)
     for lane in range(lanes):
         factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
     # Doubles must round as they do when interpreted. Singles are only ever compiled, so they may be fused.

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 address: Any = None
-add_four: Any = None
+add_vector: Any = None
 distinct: Any = None
 
 
@@ -29,10 +29,10 @@ def project(sums: Any, images: Any, width: int, bits: int, rays: Any, first: int
         upper, lower = address(sums, 8 * ray), address(sums, 8 * ray + 4)
         for _ in range(rays[ray, 4]):
             at, a, b, c, d = _sample(x, y, width, bits)
-            add_four(upper, a, address(images, at))
-            add_four(upper, b, address(images, at + 4))
-            add_four(lower, c, address(images, at + 4 * width))
-            add_four(lower, d, address(images, at + 4 * width + 4))
+            add_vector(upper, a, address(images, at))
+            add_vector(upper, b, address(images, at + 4))
+            add_vector(lower, c, address(images, at + 4 * width))
+            add_vector(lower, d, address(images, at + 4 * width + 4))
             x, y = x + dx, y + dy
 
 
@@ -50,10 +50,10 @@ def smear(
         own = address(sums, 8 * ray)
         for k in range(start, stop):
             at, a, b, c, d = _sample(x + k * dx, y + k * dy, width, bits)
-            add_four(address(images, at), a, own)
-            add_four(address(images, at + 4), b, own)
-            add_four(address(images, at + 4 * width), c, own)
-            add_four(address(images, at + 4 * width + 4), d, own)
+            add_vector(address(images, at), a, own)
+            add_vector(address(images, at + 4), b, own)
+            add_vector(address(images, at + 4 * width), c, own)
+            add_vector(address(images, at + 4 * width + 4), d, own)
 
 
 def interleave(images: Any, square: Any) -> None:

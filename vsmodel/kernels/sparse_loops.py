@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-add_four: Any = None
+add_vector: Any = None
 address: Any = None
 distinct: Any = None
 uintp: Any = None
@@ -21,7 +21,7 @@ def _lanes(number: Any) -> int:
 
 def _add_vectors(sums: Any, factor: Any, row: Any, count: int) -> None:
     for k in range(count):
-        add_four(address(sums, k * _lanes(factor)), factor, address(row, k * _lanes(factor)))
+        add_vector(address(sums, k * _lanes(factor)), factor, address(row, k * _lanes(factor)))
 
 
 def _sparse_row(sums: Any, matrix: Any, i: int, other: Any, width: int, count: int) -> None:

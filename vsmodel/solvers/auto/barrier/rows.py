@@ -1,4 +1,4 @@
-"""Lays all terms out as rows of one sparse matrix: first those with a kink, then the smooth ones."""
+"""Lays all terms out as rows of one matrix: first those with a kink, then the smooth ones."""
 
 from __future__ import annotations
 
@@ -9,17 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat
+from vsmodel.arrays import Array, DenseOrSparse, flat
 from vsmodel.atoms import kinks
+from vsmodel.atoms.base import Proximable
+from vsmodel.atoms.corners import corners
 from vsmodel.atoms.kinks import Kink
 from vsmodel.operators.affine import Affine
+from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import SmoothTerm
+from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
+def has_pieces(function: Proximable) -> bool:
+    scalar = function.entrywise
+    return bool(function.l1_radius or (scalar and (kinks.has_tangent(scalar) or corners(scalar))))
+
+
 class _Piece(NamedTuple):
-    """On some entries of a term: a `fixed` kink, of a bound or an l1 ball, or else its penalty's."""
+    """On some entries of a term: the `fixed` kink of a bound, a corner or an l1 ball, or its penalty's."""
 
     term: Term
     entries: Array
@@ -32,7 +41,11 @@ def _pieces(term: Term) -> Iterator[_Piece]:
         yield _Piece(term, np.arange(term.affine.size), Kink(0.0, 0.0, 0.0))
         return
     if not function.is_constraint:
-        yield _Piece(term, np.flatnonzero(flat(function.weight, shape)), None)
+        entries = np.flatnonzero(flat(function.weight, shape))
+        if kinks.has_tangent(function):
+            yield _Piece(term, entries, None)
+        else:
+            yield from (_Piece(term, entries, corner) for corner in corners(function))
     if function.bounded:
         lower, upper = function.lower, function.upper
         above = Kink(lower, -math.inf, np.where(lower == upper, math.inf, 0.0))
@@ -41,10 +54,23 @@ def _pieces(term: Term) -> Iterator[_Piece]:
         yield _Piece(term, np.flatnonzero(flat(has_top, shape)), Kink(upper, 0.0, math.inf))
 
 
+def is_sparse_map(affine: Affine) -> bool:
+    """Whether its rows are short. Beside a sparse part, that may be despite a few columns of data."""
+    widths = [(op.sparse, op.in_size) for op in affine.parts.values()]
+    is_mostly_sparse = sum(size if is_sparse else -size for is_sparse, size in widths) > 0
+    return is_mostly_sparse and costs.map_width(affine) <= costs.WIDEST_SPARSE_ROW
+
+
+def _rows_of(problem: Problem, affine: Affine, entries: Array | slice) -> DenseOrSparse:
+    import scipy.sparse as sp
+
+    matrix = problem.matrix_of(affine)
+    matrix = sp.csr_array(matrix) if is_sparse_map(affine) else matrix
+    return matrix if isinstance(entries, slice) or entries.size == affine.size else matrix[entries]
+
+
 class Rows:
     def __init__(self, problem: Problem) -> None:
-        import scipy.sparse as sp
-
         self.problem = problem
         self.pieces = [piece for term in nonsmooth_terms(problem) for piece in _pieces(term)]
         self.losses = [(term, term.affine) for term in problem.smooth if term.affine]
@@ -53,10 +79,8 @@ class Rows:
             (piece.term.affine, piece.entries) for piece in self.pieces
         ]
         maps += [(affine, slice(None)) for _, affine in self.losses]
-        matrices = [sp.csr_array(problem.matrix_of(affine))[entries] for affine, entries in maps]
-        self.matrix = sp.vstack(matrices, "csr")
-        self.matrix.eliminate_zeros()
-        self.transposed = self.matrix.T.tocsr()
+        matrices = [_rows_of(problem, affine, entries) for affine, entries in maps]
+        self.matrix = RowMatrix(matrices)
         self.offset = np.concatenate([flat(affine.offset, affine.shape)[entries] for affine, entries in maps])
         ends = [0, *accumulate(matrix.shape[0] for matrix in matrices)]
         self.spans, self.kinked = list(map(slice, ends, ends[1:])), ends[len(self.pieces)]
