@@ -126,7 +126,8 @@ def test_an_updated_factor_solves_like_a_new_one(rng, interpreted):
 
 
 @pytest.mark.parametrize("trial", range(8))
-def test_newton_steps_between_walls_end_at_the_minimum_on_their_face(trial, interpreted):
+def test_newton_steps_between_walls_end_at_the_minimum_on_their_face(trial, interpreted, monkeypatch):
+    monkeypatch.setattr("vsmodel.solvers.auto.working_set.factor.FEW_CHANGES", 24)
     rng, factor = np.random.default_rng(trial), Factor()
     data = rng.standard_normal((16, 12)) + rng.standard_normal((16, 1))
     gram, shifts, gradient = data.T @ data, rng.random(12), 5 * rng.standard_normal(12)

@@ -29,7 +29,7 @@ MOST_BATCHES, STAGE_SWEEPS = 30, 5
 # Multiply-adds per kernel call: a few hundredths of a second, so that Ctrl-C and time limits act.
 WORK_PER_CALL = 1e8
 # In multiply-adds of a sweep: what a sweep costs however small the set is, and what a Newton step does.
-SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 1e6
+SWEEP_OVERHEAD, NEWTON_OVERHEAD = 5e3, 3e5
 # Newton's step also costs this many sweeps in products. With an updated factor it is taken sooner, since the
 # certificate needs those updates anyway.
 NEWTON_SWEEPS, UPDATE_SWEEPS = 10, 4
