@@ -199,7 +199,10 @@ class Chain(Operator):
     def matrix(self) -> DenseOrSparse:
         if not self.sparse and any(f.entries > 4 * self.entries for f in self.factors):
             return super().matrix()
-        return reduce(lambda product, f: f.matrix() @ product, self.factors[1:], self.factors[0].matrix())
+        product = self.factors[0].matrix()
+        for factor in self.factors[1:]:
+            product = factor.times(product) if factor.diagonal is not None else factor.matrix() @ product
+        return product
 
     def columns(self, index: Array) -> DenseOrSparse:
         if len(self.mixing) != 1 and (self.sparse or not self.has_columns):
