@@ -52,7 +52,7 @@ def test_kernel_uses_the_same_prox(atom, compiled):
     kernel.run(
         "gram_sweeps",
         math.inf if compiled else 1,
-        (np.diag(1 / steps), np.empty(steps.size + 4)),
+        (np.diag(1 / steps), np.empty(steps.size + 1)),
         state,
         np.arange(steps.size),
         numbers,

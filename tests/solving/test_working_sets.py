@@ -215,3 +215,16 @@ def test_an_entry_that_is_held_stays_at_zero(name, rng):
     with np.errstate(all="ignore"):
         held, moved = penalty.is_held(x, np.abs(force)), penalty.prox(step * force, step)
     assert not moved[held].any() and (held.any() or name not in ("norm1", "mcp", "scad", "logsum"))
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
+def test_sweeps_in_single_precision_work_in_any_units(unit, rng, interpreted, monkeypatch):
+    monkeypatch.setattr("vsmodel.solvers.auto.working_set.columns.SINGLE_FROM", 0)
+    monkeypatch.setattr("vsmodel.solvers.auto.working_set.columns.MOST_STREAMED", 0)
+    A, b = rng.standard_normal((40, 60)), rng.standard_normal(40)
+    text = f"data A\ndata b\nvar x[60]\nminimize 0.5 * sum_squares(A @ x - b) + {4 * unit} * norm1(x)"
+    result = vsmodel.solve(text, {"A": A, "b": unit * b})
+    x = result["x"] / unit
+    slopes = (b - A @ x) @ A
+    assert result.status == "converged" and result.iterations < 8 and (np.abs(slopes) < 4 + 1e-4).all()
+    assert slopes[x != 0] == pytest.approx(4 * np.sign(x[x != 0]), abs=1e-4)

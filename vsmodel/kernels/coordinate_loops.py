@@ -33,17 +33,15 @@ def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
     A sweep's changes add up in `work`, in the matrix's own precision, since mixing two halves the speed.
     They are scaled, so that no units take them out of its range.
     """
-    (gram, work), x, gradient, diagonal, old_x = model, state[0], state[1], state[2], state[3]
-    changes, moves = work[: len(x)], work[len(x) :]
-    change = along = scale = 0.0
-    for j in range(len(x)):
-        scale = max(scale, abs(gradient[j]) + diagonal[j] * abs(x[j]))
-    for j in range(len(work)):
-        work[j] = 0.0
-    scale, a, b, c, waiting = scale if scale > 0 else 1.0, 0, 0, 0, 0
+    (gram, work, scale), x, gradient, diagonal, old_x = model, state[0], state[1], state[2], state[3]
+    changes = work[: len(x)]
+    work[:] = 0.0
+    change = along = 0.0
+    a = b = c = 0
+    p = q = r = zero = work[0]
     for j in order:
         step = 1 / diagonal[j]
-        since = changes[j] + moves[0] * gram[a, j] + moves[1] * gram[b, j] + moves[2] * gram[c, j]
+        since = changes[j] + p * gram[a, j] + q * gram[b, j] + r * gram[c, j]
         new = prox(x[j] - step * (gradient[j] + scale * float64(since)), step, numbers, j)
         move = new - x[j]
         if move != 0:
@@ -51,22 +49,25 @@ def _sweep(model: Any, state: Any, order: Any, numbers: Any) -> Any:
             change += diagonal[j] * move * move
             along += diagonal[j] * move * (new - old_x[j])
             gradient[j] += (diagonal[j] - gram[j, j]) * move
-            moves[waiting] = move / scale
-            if waiting == 3:
-                _add_four_rows(
-                    changes, (moves[0], moves[1], moves[2], moves[3]), (gram[a], gram[b], gram[c], gram[j])
-                )
-                moves[0] = moves[1] = moves[2] = moves[3] = 0.0
-            a, b, c = j if waiting == 0 else a, j if waiting == 1 else b, j if waiting == 2 else c
-            waiting = (waiting + 1) % 4
-    _add_four_rows(changes, (moves[0], moves[1], moves[2], moves[3]), (gram[a], gram[b], gram[c], gram[c]))
-    for j in range(len(x)):
-        gradient[j] += scale * float64(changes[j])
+            # Storing it gives it the matrix's precision.
+            work[len(x)] = move / scale
+            if r != 0:
+                _add_four_rows(changes, (work[len(x)], p, q, r), (gram[j], gram[a], gram[b], gram[c]))
+                p = q = r = zero
+            else:
+                a, b, c, p, q, r = j, a, b, work[len(x)], p, q
+    _add_four_rows(changes, (zero, p, q, r), (gram[a], gram[a], gram[b], gram[c]))
+    add_multiple(gradient, scale, changes, len(x))
     return change, along
 
 
 def gram_sweeps(model: Any, state: Any, order: Any, numbers: Any, limits: Any) -> Any:
-    return inertial_sweeps(model, state, order, numbers, *limits)
+    scale = 0.0
+    for j in range(state.shape[1]):
+        scale = max(scale, abs(state[1, j]) + state[2, j] * abs(state[0, j]))
+    return inertial_sweeps(
+        (model[0], model[1], float64(scale if scale > 0 else 1.0)), state, order, numbers, *limits
+    )
 
 
 def add_rows(gram: Any, factors: Any, out: Any) -> None:

@@ -79,7 +79,7 @@ class _FoldedPath:
         table = np.array([spread(values, points.shape) for values in self.penalty.numbers if varies(values)])
         slots = iter(varying := np.empty((len(table), size)))
         numbers = tuple(next(slots) if varies(value) else float(value) for value in self.penalty.numbers)
-        model = self.gram, np.empty(size + 4), pull @ self.matrix, self.linear, inner(pull, self.offset)
+        model = self.gram, np.empty(size + 1), pull @ self.matrix, self.linear, inner(pull, self.offset)
         path = self.stack.ridges[self.padded], self.strides, table.reshape(-1, *points.shape), varying
         arguments = model, np.empty((5, size)), np.arange(size), numbers, path, points
         loops, limits = kernel(coordinate_loops, prox=self.penalty.prox_code()), (MOST_SWEEPS, self.accuracy)

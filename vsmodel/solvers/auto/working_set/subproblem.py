@@ -271,7 +271,7 @@ class EntrySubproblem(Subproblem):
     def _sweeps(self, state: Array, penalty: Penalty, *limits: float) -> tuple[int, float, int, bool]:
         assert isinstance(penalty, Separable)
         arguments = (
-            (self.gram, np.empty(self.size + 4, self.gram.dtype)),
+            (self.gram, np.empty(self.size + 1, self.gram.dtype)),
             state,
             self.order,
             penalty.kernel_numbers(self.origin.shape),
