@@ -10,6 +10,7 @@ from vsmodel.atoms.corners import corners
 from vsmodel.solvers.auto import schedule
 from vsmodel.solvers.auto.barrier import bands
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
+from vsmodel.solvers.auto.barrier.central_path import CentralPath
 from vsmodel.solvers.auto.barrier.engine import BARRIER
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 from vsmodel.solvers.auto.barrier.systems import Sizes, TallSystem, WideSystem
@@ -129,12 +130,29 @@ def test_factor_models_agree_with_cvxpy(limits, peer, solve, rng):
 def test_matrices_of_data_agree_with_cvxpy(model, peer, monkeypatch, rng):
     monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
     monkeypatch.setattr(bands, "WIDEST_SPARSE_ROW", 30)
+    monkeypatch.setattr("vsmodel.solvers.auto.barrier.engine.FEWEST_TALL_ROWS", 0)
     data = {"y": y, "Z": rng.standard_normal((N, 4)), "F": rng.standard_normal((20, N))}
     objective, *constraints = peer(cp.Variable(N), cp.Variable(4), cp.Variable(), data["Z"], data["F"])
     best = cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
     result = vsmodel.solve("data y\ndata Z\ndata F\nminimize " + model, data)
     assert result.evidence == "optimal"
     assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+def test_steps_that_overflow_end_the_run_without_an_error(monkeypatch):
+    directions = CentralPath._directions
+
+    def spoilt(*given):
+        direction = directions(*given)
+        return lambda wanted: (move := direction(wanted))._replace(parts=np.nan * move.parts)
+
+    monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
+    monkeypatch.setattr(CentralPath, "_directions", spoilt)
+    with pytest.warns(vsmodel.ConvergenceWarning):
+        result = vsmodel.solve(
+            "data y\nvar x like y\nminimize sum_squares(x - y) + norm1(diff(x, 2))", {"y": y}
+        )
+    assert result.status == "stalled" and np.isfinite(result["x"]).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -34,7 +34,7 @@ def assert_reaches(result, best, evidence):
 
 # Columns of size 1e7 and more with no intercept: sweeps crawl, or an envelope is far too stiff or soft.
 # The last starts at a saddle on a sphere, with one entry near zero.
-HARD_SEEDS = 621, 3231, 3061, 4633
+HARD_SEEDS = 621, 1581, 3231, 3061, 4633
 
 
 @pytest.mark.parametrize("seed", [*range(6 * len(FAMILIES)), *HARD_SEEDS])

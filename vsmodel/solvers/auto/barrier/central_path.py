@@ -17,6 +17,7 @@ from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.balls import Levels
 from vsmodel.solvers.auto.barrier.rows import Rows
 from vsmodel.solvers.auto.barrier.systems import Expired, Sizes, Solve, System
+from vsmodel.solvers.protocol import OVERFLOWING
 from vsmodel.solvers.steps.line_search import line_search
 
 # A step goes between these shares of the way to the boundary: the further, the more it is to gain.
@@ -126,6 +127,9 @@ class CentralPath:
         second = guess.parts * guess.rooms
         left = gap + primal * inner(guess.parts, self.rooms) + dual * inner(self.parts, guess.rooms)
         share = max(left + primal * dual * float(second.sum()), 0.0) / (gap or 1.0)
+        # Steps that rounding has spoilt can run on until the numbers overflow.
+        if not share < OVERFLOWING ** (1 / 3):
+            return 0.0
         if not rows.is_quadratic:
             pending += weighted_squares(curvatures, (rows.matrix @ guess.x)[count:])
         product = max(share**3 * gap, min(pending, MOST_GROWTH * gap)) / self.pairs

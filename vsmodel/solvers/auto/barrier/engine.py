@@ -30,6 +30,8 @@ USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 20, 70, 300
 OVERHEADS, PER_ROW = 8, 2e3
 # A wide system or a border has at most so many long rows, and a tall system so many columns.
 MOST_WIDE_ROWS, MOST_TALL_COLUMNS = 1000, 500
+# On fewer rows Clarabel is as quick, and it bears columns that a Gram matrix cannot tell apart.
+FEWEST_TALL_ROWS = 200
 # A step reads those so often, and their Gram matrix is this much slower than a large one. Its solves with a
 # small indefinite matrix take this multiple of that one's size cubed.
 DENSE_READS, GRAM_SLOWNESS, PIVOTED_WORK = 8, 1.5, 20
@@ -70,7 +72,8 @@ def _wide_work(problem: Problem, count: int) -> float:
 def _tall_work(problem: Problem, count: int) -> float:
     """A loss that is reweighted row by row would take hundreds of steps."""
     has_convex_loss = all(term.function.rho == 0 for term in problem.composite)
-    if problem.size > min(count / 2, MOST_TALL_COLUMNS) or not (has_convex_loss and problem.holds_data()):
+    is_tall = count >= FEWEST_TALL_ROWS and problem.size <= min(count / 2, MOST_TALL_COLUMNS)
+    if not (is_tall and has_convex_loss and problem.holds_data()):
         return math.inf
     if not all(map(is_sparse_map, problem.affine_maps)):
         fits = count * problem.size <= costs.MOST_DENSE_ENTRIES
