@@ -139,7 +139,7 @@ def test_matrices_of_data_agree_with_cvxpy(model, peer, monkeypatch, rng):
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
-def test_steps_that_overflow_end_the_run_without_an_error(monkeypatch):
+def test_steps_that_overflow_leave_the_point_to_the_polish(monkeypatch):
     directions = CentralPath._directions
 
     def spoilt(*given):
@@ -148,11 +148,10 @@ def test_steps_that_overflow_end_the_run_without_an_error(monkeypatch):
 
     monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
     monkeypatch.setattr(CentralPath, "_directions", spoilt)
-    with pytest.warns(vsmodel.ConvergenceWarning):
-        result = vsmodel.solve(
-            "data y\nvar x like y\nminimize sum_squares(x - y) + norm1(diff(x, 2))", {"y": y}
-        )
-    assert result.status == "stalled" and np.isfinite(result["x"]).all()
+    result = vsmodel.solve("data y\nvar x like y\nminimize sum_squares(x - y) + norm1(diff(x, 2))", {"y": y})
+    x = cp.Variable(N)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.norm1(cp.diff(x, 2)))).solve(solver="CLARABEL")
+    assert result.objective == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
