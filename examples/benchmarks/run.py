@@ -11,6 +11,7 @@ import imaging
 import inverse_problems
 import likelihoods
 import mri
+import numba  # noqa: F401  Once it is loaded, kernels are compiled at once, whichever job runs first.
 import others
 import paper_methods
 import programs
