@@ -98,10 +98,15 @@ class Separable(Proximable):
         return self.atom.is_nonnegative
 
     @property
+    def _has_conic_bounds(self) -> Array:
+        """For each entry, whether both of its bounds are zero or infinite."""
+        lower, upper = (np.equal(bound, 0) | np.isinf(bound) for bound in (self.lower, self.upper))
+        return np.asarray(lower & upper)
+
+    @property
     def is_homogeneous(self) -> bool:
-        is_cone = all(np.all((bound == 0) | np.isinf(bound)) for bound in (self.lower, self.upper))
         is_linear = self.atom.is_piecewise_linear and self.atom.kink == 0 and is_number(self.shift, 0)
-        return is_cone and (self.is_constraint or is_linear)
+        return bool(np.all(self._has_conic_bounds)) and (self.is_constraint or is_linear)
 
     @property
     def is_even(self) -> bool:
@@ -191,8 +196,8 @@ class Separable(Proximable):
         """Whether clipping the prox may miss the minimum. Cutting an even atom at zero cannot."""
         if not (self.bounded and self.rho > 0):
             return False
-        is_cone = ((self.lower == 0) | np.isinf(self.lower)) & ((self.upper == 0) | np.isinf(self.upper))
-        return not (self.atom.even and np.all((is_cone & (self.shift == 0)) | (self.lower == self.upper)))
+        is_cut_at_zero = self._has_conic_bounds & (self.shift == 0)
+        return not (self.atom.even and np.all(is_cut_at_zero | (self.lower == self.upper)))
 
     def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
         """Away from the kinks the derivative is used, where a short step would magnify the rounding of v."""

@@ -22,7 +22,6 @@ from vsmodel.arrays import (
     ratio,
     varies,
 )
-from vsmodel.operators.affine import Blocks
 from vsmodel.operators.algebra import Chain, Scale
 from vsmodel.operators.base import Operator
 from vsmodel.operators.matrix import MatrixProduct
@@ -175,19 +174,16 @@ class WorkingSet:
 
     def arguments(self, problem: Problem, x: Array) -> list[Array]:
         """Each smooth term's affine map at x, which is zero outside the set."""
-        return [
-            self.argument(problem, k, x[self.index])
-            if k in self.stores and not self.is_whole
-            else term.maps[0](problem.split(x))
-            for k, term in enumerate(problem.smooth)
-        ]
+        found = []
+        for k, term in enumerate(problem.smooth):
+            if k in self.stores and not self.is_whole:
+                images = self.stores[k].images(x[self.index].reshape(self.design.tasks, -1))
+                found.append(self.design.terms[k].shaped(images) + term.maps[0].offset)
+            else:
+                found.append(term.maps[0](problem.split(x)))
+        return found
 
-    def argument(self, problem: Problem, k: int, on_set: Array) -> Array:
-        """That of a term with columns, given the set's entries."""
-        images = self.stores[k].images(on_set.reshape(self.design.tasks, -1))
-        return self.design.terms[k].shaped(images) + problem.smooth[k].maps[0].offset
-
-    def gradient(self, slopes: Blocks, first: int) -> Array:
+    def gradient(self, slopes: list[Array], first: int) -> Array:
         """Of the terms with columns, on the set's lines from the `first` on."""
         terms = self.design.terms
         return add_up(

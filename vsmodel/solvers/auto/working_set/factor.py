@@ -71,11 +71,8 @@ class Factor:
             return self.least_pivot
         if self.count:
             places = self.places[: self.count]
-            has_moved = (
-                (places >= 0)
-                & (shifts[places.clip(0)] < math.inf)
-                & (shifts[places.clip(0)] != self.shifts[: self.count])
-            )
+            wanted = np.where(places >= 0, shifts[places.clip(0)], math.inf)
+            has_moved = (wanted < math.inf) & (wanted != self.shifts[: self.count])
             self.has_moving_shifts = nonzeros(has_moved) > self.count / 2
         matrix = gram[free].take(free, 1).astype(float, copy=False)
         own = matrix.diagonal().copy()

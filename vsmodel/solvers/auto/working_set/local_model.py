@@ -104,10 +104,10 @@ class LocalModel:
             if self.uncertainty is None:
                 affine.add_adjoint(slope, totals)
                 continue
-            for i, operator in affine.parts.items():
-                product, error = operator.rough_adjoint(slope)
-                totals[i] += product
-                problem.split(self.uncertainty)[i] += error
+            columns = self.chosen.design.terms[k]
+            sums, errors = columns.adjoint(columns.gained(slope), may_be_rough=True)
+            self._mixed += sums
+            self.uncertainty += errors
         self.sharpen()
 
     def carry_over(self, bearable: float) -> bool:

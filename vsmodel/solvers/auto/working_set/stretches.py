@@ -44,14 +44,14 @@ class Stretches:
         points, steps, is_stuck = (
             follow_folded(self.stack, rows, x, run) if is_folded(self.stack) else self._follow(rows, x, run)
         )
-        if points is None:
-            return [None]
-        examined = list(examine_stack(self.stack, points, run))
-        seconds = (time.perf_counter() - began) / len(steps)
-        outcomes = [
-            found and _outcome(point, *found, count, seconds, run.tol)
-            for point, count, found in zip(points.x, steps, examined, strict=True)
-        ]
+        outcomes: list[Outcome | None] = []
+        if points is not None:
+            examined = list(examine_stack(self.stack, points, run))
+            seconds = (time.perf_counter() - began) / len(steps)
+            outcomes = [
+                found and _outcome(point, *found, count, seconds, run.tol)
+                for point, count, found in zip(points.x, steps, examined, strict=True)
+            ]
         outcomes += [None] * is_stuck
         self.follower = self.follower if all(outcomes) else None
         return outcomes
@@ -73,7 +73,7 @@ class Stretches:
                 chosen.add(lines)
                 follower = Follower(self.stack, chosen, row, x, run)
             stretch = follower.follow(rows, run)
-            self.follower = None if stretch.is_stuck else follower
+            self.follower = follower
         run.cache["working set"] = chosen
         return stretch
 

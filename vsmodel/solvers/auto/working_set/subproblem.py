@@ -110,7 +110,7 @@ class Subproblem:
         """Of Newton's system, with the Gram matrices as they were given."""
         raise NotImplementedError
 
-    def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
+    def _walk(self, x: Array, net: Array, is_trusted: bool) -> tuple[Array, bool] | None:
         """As `Factor.walk`, if the last solver's factor can be updated."""
         return None
 
@@ -221,7 +221,7 @@ class Subproblem:
         if solve is None:
             return False
         net = gradient + penalty.derivative(x)
-        walked = self._walk(x, net)
+        walked = self._walk(x, net, trusted is not None)
         target, is_whole = walked or (x - solve(net), True)
         # With no force on the loose lines, the others' step is that of the centred Gram matrices.
         direction = target - x
@@ -278,13 +278,16 @@ class EntrySubproblem(Subproblem):
         )
         return self.kernel.run("gram_sweeps", self.size * limits[0], *arguments, limits)
 
+    def _factor_for(self, is_trusted: bool) -> Factor:
+        """A step that is not trusted must not displace the factor that is kept."""
+        return self.factor if is_trusted else self.factor.spare
+
     def _solver(self, x: Array, shifts: Array, least_pivot: float) -> Solve | None:
-        # A step that is not trusted must not displace the factor that is kept.
-        self.used = factor = self.factor if least_pivot else self.factor.spare
+        factor = self._factor_for(is_trusted=least_pivot > 0)
         return factor.solve if factor.fit(self.given[0], shifts) > least_pivot else None
 
-    def _walk(self, x: Array, net: Array) -> tuple[Array, bool] | None:
-        factor = self.used
+    def _walk(self, x: Array, net: Array, is_trusted: bool) -> tuple[Array, bool] | None:
+        factor = self._factor_for(is_trusted)
         if not (
             factor.is_padded and factor.count and factor.least_pivot > TRUSTED_PIVOT[self.given.itemsize]
         ):
