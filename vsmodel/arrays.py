@@ -42,6 +42,13 @@ def dense(value: DenseOrSparse) -> Array:
     return value.toarray() if is_sparse(value) else value  # type: ignore[union-attr]
 
 
+def negative(value: DenseOrSparse) -> DenseOrSparse:
+    """A compressed sparse matrix shares its index arrays."""
+    if isinstance(value, np.ndarray) or not hasattr(value, "indptr"):
+        return -value
+    return type(value)((-value.data, value.indices, value.indptr), value.shape)
+
+
 def varies(value: object) -> TypeIs[Array]:
     """Whether it is an array with axes. Much quicker than asking NumPy, which matters in small solves."""
     return isinstance(value, np.ndarray) and value.ndim > 0

@@ -26,6 +26,7 @@ from vsmodel.arrays import (
     is_number,
     is_sparse,
     lowest,
+    negative,
     show_shape,
 )
 from vsmodel.atoms.lifts import Groups
@@ -130,8 +131,8 @@ def subtract(left: Node, right: Node) -> Node:
 def negate(node: Node) -> Node:
     if not isinstance(node, Constant):
         negated = scale(-1.0, node)
-    elif isinstance(node.value, np.ndarray) and node.finite:
-        negated = Constant(-node.value, finite=True)
+    elif not isinstance(node.value, Operator) and node.finite:
+        negated = Constant(negative(node.value), finite=True)
     else:
         negated = _multiply_constants(Constant(-1.0), node)
     negated.axes = node.axes

@@ -178,9 +178,9 @@ class Constant(Node):
     def finite(self) -> bool:
         if not (self.shape or self.is_complex):
             return math.isfinite(self.array)
-        # One pass over a big matrix serves this check and the solver's scaling.
+        # One pass over a big dense matrix serves this check and the solver's scaling.
         is_big = len(self.shape) == 2 and not self.is_complex and self.stored.size > max(10_000, *self.shape)
-        if is_big and np.isfinite(self.matrix.column_squares).all():
+        if is_big and not is_sparse(self.value) and np.isfinite(self.matrix.column_squares).all():
             return True
         return bool(np.isfinite(self.stored).all())
 

@@ -271,7 +271,8 @@ class Separable(Proximable):
         second = self.curvature(self.prox(v, step))
         if convexify:
             second = np.maximum(second, 0.0)
-        return Hessian(flat(ratio(1.0, step + ratio(1.0, second, np.inf)), np.shape(v)))
+        with np.errstate(divide="ignore", over="ignore"):
+            return Hessian(flat(ratio(1.0, step + 1 / second), np.shape(v)))
 
     def with_bounds(self, lower: Numbers, upper: Numbers) -> Separable:
         """Bounds that cross by rounding alone, as 0.1 + 0.2 and 0.3 do, are taken to meet."""

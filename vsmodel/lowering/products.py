@@ -20,6 +20,7 @@ from vsmodel.arrays import (
     collapse,
     is_sparse,
     lowest,
+    negative,
     spread,
     varies,
 )
@@ -276,4 +277,4 @@ def _as_misfit(part: SmoothPart) -> SmoothPart | None:
     if not (form and form.sparse and _is_thin(total := add_up(form.sparse))):
         return None
     lefts, rights = map(list, zip(*form.pairs, strict=True))
-    return SmoothPart(Misfit(_joined(lefts, 1), _joined(rights, 0), -total), weight, part.role)
+    return SmoothPart(Misfit(_joined(lefts, 1), _joined(rights, 0), negative(total)), weight, part.role)

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsmodel.arrays import Array, Sparse
+from vsmodel.arrays import Array, Sparse, inner
 from vsmodel.kernels import sparse_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew, available_cores
@@ -39,6 +39,8 @@ def spans(products: Array, per_row: float = 0.0, threads: int = 1) -> list[tuple
 
 class SparseRows:
     def __init__(self, matrix: Sparse) -> None:
+        # Stored by columns, it is its transpose by rows.
+        self._by_columns = matrix if matrix.format == "csc" else None
         self.matrix = matrix = matrix.tocsr()
         if matrix.indices.dtype != np.int32 and max(matrix.nnz, *matrix.shape) < 2**31:
             # Short indices are less to read, and need no second kernel.
@@ -48,11 +50,11 @@ class SparseRows:
 
     @cached_property
     def transposed(self) -> SparseRows:
-        return SparseRows(self.matrix.T)
+        return SparseRows((self.matrix.tocsc() if self._by_columns is None else self._by_columns).T)
 
     @cached_property
     def squares(self) -> float:
-        return float(np.sum(self.row_squares))
+        return inner(self.matrix.data, self.matrix.data)
 
     @cached_property
     def row_squares(self) -> Array:

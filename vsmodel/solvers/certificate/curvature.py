@@ -93,7 +93,7 @@ class _Walker:
         )
         energy = max(certificate.energy, tolerances.VANISHING**2 * certificate.gross_energy)
         self.flat = tolerances.FLAT * (energy or inner(lagrangian.metric, lagrangian.sizes**2))
-        self.allowed = certificate.allowance(run.tol)
+        self.allowed, self.harmless = certificate.allowance(run.tol), certificate.harmless_curvature
         self.clear = tolerances.CLEAR_DESCENT * self.allowed + certificate.allowance(0.0)
         self.value = self._merit(x)[0]
 
@@ -131,10 +131,10 @@ class _Walker:
         if scaled := system.scaled_misfit(convex, shift):
             with closing(scaled):
                 pencil = Pencil(scaled.product, None, scaled.packed, scaled.direction, scaled.error)
-                return lowest_direction(pencil, shift.size, self.run.expired), is_definite
+                return lowest_direction(pencil, shift.size, self.run.expired, self.harmless), is_definite
         pencil = Pencil.preconditioned(system.product, convex.factor(shift) or dividing_by(shift))
         del convex
-        return lowest_direction(pencil, shift.size, self.run.expired), is_definite
+        return lowest_direction(pencil, shift.size, self.run.expired, self.harmless), is_definite
 
     def follow(self, x: Array, direction: Array) -> tuple[Iterate | None, int]:
         """A lower point, and in how many of the two senses the objective stays level all the way."""

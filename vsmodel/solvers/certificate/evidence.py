@@ -14,6 +14,7 @@ from vsmodel.problem.restriction import has_columns, restricted
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.certificate import curvature, tolerances
 from vsmodel.solvers.certificate.decrement import newton_test
+from vsmodel.solvers.certificate.factorisation import shows_no_saddle
 from vsmodel.solvers.certificate.gap import duality_gap, strongly_convex_gap
 from vsmodel.solvers.certificate.residual import Certificate, certify
 from vsmodel.solvers.certificate.support import Support, gap_comes_first, support_of
@@ -226,6 +227,8 @@ class Examiner:
         has_valleys = problem.holds_data() and not problem.composite
         if (problem.is_convex or curvature.is_convex_as_a_whole(problem)) and not has_valleys:
             return Finding(STATIONARY if problem.is_convex else LOCAL_MINIMUM)
+        if not has_valleys and shows_no_saddle(problem, point.x, certificate, run):
+            return Finding(STATIONARY)
         # A term without a smooth stand-in, such as a rank, acts through its projection alone.
         local = local.with_direct(
             [b.direct if b.direct and b.direct.rho < math.inf else None for b in local.blocks]

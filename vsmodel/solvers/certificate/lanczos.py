@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner
+from vsmodel.arrays import Array, inner, varies
 from vsmodel.solvers.certificate import tolerances
 
 # The most entries of a basis that is stored.
 LARGEST_BASIS = 5e5
 # The steps that bring the lowest Ritz value this near its last are enough for its vector.
 CONVERGED = 1e-5
+# A random start gives an eigenvector less than this share of its usual weight once in 125 times.
+LEAST_WEIGHT = 1e-4
+
+
+class _Step(NamedTuple):
+    """A basis vector, with its entry on the tridiagonal matrix's diagonal and the one beside that."""
+
+    vector: Array
+    own: float
+    coupling: float
 
 
 class Pencil(NamedTuple):
@@ -38,36 +48,69 @@ class Pencil(NamedTuple):
         return Pencil(product, precondition, start)
 
 
-def lowest_direction(pencil: Pencil, size: int, expired: Callable[[], bool]) -> list[Array]:
+def bends_down(pencil: Pencil, size: int, expired: Callable[[], bool], harmless: float) -> bool:
+    """Whether a Ritz value is negative. Curvature above -`harmless` need not be found."""
+    return _is_negative(
+        _tridiagonal(_lanczos(pencil, size, expired), size, harmless, pencil.error), pencil.error
+    )
+
+
+def lowest_direction(
+    pencil: Pencil, size: int, expired: Callable[[], bool], harmless: float = 0.0
+) -> list[Array]:
     """The lowest Ritz vector, if it is flat or bends down.
 
     A large basis is not stored, so Lanczos runs twice, which only a direction that bends down is worth.
     """
-    diagonal, beside, basis = [], [], []
-    for vector, own, coupling in _lanczos(pencil, size, expired):
-        basis += [vector] if size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS else []
-        diagonal.append(own)
-        beside.append(coupling)
-    if not diagonal:
+    is_stored = size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS
+    stored = list(_lanczos(pencil, size, expired)) if is_stored else None
+    if stored is None:
+        matrix = _tridiagonal(_lanczos(pencil, size, expired), size, harmless, pencil.error)
+    else:
+        matrix = _tridiagonal(stored, size, 0.0, 0.0)
+    if not _is_negative(matrix, -tolerances.NEGLIGIBLE if is_stored else pencil.error):
         return []
-    matrix = np.diag(diagonal) + np.diag(beside[:-1], -1)
-    least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
-    if least > (tolerances.NEGLIGIBLE if basis else -pencil.error) * abs(most):
-        return []
+    least = np.linalg.eigvalsh(matrix)[0]
     # Once a Ritz value has converged, rounding makes copies of it, whose vectors may cancel.
     for steps in range(1, len(matrix) + 1):
         values, vectors = np.linalg.eigh(matrix[:steps, :steps])
         if values[0] - least <= CONVERGED * abs(least):
             break
-    total = np.zeros(vector.size)
-    again = basis or (vector for vector, _, _ in _lanczos(pencil, size, expired))
-    for weight, vector in zip(vectors[:, 0], again, strict=False):
-        total += weight * vector
-    return [pencil.direction(total)]
+    pairs = zip(vectors[:, 0], stored or _lanczos(pencil, size, expired), strict=False)
+    total = sum(weight * step.vector for weight, step in pairs)
+    # The time limit may have left no second run.
+    return [pencil.direction(total)] if varies(total) else []
 
 
-def _lanczos(pencil: Pencil, size: int, expired: Callable[[], bool]) -> Iterator[tuple[Array, float, float]]:
-    """Each basis vector, with its entry on the tridiagonal matrix's diagonal and the one beside that."""
+def _is_negative(matrix: Array, error: float) -> bool:
+    """Whether the least eigenvalue is no more than -`error` times the largest."""
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values.size and values[0] <= -error * abs(values[-1]))
+
+
+def _tridiagonal(steps: Iterable[_Step], size: int, harmless: float, error: float) -> Array:
+    """Its lower half. It ends early once an eigenvalue below -`harmless` could hardly have stayed hidden.
+
+    The start's weight on all such is at most one over the sum of the Lanczos polynomials' squares there, by
+    the inequality of Chebyshev, Markov and Stieltjes.
+    """
+    matrix, count = np.zeros((tolerances.LANCZOS_STEPS + 1,) * 2), 0
+    earlier, polynomial, squares = 0.0, 1.0, 1.0
+    for count, (_, own, coupling) in enumerate(steps, 1):
+        matrix[count - 1 : count + 1, count - 1] = own, coupling
+        if not (harmless and coupling):
+            continue
+        # The first entry is the mean eigenvalue, which a loose preconditioner leaves far below one.
+        edge = -harmless * min(abs(matrix[0, 0]), 1.0)
+        recurrence = (edge - own) * polynomial - matrix[count - 1, count - 2] * earlier
+        earlier, polynomial = polynomial, recurrence / coupling
+        squares += polynomial * polynomial
+        if squares * LEAST_WEIGHT > size and not _is_negative(matrix[:count, :count], error):
+            break
+    return matrix[:count, :count]
+
+
+def _lanczos(pencil: Pencil, size: int, expired: Callable[[], bool]) -> Iterator[_Step]:
     precondition = pencil.precondition
     residual = pencil.start(np.random.default_rng(0).standard_normal(size))
     previous, vector = np.zeros_like(residual), precondition(residual) if precondition else residual
@@ -85,6 +128,6 @@ def _lanczos(pencil: Pencil, size: int, expired: Callable[[], bool]) -> Iterator
         coupling = math.sqrt(max(inner(residual, vector), 0.0))
         if not math.isfinite(own + coupling):
             return
-        yield basis, own, coupling
+        yield _Step(basis, own, coupling)
         if coupling <= tolerances.VANISHING**2 * abs(own):
             return

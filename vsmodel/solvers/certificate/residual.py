@@ -80,6 +80,11 @@ class Certificate:
         """The better of the two measures that can end a run."""
         return min(self.residual, max(self.gap, self.violation))
 
+    @property
+    def harmless_curvature(self) -> float:
+        """As a share of the Hessian's diagonal. The better a fit is, the less of it may go unseen."""
+        return tolerances.HARMLESS * min(float(ratio(self.energy, self.gross_energy)), 1.0)
+
     def allowance(self, tol: float) -> float:
         """How far above a lower bound the objective may be. A large constant in it does not loosen that."""
         size = max(min(abs(self.objective), self.energy), tolerances.CANCELLED * self.energy)
@@ -172,7 +177,10 @@ class _Tally:
             seed += (NEIGHBOURS * VANISHING * size * rms(trace.curvature)) ** 2
             self.rounding += ROUNDING * size * norm(trace.slope)
         trace.add_adjoint(seed, problem.split(squares), squared=True)
-        change = made_finite(np.abs(problem.hessian_times(trace, move)), 0.0)
+        # Squares that a step holds need no pass over their data for that.
+        change = made_finite(
+            np.abs(problem.hessian_times(trace, move, trace.term.steps[-1].holds_squares)), 0.0
+        )
         self.forces += np.sqrt(squares) + VANISHING * change
         self.gross_energy += inner(change, np.abs(self.x))
         if not trace.term.outer:

@@ -74,6 +74,10 @@ WELL_CONDITIONED = 1e-4
 LARGEST_EIGENPROBLEM, LANCZOS_STEPS = 250, 25
 # A direction is flat if moving every entry by its own size along it costs less than this share of the terms.
 FLAT = 1e-6
+# Lanczos may end early without a direction that would gain less than this share of the terms by such a move.
+HARMLESS = 1e-3
+# A kink or a bound holds nothing back if a move by this share of the entries' size would outweigh it.
+IDLE = 1e-5
 # At most so many directions are followed, each in both senses, by these shares of the entries' sizes.
 MOST_DIRECTIONS = 6
 STRIDES = (1e-3, 1e-2, 0.1, 0.5, 0.9, 0.99, 0.9999, 2.0)
