@@ -1,6 +1,7 @@
 """Factorisations and completion run in short calls, between which Ctrl-C and the time limit act."""
 
 import threading
+from collections import deque
 from contextlib import closing
 
 import numpy as np
@@ -94,14 +95,15 @@ def test_lanczos_stops_at_the_time_limit():
 
 def test_helpers_take_no_more_work_after_ctrl_c(monkeypatch):
     taken, is_busy, is_released = [], threading.Event(), threading.Event()
-    # The caller waits for its helper only once it has left its own turns.
-    monkeypatch.setattr("vsmodel.kernels.threads.wait", lambda futures: is_released.set())
-
-    caller = threading.current_thread()
+    # The caller empties the queue of work before it waits for its helper.
+    monkeypatch.setattr(
+        "vsmodel.kernels.threads.deque", lambda *rest, **how: (deque(*rest, **how), is_released.set())
+    )
+    caller = threading.get_ident()
 
     def work(k):
         taken.append(k)
-        if threading.current_thread() is caller:
+        if threading.get_ident() == caller:
             is_busy.wait()
             raise KeyboardInterrupt
         is_busy.set()
@@ -110,3 +112,20 @@ def test_helpers_take_no_more_work_after_ctrl_c(monkeypatch):
     with pytest.raises(KeyboardInterrupt), closing(Crew(2)) as crew:
         crew.each(work, 100)
     assert len(taken) == 2
+
+
+def test_a_helpers_error_reaches_the_caller_and_the_crew_goes_on():
+    caller, has_failed, done = threading.get_ident(), threading.Event(), []
+
+    def work(k):
+        if threading.get_ident() != caller:
+            has_failed.set()
+            raise MemoryError
+        has_failed.wait()
+
+    with closing(Crew(3)) as crew:
+        with pytest.raises(MemoryError):
+            crew.each(work, 10)
+        for _ in range(200):
+            crew.each(done.append, 5)
+    assert sorted(done) == sorted([*range(5)] * 200)

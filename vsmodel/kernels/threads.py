@@ -5,11 +5,13 @@ They sleep when idle and do not outlive their job, so they never compete with BL
 
 from __future__ import annotations
 
+import _thread
 import os
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
+from queue import SimpleQueue
+from typing import NamedTuple
 
 
 def available_cores() -> int:
@@ -18,20 +20,41 @@ def available_cores() -> int:
     return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
 
 
+class _Turn(NamedTuple):
+    """Whoever gets the `claim` first has it: a helper, to do the work, or the caller, to call it off."""
+
+    work: Callable[[], None]
+    claim: _thread.LockType
+    errors: list[BaseException]
+
+
+def _help(turns: SimpleQueue[_Turn | None]) -> None:
+    while turn := turns.get():
+        if turn.claim.acquire(blocking=False):
+            try:
+                turn.work()
+            except BaseException as error:
+                turn.errors.append(error)
+            turn.claim.release()
+        del turn
+
+
 class Crew:
     """Up to `size` threads, the caller's included, that last until `close`.
 
-    Starting them anew at each iteration would take a third of its time.
+    An executor would wait for each thread to start and to end, which takes as long as a pass over 16 MB.
     """
 
     def __init__(self, size: int = 1) -> None:
-        self._pool: ThreadPoolExecutor | None = None
-        self.size, self._direction = size, 1
+        self._turns: SimpleQueue[_Turn | None] = SimpleQueue()
+        self.size, self._helpers, self._direction = size, 0, 1
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
-        self._pool, self.size = None, 1
+        for _ in range(self._helpers):
+            self._turns.put(None)
+        self.size, self._helpers = 1, 0
+
+    __del__ = close
 
     def each(self, work: Callable[[int], None], count: int, alternate: bool = True) -> None:
         """Calls work(k) for each k below `count`. Whoever is free takes the next.
@@ -39,24 +62,28 @@ class Crew:
         With `alternate`, every other call counts down, and so begins with the data that is still cached.
         """
         self._direction = -self._direction if alternate else 1
-        waiting, pending = iter(range(count)[:: self._direction]), []
+        waiting = iter(range(count)[:: self._direction])
 
         def take_turns() -> None:
             for k in waiting:
                 work(k)
 
-        if (helpers := min(self.size, count) - 1) > 0:
-            self._pool = self._pool or ThreadPoolExecutor(self.size - 1)
-            pending = [self._pool.submit(take_turns) for _ in range(helpers)]
+        turns = [_Turn(take_turns, _thread.allocate_lock(), []) for _ in range(min(self.size, count) - 1)]
         try:
+            for k, turn in enumerate(turns):
+                self._turns.put(turn)
+                if k == self._helpers:
+                    self._helpers += 1
+                    _thread.start_new_thread(_help, (self._turns,))
             take_turns()
         finally:
             # After Ctrl-C the helpers must find nothing more to take.
             deque(waiting, maxlen=0)
-            pending = [future for future in pending if not future.cancel()]
-            wait(pending)
-        for future in pending:
-            future.result()
+            for turn in turns:
+                turn.claim.acquire()
+        for turn in turns:
+            if turn.errors:
+                raise turn.errors[0]
 
 
 def share(work: Callable[[int, int], None], count: int, most_threads: int) -> None:
