@@ -23,6 +23,9 @@ def inertial_sweeps(
     # Squared steps above these multiples of the least may mean that the inertia is unstable. The caller then
     # checks the objective: after the last sweep, or at once.
     suspicious, runaway = 2.0, 100.0
+    # Sweeps in a fixed order turn the error, which a long streak's inertia amplifies. So after so many sweeps
+    # a streak ends unless the inertia adds a tenth to the step, along that step.
+    young, aligned = 4, 1.1
     x, gradient, old_x, old_gradient = state[0], state[1], state[3], state[4]
     done, change, least, draw = 0, 0.0, 1e300, 1 + int(order[0])
     while done < most:
@@ -39,7 +42,7 @@ def inertial_sweeps(
         change, along = _sweep(model, state, order, numbers)
         done, least = done + 1, min(least, change)
         if streak >= 0:
-            streak = streak + 1 if along > 0 else 0
+            streak = streak + 1 if along > (aligned * change if streak >= young else 0.0) else 0
         if not change > enough or (streak > 0 and change > runaway * least):
             break
     return done, change, streak, change > suspicious * least

@@ -21,7 +21,7 @@ from vsmodel.solvers.certificate.tolerances import WELL_CONDITIONED
 from vsmodel.solvers.protocol import Run
 
 # A row gets so many sweeps in the kernel, which is given up after so many calls that solved none.
-MOST_SWEEPS, MOST_FAILURES = 60, 3
+MOST_SWEEPS, MOST_FAILURES = 160, 3
 
 
 def is_folded(stack: Stack) -> bool:
