@@ -129,6 +129,11 @@ def ratio(a: Numbers, b: Numbers, fallback: Numbers = 0.0) -> Array:
     return np.where(zero, fallback, quotient) if varies(fallback) or is_present(zero) else quotient
 
 
+def chosen(condition: bool | Array, a: Numbers, b: Numbers) -> Numbers:
+    """`numpy.where`, without its cost for one condition."""
+    return np.where(condition, a, b) if varies(condition) else a if condition else b
+
+
 def between(start: Numbers, end: Numbers, share: Numbers) -> Numbers:
     """That share of the way. Equal ends, infinite ones too, are returned as they are."""
     if varies(start) or varies(end):
@@ -147,6 +152,9 @@ def spread(value: Numbers, shape: Shape) -> Array:
     """`value` broadcast to `shape`, read-only and without a copy."""
     if isinstance(value, np.ndarray | np.generic) and value.shape == shape:
         return value
+    if isinstance(value, float):
+        # NumPy's own way takes ten times as long.
+        return np.ndarray(shape, float, np.float64(value).tobytes(), strides=(0,) * len(shape))
     return np.broadcast_to(value, shape)
 
 

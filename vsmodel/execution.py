@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vsmodel.analysis.model import Snapshot
-from vsmodel.arrays import Array, as_complex, as_pair, varies
+from vsmodel.arrays import Array, as_complex, as_pair, spread, varies
 from vsmodel.atoms.sets.symmetric import symmetric_part
 from vsmodel.compiler import Compiled
 from vsmodel.lowering.simplices import simplex_multipliers
@@ -129,7 +129,7 @@ def multiplier_for(term: Term, multipliers: Mapping[str, Array]) -> Array:
     if saved is not None and np.iscomplexobj(saved):
         saved = as_pair(saved) if term.is_pair else None
     fits = saved is not None and np.size(saved) == math.prod(shape) and np.isfinite(saved).all()
-    return np.array(saved, float).reshape(shape) if fits else np.broadcast_to(0.0, shape)
+    return np.array(saved, float).reshape(shape) if fits else spread(0.0, shape)
 
 
 def _plain(value: Array) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from vsmodel.operators.algebra import Scale, chain
+from vsmodel.operators.column_powers import column_powers
 from vsmodel.operators.matrix import Matrix
 
 
@@ -43,3 +44,12 @@ def test_a_constant_vector_gives_the_column_sums(rng, monkeypatch):
     assert operator.adjoint(y) == pytest.approx(2 * values.sum(axis=0))
     y[3] = 5.0
     assert operator.adjoint(y) == pytest.approx(y @ values)
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (1001, 3), (37, 600), (402, 100)])
+def test_column_powers_are_the_same_in_bands_and_in_the_kernel(shape, rng, monkeypatch):
+    monkeypatch.setattr("vsmodel.operators.column_powers.BAND_ENTRIES", 700)
+    values = rng.standard_normal(shape)
+    plain, *compiled = (column_powers(values, is_compiled) for is_compiled in (False, True, True))
+    assert np.allclose(plain, [values.sum(axis=0), (values**2).sum(axis=0)], rtol=0, atol=1e-11)
+    assert np.allclose(compiled[0], plain, rtol=0, atol=1e-11) and np.array_equal(*compiled)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, nonzeros, varies
+from vsmodel.arrays import EPSILON, Array, Numbers, chosen, collapse, highest, is_present, nonzeros, varies
 from vsmodel.atoms.concavity import PROBES, ROUNDING
 from vsmodel.atoms.separable import FAR, Separable
 
@@ -77,10 +77,10 @@ def _slopes_at(function: Separable, sizes: Numbers) -> Array:
 def wall(function: Separable) -> Kink | None:
     """A box as a kink. None if it leaves an entry an interval between two finite ends."""
     has_lower, has_upper = function.lower > -math.inf, function.upper < math.inf
-    if np.any(has_lower & has_upper & (function.lower < function.upper)):
+    if is_present(has_lower & has_upper & (function.lower < function.upper)):
         return None
-    place = np.where(has_lower, function.lower, np.where(has_upper, function.upper, 0.0))
-    return Kink(collapse(place), np.where(has_lower, -math.inf, 0.0), np.where(has_upper, math.inf, 0.0))
+    place = chosen(has_lower, function.lower, chosen(has_upper, function.upper, 0.0))
+    return Kink(collapse(place), chosen(has_lower, -math.inf, 0.0), chosen(has_upper, math.inf, 0.0))
 
 
 def common_place(kink: Kink) -> float | None:
@@ -104,8 +104,10 @@ def is_subgradient(function: Separable, z: Array, slopes: Array) -> bool:
     if varies(least) or varies(most):
         is_between = bool(np.all((slopes >= least) & (slopes <= most)))
     else:
-        is_between = bool(slopes.min() >= least and slopes.max() <= most)
-    return is_between and not (
-        np.any((z > kink.place) & (slopes < kink.right - slack))
-        or np.any((z < kink.place) & (slopes > kink.left + slack))
+        is_between = (least == -math.inf or slopes.min() >= least) and (
+            most == math.inf or slopes.max() <= most
+        )
+    return bool(is_between) and not (
+        ((z > kink.place) & (slopes < kink.right - slack)).any()
+        or ((z < kink.place) & (slopes > kink.left + slack)).any()
     )

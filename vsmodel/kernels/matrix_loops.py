@@ -9,23 +9,18 @@ int32: Any = None
 rint: Any = None
 
 
-def add_column_powers(values: Any, first: int, last: int, out: Any) -> None:
-    """Sums and sums of squares, for that range of columns. Adds in the order of rows, as NumPy does."""
-    rows, sums, total = len(values), out[0, first:last], out[1, first:last]
+def add_column_powers(values: Any, out: Any) -> None:
+    """Sums and sums of squares. Adds in the order of rows, as NumPy does."""
+    rows, sums, total = len(values), out[0], out[1]
     for i in range(0, rows - 3, 4):
-        a, b, c, d = (
-            values[i][first:last],
-            values[i + 1][first:last],
-            values[i + 2][first:last],
-            values[i + 3][first:last],
-        )
-        for j in range(last - first):
+        a, b, c, d = values[i], values[i + 1], values[i + 2], values[i + 3]
+        for j in range(len(total)):
             total[j] = total[j] + a[j] * a[j] + b[j] * b[j] + c[j] * c[j] + d[j] * d[j]
             sums[j] = sums[j] + a[j] + b[j] + c[j] + d[j]
     for i in range(rows - rows % 4, rows):
-        for j in range(last - first):
-            total[j] += values[i, first + j] * values[i, first + j]
-            sums[j] += values[i, first + j]
+        for j in range(len(total)):
+            total[j] += values[i, j] * values[i, j]
+            sums[j] += values[i, j]
 
 
 def place_rows(rows: Any, factors: Any, start: int, out: Any) -> None:

@@ -24,10 +24,9 @@ from vsmodel.arrays import (
     squared_modulus,
 )
 from vsmodel.errors import fault
-from vsmodel.kernels import matrix_loops
-from vsmodel.kernels.cache import can_compile, kernel
-from vsmodel.kernels.threads import share
+from vsmodel.kernels.cache import can_compile
 from vsmodel.operators.base import Operator, Pick, Slicewise, along_axis
+from vsmodel.operators.column_powers import column_powers
 from vsmodel.operators.rounded import Rounded
 
 CHUNK_ENTRIES = 1 << 18
@@ -35,8 +34,6 @@ CHUNK_ENTRIES = 1 << 18
 SMALL_MATRIX = 20_000
 # A dense matrix of up to 8 MB keeps a squared copy once that has been needed.
 KEPT_SQUARES = 1 << 20
-# On short rows threads would each pull the whole matrix through memory, and on the shortest NumPy is quicker.
-ENTRIES_PER_THREAD, COLUMNS_PER_THREAD, NARROW = 2_000_000, 500, 16
 # Below this, a column's squares may have underflowed.
 LEAST_SQUARES = 1e-250
 
@@ -125,16 +122,10 @@ class Matrix(Operator):
         values = self.values
         if self.sparse:
             return self._squares.T @ np.ones(self.out_shape)
-        if not (self._suits_loops and self.in_size >= NARROW and values.flags.c_contiguous):
+        if self.entries < CHUNK_ENTRIES or not values.flags.c_contiguous:
             return np.einsum("ij,ij->j", values, values)
-        out, loops = np.zeros((2, self.in_size)), kernel(matrix_loops)
-        threads = min(values.size // ENTRIES_PER_THREAD, self.in_size // COLUMNS_PER_THREAD)
-        threads = threads if loops.is_ready("add_column_powers") else 1
-        share(
-            lambda *span: loops.run("add_column_powers", math.inf, values, *span, out), self.in_size, threads
-        )
-        self._column_sums = out[0]
-        return out[1]
+        self._column_sums, squares = column_powers(values, self._suits_loops)
+        return squares
 
     @cached_property
     def _column_sums(self) -> Array:

@@ -68,6 +68,10 @@ def is_thin(affine: Affine) -> bool:
 
 def gradient_work(problem: Problem) -> float:
     """Of one first-order step, which runs at the speed of memory and of the interpreter."""
+    return problem.remembered(_gradient_work)
+
+
+def _gradient_work(problem: Problem) -> float:
     entries = sum(op.reads for affine in problem.affine_maps for op in affine.parts.values())
     written = problem.size + sum(t.affine.size for t in problem.composite)
     written += sum(math.prod(step.shape) for term in problem.smooth for step in term.steps)

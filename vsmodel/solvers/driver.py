@@ -29,7 +29,7 @@ MOST_RESTARTS = 30
 MOST_ATTEMPTS = 4
 # After a costly test has failed, the next waits for this share of the iterations so far.
 RETRY_AFTER = 0.1
-# A block of so many times x is freed before a run. glibc takes no note of one above 32 MiB.
+# A block of so many times x, or its data, is freed before a run. glibc takes no note of one above 32 MiB.
 KEPT_ARRAYS, LARGEST_COUNTED_BLOCK = 10, 4_000_000
 
 
@@ -74,7 +74,9 @@ class Outcome:
 
 
 def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
-    _keep_freed_memory(max([plan.problem.size, *(affine.size for affine in plan.problem.affine_maps)]))
+    maps = plan.problem.affine_maps
+    sizes = (max(affine.size, *(op.entries for op in affine.parts.values())) for affine in maps)
+    _keep_freed_memory(max([plan.problem.size, *sizes]))
     with np.errstate(all="ignore"):
         try:
             return _Driver(plan, start, settings, run).finish()
@@ -84,12 +86,12 @@ def drive(plan: Plan, start: Iterate, settings: Settings, run: Run) -> Outcome:
             ) from None
 
 
-def _keep_freed_memory(size: int) -> None:
+def _keep_freed_memory(size: float) -> None:
     """glibc returns freed memory to the system once it exceeds twice the largest block ever freed.
 
     Each temporary array would then fault its pages in anew, which takes longer than its arithmetic.
     """
-    np.empty(min(KEPT_ARRAYS * size, LARGEST_COUNTED_BLOCK))
+    np.empty(int(min(KEPT_ARRAYS * size, LARGEST_COUNTED_BLOCK)))
 
 
 class _Driver:
