@@ -115,8 +115,8 @@ def weighted_sum(weight: Numbers, values: Numbers) -> float:
 def weighted_squares(weight: Numbers, values: Numbers) -> float:
     if not varies(weight):
         return weight * inner(values, values)
-    if varies(values) and weight.shape == values.shape and values.size > 10_000:
-        return float(np.einsum("i,i,i->", weight.ravel(), values.ravel(), values.ravel()))
+    if varies(values) and weight.shape == values.shape:
+        return sum(inner(own * part, part) for part, own in in_pieces(values, weight))
     return float((weight * values**2).sum())
 
 

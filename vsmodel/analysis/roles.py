@@ -64,7 +64,7 @@ def is_convex_by_rules(part: SmoothPart) -> bool:
 
 def _least_curvature_by_rules(part: SmoothPart) -> float:
     node = part.node
-    signs = {sign for sign in (1, -1) if highest(sign * part.weight) > 0}
+    signs = {sign for sign, end in ((1, highest(part.weight)), (-1, lowest(part.weight))) if sign * end > 0}
     if all(_bends(node, sign) for sign in signs):
         return 0.0
     if is_entrywise(node) and len((fused := Fused(node)).inputs) == 1 and fused.inputs[0].affine:

@@ -22,6 +22,7 @@ from vsmodel.arrays import (
 )
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator
+from vsmodel.operators.differences import recognised
 
 # The noise of a transform and its inverse.
 ROUND_TRIP = 64 * EPSILON
@@ -119,5 +120,5 @@ def add_affine(maps: Sequence[Affine], shape: Shape) -> Affine:
         for i, operator in affine.parts.items():
             by_block.setdefault(i, []).append(operator)
     offsets = [affine.offset for affine in maps if not is_number(affine.offset, 0)] or [0.0]
-    parts = {i: algebra.add(operators) for i, operators in by_block.items()}
+    parts = {i: recognised(algebra.add(operators)) for i, operators in by_block.items()}
     return Affine(parts, sum(offsets[1:], offsets[0]), shape)

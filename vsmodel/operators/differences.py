@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import Array, Numbers, Shape, Sparse, add_up
+from vsmodel.operators.algebra import Scale, Sum, chain, split_number
 from vsmodel.operators.base import Operator, Pick, along_axis
+from vsmodel.operators.selection import Index
 from vsmodel.operators.stencil import Band, Stencil, stack_stencils
 
 # Along an axis longer than this, the two ends hardly count in any scale.
@@ -172,3 +174,26 @@ class Difference(Operator):
         for _ in range(self.order):
             x = _differenced(x, self.axis, x.shape[self.axis] - 1)
         return x
+
+
+def recognised(operator: Operator) -> Operator:
+    """`x[1:] - x[:-1]` and its multiples as a `Difference`, along any axis. Any other stays as it is."""
+    if not (isinstance(operator, Sum) and len(operator.parts) == 2):
+        return operator
+    (number, first), (other, second), shape = *map(split_number, operator.parts), operator.in_shape
+    if number != -other or not (isinstance(first, Index) and isinstance(second, Index)):
+        return operator
+    found = [_ranges(first.key, shape), _ranges(second.key, shape)]
+    for axis in range(len(shape)):
+        head, tail = (_ranges(end, shape) for end in _ends(axis))
+        if found in ([tail, head], [head, tail]):
+            gain = Scale(number if found[0] == tail else other, operator.out_shape)
+            return chain(Difference(shape, 1, axis), gain)
+    return operator
+
+
+def _ranges(key: object, shape: Shape) -> list[range] | None:
+    """What a key of slices takes along each axis."""
+    if not (isinstance(key, tuple) and all(isinstance(part, slice) for part in key)):
+        return None
+    return [range(length)[key[axis] if axis < len(key) else slice(None)] for axis, length in enumerate(shape)]

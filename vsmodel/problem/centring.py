@@ -17,6 +17,7 @@ from vsmodel.operators.base import Operator, diagonal_matrix
 from vsmodel.operators.matrix import Matrix
 from vsmodel.operators.selection import Reshape
 from vsmodel.problem.costs import MOST_DENSE_ENTRIES
+from vsmodel.problem.design import joined_column_squares
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape_steps import AffineStep
 
@@ -117,10 +118,7 @@ def _pivots(problem: Problem, affine: Affine) -> Array:
 
 
 def _column_squares(problem: Problem, affine: Affine) -> Array:
-    squares = np.zeros(problem.size)
-    for i, operator in affine.parts.items():
-        squares[problem.blocks[i].place] = flat(operator.column_squares, operator.in_shape)
-    return squares
+    return joined_column_squares(affine.parts, [0, *(block.place.stop for block in problem.blocks)])
 
 
 def _is_same(first: Affine, second: Affine) -> bool:

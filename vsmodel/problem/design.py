@@ -31,6 +31,14 @@ from vsmodel.problem.gram import gram_of
 from vsmodel.problem.tape import SmoothTerm
 
 
+def joined_column_squares(parts: dict[int, Operator], edges: Sequence[int]) -> Array:
+    """Of operators side by side. Part i starts at `edges[i]`, and one that is missing is zero."""
+    squares = np.zeros(edges[-1])
+    for i, operator in parts.items():
+        squares[edges[i] : edges[i + 1]] = flat(operator.column_squares, operator.in_shape)
+    return squares
+
+
 @dataclass(eq=False)
 class Columns:
     """One term's map: gain * (the sum of `parts[i]` on each task of block i), with the rows along `axis`."""
@@ -86,10 +94,7 @@ class Columns:
     @cached_property
     def column_squares(self) -> Array:
         """Of each line."""
-        squares = np.zeros(self.edges[-1])
-        for i, operator in self.parts.items():
-            squares[self.edges[i] : self.edges[i + 1]] = flat(operator.column_squares, operator.in_shape)
-        return squares
+        return joined_column_squares(self.parts, self.edges)
 
     @cached_property
     def column_norms(self) -> Array:

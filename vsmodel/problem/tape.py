@@ -22,6 +22,7 @@ from vsmodel.arrays import (
     magnitude,
     spread,
     varies,
+    weighted_squares,
     weighted_sum,
 )
 from vsmodel.atoms.separable import Separable
@@ -127,8 +128,8 @@ class SmoothTerm:
     def loss(self, z: Array) -> float:
         """The term's value, given the argument of its outer function."""
         assert self.outer is not None
-        if self.is_square and not varies(self.weight):
-            return self.weight * inner(z, z)
+        if self.is_square and not (varies(self.weight) and self._has_zero_weights):
+            return weighted_squares(self.weight, z)
         return self.total(self.outer.value(z)[0])
 
     def total(self, values: Array) -> float:

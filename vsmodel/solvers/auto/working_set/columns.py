@@ -145,7 +145,7 @@ class WorkingSet:
         self.lines = self.lines[order]
         self.index = self.design.entries_of(self.lines)
         for store in self.stores.values():
-            store.rearrange(holes, fillers, count)
+            store.rearrange(order)
         if self._formed != size:
             self._forget()
             return order

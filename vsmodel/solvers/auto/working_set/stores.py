@@ -25,7 +25,8 @@ class Store:
     def append(self, columns: DenseOrSparse | None, count: int) -> None:
         """None stands for columns of zeros."""
 
-    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+    def rearrange(self, order: Array) -> None:
+        """Keeps the columns at these places. Only those beyond the new end move."""
         raise NotImplementedError
 
     def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
@@ -83,10 +84,11 @@ class DenseStore(Store):
             rows = copy[new]
         self._resize(new.stop)
 
-    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
+    def rearrange(self, order: Array) -> None:
+        holes = np.flatnonzero(order >= order.size)
         for copy in self.copies.values():
-            copy[holes] = copy[fillers]
-        self._resize(count)
+            copy[holes] = copy[order[holes]]
+        self._resize(order.size)
 
     def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
         rows = self.copies[precision][:last]
@@ -119,9 +121,7 @@ class SparseStore(Store):
             [self.matrix, sp.csc_array((self.matrix.shape[0], count) if columns is None else columns)], "csc"
         )
 
-    def rearrange(self, holes: Array, fillers: Array, count: int) -> None:
-        order = np.arange(count)
-        order[holes] = fillers
+    def rearrange(self, order: Array) -> None:
         self.matrix = self.matrix[:, order]
 
     def products(self, weights: Numbers, first: int, last: int, precision: type) -> Array:
