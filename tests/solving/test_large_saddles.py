@@ -97,6 +97,16 @@ def test_a_faint_component_behind_parallel_ones_is_seen(blocks):
     assert not passes(HEAD, X, rows[[0, 0, 1]].T, np.vstack([halves, 4 * columns[1]]))
 
 
+def test_a_dead_component_that_a_light_penalty_holds_is_revived(blocks, monkeypatch):
+    monkeypatch.setattr("vsmodel.problem.problem.Problem.affords", lambda self, work: False)
+    (rows, columns), sizes = blocks, np.sqrt([5, 4, 0])
+    X = sp.csr_array(rows.T * [5, 4, 3, 0.5] @ columns)
+    start = {"W": rows[:3].T * sizes, "H": columns[:3] * sizes[:, None]}
+    result = vsmodel.solve(HEAD + " + 1e-3 * (norm1(W) + norm1(H))", {"X": X}, init=start)
+    assert result.status == "converged"
+    assert np.linalg.norm(result["W"] @ result["H"] - X) == pytest.approx(0.5, rel=1e-2)
+
+
 @pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array])
 def test_unsorted_and_repeated_entries_are_read_and_left_alone(kind, blocks, rng):
     rows, columns = blocks

@@ -27,9 +27,14 @@ def shows_no_saddle(problem: Problem, x: Array, certificate: Certificate, run: R
     diagonal = curvature_diagonal(problem, list(traces.values()))
     if not all(part.any() for values in (x, diagonal) for part in problem.split(values)):
         return False
+    misfit = traces.pop(coupling[0])
+    left, right = misfit.inputs
+    # A kink holds a dead component however much it could gain, and the probe's envelopes let it go.
+    has_kinks = not all(function.is_constraint for function in problem.functions)
+    if has_kinks and not (left.any(axis=0) & right.any(axis=1)).all():
+        return False
     bends, is_free = _penalty_curvature(problem, x, certificate.gradient, diagonal, run.tol)
     scales = is_free / np.sqrt(diagonal + np.maximum(bends, 0.0) + ~is_free)
-    misfit = traces.pop(coupling[0])
     for trace in traces.values():
         trace.add_adjoint(trace.curvature, problem.split(bends), squared=True)
     if not (hessian := misfit_hessian(problem, misfit, bends, scales)):
