@@ -102,6 +102,29 @@ def test_factored_steps_solve_weighted_completion(loss, ridge, is_warm, rng):
     assert np.allclose(result["X"], soft_impute_by_full_svds(W, M, 4, ridge), atol=2e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-170, 1])
+@pytest.mark.parametrize("tilt, hidden", [(0, 0.9), (1e-7, 0.9), (1e-2, 0.9), (1e-7, 1.00001), (0, 3)])
+def test_a_bound_on_the_norm_is_tight_or_withheld(tilt, hidden, unit, rng):
+    values = np.r_[1 + 1e-6, 1, 1 - 1e-6, hidden, np.linspace(0.8, 0, 76)]
+    matrix = with_values(values, (80, 90), rng)
+    rows = np.linalg.svd(matrix(values * (np.arange(80) < 3)))[2][:3] + tilt * rng.standard_normal((3, 90))
+    bound = partial_svd.norm_bound(unit * matrix(values), np.linalg.qr(rows.T)[0].T)
+    if hidden > 1 or tilt > 1e-3:
+        assert bound is None
+    else:
+        assert values[0] <= bound / unit <= values[0] + 1e-9
+
+
+def test_factored_steps_find_a_value_that_barely_survives(rng):
+    values = np.r_[90, 50, 1.0005, np.linspace(0.999, 0.5, 197)]
+    matrix = with_values(values, (220, 200), rng)
+    i, j = np.indices((220, 200)).reshape(2, -1)
+    text = "data M\ndata i\ndata j\nvar X like M\nminimize sum_squares(X[i, j] - M[i, j]) / 2 + nuclear(X)"
+    result = vsmodel.solve(text, {"M": matrix(values), "i": i, "j": j}, tol=1e-9)
+    assert result.evidence == "optimal"
+    assert np.allclose(result["X"], matrix(np.maximum(values - 1, 0)), rtol=0, atol=1e-9)
+
+
 def test_rough_singular_values_keep_the_largest(rng):
     values = 1e-170 * np.geomspace(1, 1e-12, 80)
     found = partial_svd.rough_singular_values(with_values(values, (80, 90), rng)(values))

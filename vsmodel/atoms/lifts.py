@@ -165,6 +165,8 @@ class Spectral(Lift):
         super().__init__(inner, min(shape[-2:]), math.prod(shape[-2:]))
         side = min(shape[-2:]) + STACKED_SVD_SIDE * (len(shape) > 2)
         self.shape, self.prox_work = shape, SVD_WORK * side * math.prod(shape)
+        # The right singular vectors that the last prox kept, if they were few.
+        self._kept: Array | None = None
         if weighted:
             # Rising weights make a concave kink wherever two singular values meet.
             self.rho = math.inf
@@ -173,6 +175,9 @@ class Spectral(Lift):
         return self.inner.value(singular_values(z))
 
     def dual_scale(self, y: Array) -> float:
+        # A gradient is largest along the singular vectors that its prox keeps, and that value alone matters.
+        if self.inner.entrywise and self._kept is not None and (top := partial_svd.norm_bound(y, self._kept)):
+            return self.inner.dual_scale(np.full(min(self.shape), top))
         return self.inner.dual_scale(partial_svd.rough_singular_values(y))
 
     def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:
@@ -207,6 +212,8 @@ class Spectral(Lift):
             return stacked_svd.with_values(v, lambda values: self.inner.prox(values, step))
         found = self._triplets(v, lambda values: self.inner.prox(values, step))
         shrunk = self.inner.prox(np.pad(found.values, (0, min(v.shape) - found.values.size)), step)
+        rank = np.count_nonzero(shrunk)
+        self._kept = found.right[:rank].copy() if rank and partial_svd.is_worthwhile(v.shape, rank) else None
         return self._rebuilt(found, shrunk)
 
     def _triplets(self, v: Array, shrink: Shrink) -> Triplets:

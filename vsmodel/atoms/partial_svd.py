@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, inner, norm
+from vsmodel.arrays import EPSILON, Array, inner, norm, ratio
 from vsmodel.atoms.stacked_svd import stacked_values
 
 # Shrinks all singular values, largest first.
@@ -32,6 +32,8 @@ PATIENCE = 4
 ESTIMATING_STEPS = 3
 # Cholesky's QR loses about so many units of rounding, and its squares must stay within the range of floats.
 MOST_SKEW, SHORTEST_COLUMN = 8.0, 1e-140
+# A bound on the norm presumes this relative gap below the leading values, and is of use if it is this tight.
+LEAST_GAP, LOOSEST = 0.02, 1e-8
 
 
 class Triplets(NamedTuple):
@@ -117,6 +119,33 @@ def rough_singular_values(matrix: Array) -> Array:
     return size * np.sqrt(np.maximum(np.linalg.eigvalsh(_gram(matrix / size))[::-1], 0.0))
 
 
+def norm_bound(matrix: Array, rows: Array) -> float | None:
+    """Just above the largest singular value, if these orthonormal rows nearly hold its right vector."""
+    size = float(np.max(np.abs(matrix)))
+    if not 0 < size < math.inf:
+        return None
+    scaled = matrix / size
+    image = scaled @ rows.T
+    small = image.T @ image
+    largest, residual = np.linalg.eigvalsh(small)[-1], image.T @ scaled - small @ rows
+    # A Ritz value is off by at most its squared residual over the gap to the other eigenvalues.
+    error = float(ratio(inner(residual, residual), LEAST_GAP * largest))
+    bound = largest + error + EXACT * max(matrix.shape) * largest
+    return size * math.sqrt(bound) if error <= LOOSEST * largest and _is_below(scaled, bound) else None
+
+
+def _is_below(matrix: Array, square: float) -> bool:
+    """Whether each squared singular value is, which Cholesky's factorisation shows."""
+    rest = _gram(matrix)
+    np.negative(rest, out=rest).flat[:: len(rest) + 1] += square
+    try:
+        # The transpose is in LAPACK's order.
+        np.linalg.cholesky(rest.T)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def leading_values(matrix: Array) -> Array:
     """Estimates of the largest few, from below, and zeros for the rest."""
     right = _random_rows(FIRST_WIDTH, matrix.shape[1])
@@ -168,7 +197,7 @@ def surviving_triplets(matrix: Array, shrink: Shrink) -> Triplets:
 
 
 def _rest_vanishes(matrix: Array, found: Triplets, rank: int, shrink: Shrink) -> bool:
-    """Whether the next singular value is shrunk to zero. Cholesky's factorisation bounds it from above."""
+    """Whether the next singular value is shrunk to zero."""
     values = found.values
     if not values[0]:
         return not matrix.any()
@@ -179,16 +208,12 @@ def _rest_vanishes(matrix: Array, found: Triplets, rank: int, shrink: Shrink) ->
             high = middle
         else:
             low = bound = middle
-    rest = matrix - found.rebuilt(values[:rank])
+    rest = found.rebuilt(values[:rank])
+    rest -= matrix
     if not bound or norm(rest) <= bound:
         return bound > 0
     rest /= bound
-    gram = _gram(rest)
-    try:
-        np.linalg.cholesky(np.eye(len(gram)) - gram)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return _is_below(rest, 1.0)
 
 
 class Subspace:
@@ -198,11 +223,16 @@ class Subspace:
         """The first matrix is taken to be near `start`."""
         width = max(_width_for(_rank(singular_values(start))) if start.any() else 0, 2 * GUARD)
         self.right, self.times_full = _widened(start[:0], min(width, min(start.shape))), 0
+        # Set, it makes the next triplets exact. Steps are slow to find a value that barely survives.
+        self.is_doubted = False
 
     def triplets(self, matrix: Array, shrink: Shrink) -> Triplets:
         width = len(self.right)
         is_narrow = is_worthwhile(matrix.shape, width)
-        found = _step(matrix, matrix @ self.right.T) if is_narrow else full_svd(matrix)
+        if is_narrow and self.is_doubted:
+            found, is_narrow, self.is_doubted = surviving_triplets(np.asarray(matrix), shrink), False, False
+        else:
+            found = _step(matrix, matrix @ self.right.T) if is_narrow else full_svd(matrix)
         rank = _rank(shrink(padded(found.values, matrix))[: found.values.size])
         # Unless the next value is seen to vanish, the subspace may be too narrow.
         self.times_full = self.times_full + 1 if is_narrow and rank == width else 0

@@ -34,6 +34,10 @@ BATCH = 25
 AIM, FIRST_CHECK, GROWTH = 0.5, 200, 2.0
 # Singular values of the start below this share of the largest are rounding.
 ROUNDING = 1e-12
+# The first steps favour the entries that are read, so the loss curves so many times its average along them.
+FIRST_BEND = 2.0
+# An error of so many times the move comes from a singular value that the steps have missed.
+UNEXPLAINED = 30.0
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -113,9 +117,8 @@ class _Steps:
         self.point = self.previous = self._point(
             found, found.values * (found.values > ROUNDING * found.values[:1])
         )
-        # On matrices of low rank the loss curves about as it does on average.
         curvature = np.sum(sample.gain**2 * sample.loss.curvature(self._biased(self.point))) / start.size
-        self.constant = sample.ridge + float(curvature) if 0 < curvature < math.inf else 1.0
+        self.constant = sample.ridge + FIRST_BEND * float(curvature) if 0 < curvature < math.inf else 1.0
         self.count, self.squares = 0, 0.0
 
     def _point(self, found: Triplets, values: Array) -> _Point:
@@ -215,6 +218,7 @@ def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
             is_due = checks.is_due(move, steps.count)
         certificate = yield Iterate(steps.whole(), [], taken, check=is_due)
         if is_due and certificate:
+            steps.subspace.is_doubted = certificate.error > UNEXPLAINED * move
             if not move > EPSILON * math.sqrt(problem.size):
                 return
             checks.record(move, steps.count, certificate.error)
