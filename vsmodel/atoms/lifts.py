@@ -212,7 +212,7 @@ class Spectral(Lift):
             return stacked_svd.with_values(v, lambda values: self.inner.prox(values, step))
         found = self._triplets(v, lambda values: self.inner.prox(values, step))
         shrunk = self.inner.prox(np.pad(found.values, (0, min(v.shape) - found.values.size)), step)
-        rank = np.count_nonzero(shrunk)
+        rank = int(np.count_nonzero(shrunk))
         self._kept = found.right[:rank].copy() if rank and partial_svd.is_worthwhile(v.shape, rank) else None
         return self._rebuilt(found, shrunk)
 

@@ -1,4 +1,4 @@
-"""Rewrites what reads only part of a matrix product, or compares it with sparse data, so that it is never
+"""Rewrites what reads only part of a matrix product, or compares it with data, so that it is never
 formed.
 """
 
@@ -20,15 +20,16 @@ from vsmodel.arrays import (
     collapse,
     is_sparse,
     lowest,
-    negative,
     spread,
     varies,
 )
 from vsmodel.lowering.squares import as_square, unweighted
 from vsmodel.operators.algebra import Adjoint, Scale
+from vsmodel.operators.data_rows import DataRows
 from vsmodel.operators.sampling import Entries, Mask
 from vsmodel.operators.selection import Broadcast, Index, Total, Transpose
 from vsmodel.operators.sparse_rows import SparseRows
+from vsmodel.problem.costs import AFFORDABLE
 
 # Data with a larger share of nonzero entries is quicker in dense products.
 DENSEST = 0.25
@@ -43,11 +44,11 @@ class Sampled(Node):
 
 
 class Misfit(Node):
-    """The sum of the squared differences between the product of its operands and a sparse matrix."""
+    """The sum of the squared differences between the product of its operands and a constant matrix."""
 
-    def __init__(self, left: Node, right: Node, target: Sparse) -> None:
+    def __init__(self, left: Node, right: Node, target: DenseOrSparse) -> None:
         super().__init__((), [left, right])
-        self.target = SparseRows(target)
+        self.target = SparseRows(target) if is_sparse(target) else DataRows(target)
 
 
 def without_large_product(part: SmoothPart) -> SmoothPart:
@@ -208,10 +209,10 @@ def _support(node: Node) -> Sparse | None:
 
 
 class _LowRank(NamedTuple):
-    """The sum of the products of `pairs`, and of sparse matrices."""
+    """The sum of the products of `pairs`, and of constant matrices."""
 
     pairs: list[tuple[Node, Node]]
-    sparse: list[Sparse]
+    constants: list[DenseOrSparse]
 
     def scaled(self, factor: Numbers) -> _LowRank | None:
         """By a number, or by one for each row or each column."""
@@ -222,15 +223,17 @@ class _LowRank(NamedTuple):
         pairs = [list(pair) for pair in self.pairs]
         for pair in pairs:
             pair[side] = arithmetic.multiply(Constant(collapse(factor)), pair[side])
-        sparse = [matrix.multiply(collapse(factor)).tocsr() for matrix in self.sparse]
-        return _LowRank([(left, right) for left, right in pairs], sparse)
+        constants = [
+            own * factor if varies(own) else own.multiply(collapse(factor)).tocsr() for own in self.constants
+        ]
+        return _LowRank([(left, right) for left, right in pairs], constants)
 
 
 def _low_rank(node: Node) -> _LowRank | None:
     match node:
         case Product():
             return _LowRank([(node.operands[0], node.operands[1])], [])
-        case Constant() if is_sparse(node.value):
+        case Constant() if is_sparse(node.value) or varies(node.value):
             return _LowRank([], [node.value])
         case Linear(operator=Broadcast()):
             return _bias(node.operands[0], node.shape)
@@ -242,7 +245,7 @@ def _low_rank(node: Node) -> _LowRank | None:
             parts = [part for part in found if part]
             if len(parts) == len(found):
                 return _LowRank(
-                    [p for part in parts for p in part.pairs], [s for part in parts for s in part.sparse]
+                    [p for part in parts for p in part.pairs], [s for part in parts for s in part.constants]
                 )
     return None
 
@@ -274,7 +277,17 @@ def _as_misfit(part: SmoothPart) -> SmoothPart | None:
     form = _low_rank(residual)
     if form and varies(weight):
         form, weight = form.scaled(np.sqrt(weight)), 1.0
-    if not (form and form.sparse and _is_thin(total := add_up(form.sparse))):
+    if not (form and form.constants and _repays(form, total := add_up(form.constants))):
         return None
     lefts, rights = map(list, zip(*form.pairs, strict=True))
-    return SmoothPart(Misfit(_joined(lefts, 1), _joined(rights, 0), negative(total)), weight, part.role)
+    # A factor is less to negate than the data.
+    left = arithmetic.negate(_joined(lefts, 1))
+    return SmoothPart(Misfit(left, _joined(rights, 0), total), weight, part.role)
+
+
+def _repays(form: _LowRank, total: DenseOrSparse) -> bool:
+    """A misfit has no matrices, so dense data keeps its product while Newton's steps may be affordable."""
+    if not varies(total):
+        return _is_thin(total)
+    unknowns = sum(factor.size for factor in form.pairs[0])
+    return len(form.pairs) == 1 and total.flags.forc and unknowns**3 / 3 > AFFORDABLE

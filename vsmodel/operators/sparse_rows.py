@@ -9,11 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsmodel.arrays import Array, Sparse, inner
+from vsmodel.arrays import EPSILON, Array, Sparse
 from vsmodel.kernels import sparse_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew, available_cores
-from vsmodel.operators.thin import padded, padded_zeros
+from vsmodel.operators.data_rows import DataRows
+from vsmodel.operators.thin import padded, padded_zeros, tall_inner, tall_times
 
 # The multiplications of one call to a kernel, which cannot be interrupted, and those that repay a thread.
 PRODUCTS_PER_CALL, PRODUCTS_PER_THREAD = 1e8, 1e6
@@ -37,24 +38,26 @@ def spans(products: Array, per_row: float = 0.0, threads: int = 1) -> list[tuple
     return list(pairwise([0, *np.searchsorted(work, total / count * np.arange(1, count)).tolist(), rows]))
 
 
-class SparseRows:
+class SparseRows(DataRows):
+    cancellation = 16 * EPSILON
+
     def __init__(self, matrix: Sparse) -> None:
         # Stored by columns, it is its transpose by rows.
         self._by_columns = matrix if matrix.format == "csc" else None
-        self.matrix = matrix = matrix.tocsr()
+        matrix = matrix.tocsr()
         if matrix.indices.dtype != np.int32 and max(matrix.nnz, *matrix.shape) < 2**31:
             # Short indices are less to read, and need no second kernel.
             arrays = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-            self.matrix = type(matrix)(arrays, matrix.shape)
-        self._last: tuple[Array, Array] | None = None
+            matrix = type(matrix)(arrays, matrix.shape)
+        super().__init__(matrix)
 
     @cached_property
     def transposed(self) -> SparseRows:
         return SparseRows((self.matrix.tocsc() if self._by_columns is None else self._by_columns).T)
 
-    @cached_property
-    def squares(self) -> float:
-        return inner(self.matrix.data, self.matrix.data)
+    @property
+    def entries(self) -> Array:
+        return self.matrix.data
 
     @cached_property
     def row_squares(self) -> Array:
@@ -74,7 +77,6 @@ class SparseRows:
             out[first:last] = (matrix if last - first == len(out) else matrix[first:last]) @ other
 
     def times(self, other: Array) -> Array:
-        """matrix @ other."""
         rank, rows = other.shape[1], padded(other)
         out = padded_zeros(self.matrix.shape[0], rank)
         work = self.matrix.nnz * rank
@@ -87,9 +89,7 @@ class SparseRows:
             crew.each(lambda k: self.write_times(rows, out, *ranges[k]), len(ranges), alternate=False)
         return out[:, :rank]
 
-    def remembered_times(self, other: Array) -> Array:
-        """Its transpose in C's order, not to be written to. Each test of a point asks for it again."""
-        last = self._last
-        if last is None or not np.array_equal(last[0], other):
-            last = self._last = other.copy("K"), np.ascontiguousarray(self.times(other).T)
-        return last[1]
+    def residual_squares(self, own: Array, other: Array) -> Array:
+        fitted = tall_times(own.T, tall_inner(other.T, other.T)).T
+        fitted -= 2 * self.remembered_times(other.T)
+        return np.einsum("ri,ri->i", own, fitted) + self.row_squares

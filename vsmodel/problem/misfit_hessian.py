@@ -1,4 +1,4 @@
-"""The Hessian of a sparse factorisation, laid out in single precision for many products in a row."""
+"""The Hessian of a factorisation's misfit, laid out in single precision for many products in a row."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsmodel.arrays import Array, ratio
+from vsmodel.arrays import Array, ratio, varies
 from vsmodel.kernels import misfit_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew, available_cores
-from vsmodel.operators.sparse_rows import PRODUCTS_PER_STEP, PRODUCTS_PER_THREAD, SparseRows, spans
+from vsmodel.operators.data_rows import DataRows
+from vsmodel.operators.sparse_rows import PRODUCTS_PER_STEP, PRODUCTS_PER_THREAD, spans
 from vsmodel.operators.thin import padded, padded_width, tall_inner
 from vsmodel.problem.factor_layout import Layout, layouts_of
 from vsmodel.problem.problem import Problem
@@ -28,21 +29,29 @@ def _packed(tall: Array) -> Array:
     return padded(tall, np.float32).ravel()
 
 
+def _single(target: DataRows, gain: float) -> Array:
+    values = target.matrix if varies(target.matrix) else target.entries
+    return np.multiply(values, gain, out=np.empty_like(values, np.float32))
+
+
 class _Side:
     """One factor with the shared axis last. Its moves are held in `units`, one for each component."""
 
     def __init__(
-        self, factor: Array, scales: Array, units: Array, diagonal: Array, target: SparseRows, gain: float
+        self, factor: Array, scales: Array, units: Array, diagonal: Array, target: DataRows, entries: Array
     ) -> None:
+        """`entries` replace the target's own."""
         rank, matrix = len(units), target.matrix
         self.gram, self.units, self.overlap = tall_inner(factor, factor), units, np.zeros((rank, rank))
         self.norms, self.shape = np.sqrt(self.gram.diagonal()), (rank, padded_width(rank, np.float32))
         self.factor = _packed(factor / np.where(self.norms > 0, self.norms, 1.0))
         self.scales, self.diagonal = _packed(scales / units), _packed(diagonal)
         self.move = _packed(np.broadcast_to(0.0, factor.shape))
-        entries = np.multiply(matrix.data, gain, out=np.empty(matrix.nnz, np.float32))
-        self.matrix = matrix.indptr, matrix.indices, entries
-        self.ranges = spans(matrix.indptr * float(rank), 2.0 * rank**2)
+        # BLAS multiplies dense data, and the kernel then gets a sparse matrix with no entries.
+        self.dense = entries if varies(matrix) else None
+        nothing = np.zeros(len(factor) + 1, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32)
+        self.matrix = nothing if varies(matrix) else (matrix.indptr, matrix.indices, entries)
+        self.ranges = spans(self.matrix[0] * float(rank), 2.0 * rank**2)
 
     def take(self, vector: Array) -> None:
         """Notes the move, and its products with the factor."""
@@ -100,17 +109,20 @@ class MisfitHessian:
             side.take(half)
         calls = [own for k in (0, 1) for own in sides[k].calls(sides[1 - k], self.gain, given[k], images[k])]
         self._crew.each(lambda k: kernel(misfit_loops).run("respond", math.inf, *calls[k]), len(calls), False)
+        for side, other, image in zip(sides, sides[::-1], images, strict=True):
+            if side.dense is not None:
+                image += side.scales * np.ravel(side.dense @ other.move.reshape(-1, side.shape[1]))
         return out
 
 
 def misfit_hessian(problem: Problem, trace: Trace, diagonal: Array, scales: Array) -> MisfitHessian | None:
-    """None unless the term is a sparse factorisation of all the unknowns that repays the kernel, and single
+    """None unless the term is the misfit of a product of all the unknowns that repays the kernel, and single
     precision is enough for it.
     """
     last = trace.steps[-1]
     if not ((target := last.target) and len(last.blocks) == len(problem.blocks)):
         return None
-    steps = target.matrix.nnz * trace.inputs[0].shape[1] / PRODUCTS_PER_STEP
+    steps = target.entries.size * trace.inputs[0].shape[1] / PRODUCTS_PER_STEP
     if not (kernel(misfit_loops).repays(steps) and (found := layouts_of(trace.term, last))):
         return None
     (layouts, number), gain, size = found, 2 * float(trace.slope), math.sqrt(target.squares)
@@ -122,8 +134,8 @@ def misfit_hessian(problem: Problem, trace: Trace, diagonal: Array, scales: Arra
     unit = np.where(left > 0, left, ratio(1 / weight, right, 1 / math.sqrt(weight)))
     units, factors = (unit, 1 / (weight * unit)), (trace.inputs[0], trace.inputs[1].T)
     diagonals = [layout.laid(problem.split(diagonal * scales**2), 0).T for layout in layouts]
-    sides = [
-        _Side(factors[k], laid[k], units[k], diagonals[k], data, -1 / size)
-        for k, data in enumerate((target, target.transposed))
-    ]
+    targets = target, target.transposed
+    entries = [_single(target, -1 / size)]
+    entries.append(entries[0].T if varies(target.matrix) else _single(targets[1], -1 / size))
+    sides = list(map(_Side, factors, laid, units, diagonals, targets, entries))
     return MisfitHessian(problem, layouts, sides, gain, scales)

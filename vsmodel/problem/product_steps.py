@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Shape, Sparse, inner
+from vsmodel.arrays import Array, Shape, Sparse, inner
 from vsmodel.operators.algebra import chain
 from vsmodel.operators.base import Operator, along_axis
+from vsmodel.operators.data_rows import DataRows
 from vsmodel.operators.sampling import Entries
 from vsmodel.operators.selection import Transpose
-from vsmodel.operators.sparse_rows import SparseRows
 from vsmodel.operators.thin import tall_inner, tall_times
 from vsmodel.problem.costs import READ
 from vsmodel.problem.tape_steps import ProductStep, SecondDerivative
@@ -107,20 +107,19 @@ class _Times(Operator):
 
 @dataclass
 class MisfitStep(ProductStep):
-    """The sum of the squares of left @ right - target, from Gram matrices and the target's stored entries."""
+    """The sum of the squares of left @ right - target, from Gram matrices and products with the target."""
 
-    target: SparseRows = field(kw_only=True)
+    target: DataRows = field(kw_only=True)
 
     holds_squares = True
 
     @property
     def work(self) -> float:
-        return READ * self.target.matrix.nnz * self.rank
+        return READ * self.target.entries.size * self.rank
 
     @property
     def rounding(self) -> float:
-        # The value is a difference of sums as large as the target's squares.
-        return 16 * EPSILON * self.target.squares
+        return self.target.cancellation * self.target.squares
 
     def degree(self, degrees: Sequence[float]) -> float:
         return 2 * sum(degrees)
@@ -149,7 +148,7 @@ class MisfitStep(ProductStep):
     def _second(self, inputs: Sequence[Array], gain: float, exact: bool) -> list[SecondDerivative]:
         left, right = inputs
 
-        def across(own: Array, other: Array, target: SparseRows, move: Array) -> Array:
+        def across(own: Array, other: Array, target: DataRows, move: Array) -> Array:
             """Both factors have the shared axis last, and so has the other's `move`."""
             coupling = gain * tall_inner(move, other)
             if not exact:
@@ -173,24 +172,19 @@ class MisfitStep(ProductStep):
 class _Side(Operator):
     """The derivative of the misfit in `own`. Both factors have the shared axis first."""
 
-    def __init__(self, own: Array, other: Array, target: SparseRows) -> None:
+    def __init__(self, own: Array, other: Array, target: DataRows) -> None:
         self.own, self.other, self.target = own, other, target
         self.in_shape, self.out_shape = own.shape, ()
 
     @cached_property
-    def _parts(self) -> tuple[Array, Array]:
-        other = self.other.T
-        return tall_times(self.own.T, tall_inner(other, other)).T, self.target.remembered_times(other)
-
-    @cached_property
     def squares(self) -> Array:
         """Of the residual, summed over each of the target's rows."""
-        fitted, wanted = self._parts
-        return np.einsum("ri,ri->i", self.own, fitted - 2 * wanted) + self.target.row_squares
+        return self.target.residual_squares(self.own, self.other)
 
     @cached_property
     def _half_gradient(self) -> Array:
-        return self._parts[0] - self._parts[1]
+        other = self.other.T
+        return tall_times(self.own.T, tall_inner(other, other)).T - self.target.remembered_times(other)
 
     def apply(self, x: Array) -> Array:
         return np.asarray(2 * inner(self._half_gradient, x))

@@ -14,9 +14,9 @@ from vsmodel.operators.affine import Affine
 from vsmodel.operators.algebra import Adjoint, Scale, Sum, chain
 from vsmodel.operators.base import Operator, along_axis
 from vsmodel.operators.cumulative import Cumulative
+from vsmodel.operators.data_rows import DataRows
 from vsmodel.operators.sampling import Entries
 from vsmodel.operators.selection import Total, Transpose
-from vsmodel.operators.sparse_rows import SparseRows
 
 # A sum of exponentials keeps all its digits down to this.
 SMALLEST_SUM = 1e-290
@@ -56,9 +56,9 @@ class Step:
     # Whether it is a whole term: a sum of squares of residuals that it never forms. It then has no matrices,
     # and gives what an outer square would through `sizes`, `curvature_bounds` and `gauss_newton`.
     holds_squares = False
-    # For a product that is never formed: the entries that are read, or the sparse matrix that it fits.
+    # For a product that is never formed: the entries that are read, or the matrix that it fits.
     entries: Entries | None = field(default=None, kw_only=True)
-    target: SparseRows | None = field(default=None, kw_only=True)
+    target: DataRows | None = field(default=None, kw_only=True)
     # Whether it is defined only for a positive definite matrix.
     needs_definite = False
     # Whether `second_diagonals` holds for it.

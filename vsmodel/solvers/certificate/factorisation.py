@@ -1,4 +1,4 @@
-"""The curvature test of a sparse factorisation, with its zeros held exactly. It spares the Lagrangian."""
+"""The curvature test of a large factorisation, with its zeros held exactly. It spares the Lagrangian."""
 
 from __future__ import annotations
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, inner, varies, weighted_squares
 from vsmodel.kernels.threads import Crew, available_cores
+from vsmodel.operators.sparse_rows import SparseRows
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
@@ -46,8 +47,10 @@ MOMENTUM_SHARE = 0.6
 
 
 def _kind(fit: Fit) -> type[Factor]:
-    if fit.product.target or fit.product.entries:
-        return SparseFactor if fit.product.target else SampledFactor
+    if isinstance(fit.product.target, SparseRows):
+        return SparseFactor
+    if fit.product.entries:
+        return SampledFactor
     return WeightedFactor if varies(fit.weights) or fit.robust else DenseFactor
 
 

@@ -13,7 +13,7 @@ from vsmodel.kernels import factor_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew
 from vsmodel.operators.sampling import for_kernel
-from vsmodel.operators.sparse_rows import spans
+from vsmodel.operators.sparse_rows import SparseRows, spans
 from vsmodel.operators.thin import padded_zeros, tall_inner
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.factors.fit import Fit
@@ -125,16 +125,19 @@ def _by_column(values: Numbers, fit: Fit, side: int) -> Array:
 
 class DenseFactor(_SharedGram):
     def _prepare(self) -> None:
-        (rank, width), length = self.value.shape, self.fit.product.shape[1 - self.side]
-        self.sweeps = self._sweeps_for(length)
+        rank, width = self.value.shape
+        self.sweeps = self._sweeps_for(self.fit.layouts[1 - self.side].shape[1])
         # BLAS has the threads.
         self._divide(np.zeros(width + 1), self.sweeps * rank**2)
 
     def aim_at(self, target: Numbers) -> None:
-        self.target = _by_column(target, self.fit, self.side)
+        if held := self.fit.product.target:
+            self.target = held.matrix.T if self.side else held.matrix
+        else:
+            self.target = _by_column(target, self.fit, self.side)
 
     def update(self, other: Array, momentum: float) -> None:
-        self.products = self.target @ (self.fit.weights * other).T
+        self.products = self.target @ (self.fit.weights / self.fit.gain * other).T
         self._sweep(other, momentum)
 
 
@@ -143,7 +146,7 @@ class SparseFactor(_SharedGram):
 
     def _prepare(self) -> None:
         target, (rank, width) = self.fit.product.target, self.value.shape
-        assert target is not None
+        assert isinstance(target, SparseRows)
         self.target = target.transposed if self.side else target
         # A sparse product takes several times as long for each entry.
         self.sweeps = self._sweeps_for(LENGTH_PER_SWEEP * target.matrix.nnz / width)
