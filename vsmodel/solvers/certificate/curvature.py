@@ -55,6 +55,8 @@ def probe(
     problem: Problem, lagrangian: Lagrangian, certificate: Certificate, run: Run, factored: bool
 ) -> Probe:
     """The Lagrangian is the problem's own, or that of its smooth stand-in on the present support."""
+    if run.expired():
+        return Probe()
     walker = _Walker(problem, lagrangian, certificate, run)
     system = NewtonSystem(lagrangian, convexify=False, factored=factored, release_idle=True)
     is_small = system.is_dense and problem.size <= tolerances.LARGEST_EIGENPROBLEM
@@ -116,8 +118,8 @@ class _Walker:
     def ritz_vector(self, system: NewtonSystem) -> tuple[list[Array], bool]:
         lagrangian, shift = self.lagrangian, self.flat / self.sizes**2
         is_definite = system.is_exact and system.factor(shift) is not None
-        if is_definite and system.factor(0 * shift):
-            return [], True
+        if self.run.expired() or (is_definite and system.factor(0 * shift)):
+            return [], is_definite
         convex = NewtonSystem(
             lagrangian, convexify=True, factored=system.is_factored, release_idle=True, twin=system
         )
