@@ -27,6 +27,11 @@ def never_formed(monkeypatch):
 
 
 @pytest.fixture
+def dense_misfits(monkeypatch):
+    monkeypatch.setattr("vsmodel.lowering.products.AFFORDABLE", 0)
+
+
+@pytest.fixture
 def compiled(monkeypatch):
     monkeypatch.setattr("vsmodel.kernels.cache.Kernel.is_worth_compiling", lambda self, steps: True)
 
@@ -62,8 +67,13 @@ def test_sparse_kernels_agree_with_dense_products(rank, rng, compiled, monkeypat
         ("sum(u[:, None] * (X - W @ H + b)^2)", 26, 1e-40),
     ],
 )
-def test_the_fused_hessian_matches_finite_differences(loss, rank, unit, rng, compiled, monkeypatch):
-    data = {"X": unit * topics(150, 40, 3, rng), "u": rng.uniform(0.5, 2, 150)}
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csr_array.toarray])
+def test_the_fused_hessian_matches_finite_differences(
+    kind, loss, rank, unit, rng, compiled, dense_misfits, monkeypatch
+):
+    data = {"X": kind(unit * topics(150, 40, 3, rng)), "u": rng.uniform(0.5, 2, 150)}
+    # Dense data keeps its product beside a bias.
+    loss = loss if sp.issparse(data["X"]) else loss.replace(" + b", "")
     problem = Compiler(model(loss, rank, data)).lowered(data, {})[1]
     monkeypatch.setattr(graph, "LARGEST_PRODUCT_ALWAYS_FORMED", math.inf)
     formed = Compiler(model(loss, rank, data)).lowered(data, {})[1]
@@ -89,6 +99,8 @@ def test_the_fused_hessian_matches_finite_differences(loss, rank, unit, rng, com
         "sum_squares(W @ H - X) + 0.1 * sum_squares(W) + 0.4 * sum_squares(H)",
         "sum_squares(W @ H - X) + 0.3 * sum_squares(W) + mcp(H, 0.3, 30)" + SIGNS,
         "huber(W @ H - Y, 0.1) + 0.02 * sum_squares(W) + 0.02 * sum_squares(H)" + SIGNS,
+        "sum(log(1 + ((W @ H - Y) / 0.5)^2)) + 0.1 * sum_squares(W) + 0.1 * sum_squares(H)" + SIGNS,
+        "sum(w * (1 - exp(-((W @ H)[i, j] - Y[i, j])^2 / 2))) + sum(W^2) / 20 + sum(H^2) / 20",
         "sum(w * huber(2 * ((W @ H)[i, j] + b[j] - Y[i, j]), 0.3)) + sum(W^2) / 5 + sum(H^2) / 5",
     ],
 )
@@ -105,6 +117,20 @@ def test_the_plain_engine_gains_nothing_on_the_sweeps(objective, rng, never_comp
     # No other engine has taken over yet.
     assert result.iterations < FIRST_CHECK
     assert result.objective == pytest.approx(plain.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("order, offset, noise", [("C", 0, 0.1), ("F", 0, 1e-7), ("C", 30, 0.1)])
+def test_a_dense_misfit_keeps_the_digits_of_a_close_fit(
+    order, offset, noise, rng, dense_misfits, monkeypatch
+):
+    monkeypatch.setattr("vsmodel.operators.data_rows.RESIDUAL_PIECE", 100)
+    left, right = np.linalg.qr(np.c_[np.ones(30), rng.random(30)])[0], np.linalg.qr(rng.random((20, 2)))[0]
+    X = np.asarray(left * [9 + offset, 5] @ right.T + noise * rng.standard_normal((30, 20)), order=order)
+    text = model("sum_squares(X - W @ H)", 2, {})
+    assert Compiler(text).lowered({"X": X}, {})[1].smooth[0].steps[-1].holds_squares
+    result = vsmodel.solve(text, {"X": X})
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(np.sum(np.linalg.svd(X)[1][2:] ** 2), rel=1e-5, abs=0)
 
 
 def test_ridges_reach_the_shrunk_singular_values_in_few_sweeps(rng, never_compiled):

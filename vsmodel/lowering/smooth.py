@@ -23,7 +23,7 @@ from vsmodel.analysis.graph import (
 from vsmodel.analysis.roles import is_convex_by_rules
 from vsmodel.analysis.smooth_functions import traits_of
 from vsmodel.analysis.terms import SmoothPart
-from vsmodel.arrays import Numbers, add_up, dense
+from vsmodel.arrays import Numbers, add_up, dense, varies
 from vsmodel.atoms.registry import ATOMS
 from vsmodel.atoms.scalar.barrier import BARRIER
 from vsmodel.atoms.scalar.half_square import HALF_SQUARE
@@ -47,6 +47,9 @@ from vsmodel.problem.tape_steps import (
     Step,
     SumStep,
 )
+
+# The operations of a loss that is looked for around a product.
+LONGEST_LOSS = 8
 
 _BY_HAND: dict[object, Programs] = {SQUARE: SQUARE_PROGRAMS, PRODUCT: PRODUCT_PROGRAMS}
 _INPUT = ("input", 0)
@@ -92,14 +95,31 @@ def _is_root(node: Node) -> bool:
 
 
 def outer_formula(node: Node) -> Fused | None:
-    """The whole formula if it reads one affine map; else the last operation alone, for Gauss-Newton."""
+    """The whole formula if it reads one affine map; else a loss or the last operation, for Gauss-Newton."""
     if not is_entrywise(node) or log_sum_exp_parts(node):
         return None
     whole = Fused(node)
     if len(whole.inputs) == 1 and whole.inputs[0].affine:
         return whole
     last = Fused(node, most_operations=1)
-    return last if len(last.inputs) == 1 else whole
+    loss = None if last.is_square else _loss_of_product(node)
+    return loss or (last if len(last.inputs) == 1 else whole)
+
+
+def _loss_of_product(node: Node) -> Fused | None:
+    """All that is done to a product's residual, as in Cauchy's loss, if it is alike for all entries."""
+    for operations in range(1, LONGEST_LOSS + 1):
+        loss = Fused(node, operations)
+        if len(loss.inputs) == 1 and _is_residual(loss.inputs[0]):
+            return None if any(map(varies, loss.constants)) else loss
+    return None
+
+
+def _is_residual(node: Node) -> bool:
+    if isinstance(node, Add) or (isinstance(node, Linear) and node.operator.diagonal is not None):
+        inner = [operand for operand in node.operands if operand.variables and not operand.affine]
+        return len(inner) == 1 and _is_residual(inner[0])
+    return isinstance(node, Product | Sampled) or sampled_form(node) is not None
 
 
 class _TapeBuilder:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Numbers, collapse, is_number, lowest, varies
+from vsmodel.arrays import Numbers, collapse, is_number, lowest, magnitude, varies
 from vsmodel.operators import algebra
 from vsmodel.operators.base import Operator, Pick
 from vsmodel.problem.factor_layout import Layout, layouts_of
@@ -43,7 +43,8 @@ def find_fit(problem: Problem) -> Fit | None:
 
 def _as_fit(term: SmoothTerm) -> Fit | None:
     products = [k for k, step in enumerate(term.steps) if step.multiplies_matrices]
-    if len(products) != 1 or lowest(term.weight) < 0:
+    robust = robust_loss(term) if len(products) == 1 and not term.is_square else None
+    if len(products) != 1 or (lowest(term.weight) < 0 and not robust):
         return None
     product = term.steps[products[0]]
     layouts, number = layouts_of(term, product) or ([], 0.0)
@@ -51,7 +52,6 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
         return None
     if product.holds_squares:
         return Fit(term, product, layouts, 2 * term.weight * number**2, 0.0, {}, number)
-    robust = None if term.is_square else robust_loss(term)
     found = residual_of(term, products[0]) if robust or term.is_square else None
     if found is None:
         return None
@@ -70,7 +70,7 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
         term,
         product,
         layouts,
-        collapse(2 * term.weight * gain**2),
+        collapse(2 * magnitude(term.weight) * gain**2),
         offset,
         scaled,
         1.0,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, is_number, varies, weighted_sum
+from vsmodel.arrays import Array, Numbers, is_number, lowest, varies, weighted_sum
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.problem.tape_steps import Program
@@ -36,13 +36,17 @@ class RobustLoss(NamedTuple):
 
     def is_concave_in_the_square(self) -> bool:
         """Also even, rising, and one function for all entries. The certificate does not rely on this."""
-        last = np.inf
+        # Welsch's loss is a bell with a negative weight.
+        last, sign = np.inf, -1.0 if lowest(self.weight) < 0 else 1.0
+        if lowest(sign * self.weight) < 0:
+            return False
         for size in PROBES:
             (value, slope), mirrored = self.program(size), self.program(-size)[0]
-            if varies(value) or not (value == mirrored and 0 <= slope / size <= (1 + ROUNDING) * last):
+            share = sign * slope / size
+            if varies(value) or not (value == mirrored and 0 <= share <= (1 + ROUNDING) * last):
                 return False
-            last = float(slope / size)
-        return bool(0 < self.program(PROBES[0])[1] / SMALLEST < 1 / np.sqrt(SMALLEST))
+            last = float(share)
+        return bool(0 < sign * self.program(PROBES[0])[1] / SMALLEST < 1 / np.sqrt(SMALLEST))
 
 
 def _of_atom(unit: Separable, z: Array) -> list[Array]:
