@@ -1,5 +1,7 @@
 """The search for negative curvature where the Hessian is known by its products alone."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 import vsmodel
 from vsmodel.analysis import graph
 from vsmodel.compiler import Compiler
+from vsmodel.problem.misfit_hessian import misfit_hessian
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.factorisation import shows_no_saddle
 from vsmodel.solvers.certificate.lanczos import Pencil, bends_down, lowest_direction
@@ -87,6 +90,30 @@ def test_stationary_factorisations_are_told_apart(kept, shares, ridge, signs, is
     text = HEAD + f" + {unit * ridge} * (sum_squares(W) + sum_squares(H))" * bool(ridge) + signs
     X = sp.csr_array(rows.T * values @ columns)
     assert passes(text, X, rows[kept].T * sizes, columns[kept] * sizes[:, None]) == is_minimum
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e40])
+def test_only_flat_trades_of_size_leave_the_start(unit, blocks):
+    """The last component is too small for its block, so trading its size changes the gradient."""
+    (rows, columns), values = blocks, unit * np.array([5, 4, 3, 0.5])
+    problem = Compiler(HEAD).lowered({"X": sp.csr_array(rows.T * values @ columns)}, {})[1]
+    sizes = np.sqrt(values[:3] * [1, 1, 0.5])
+    W, H = rows[:3].T * sizes, columns[:3] * sizes[:, None]
+    H[2] *= np.linspace(0, 2, 120)
+    scales = np.full(problem.size, 0.3 / unit**0.5)
+    with closing(misfit_hessian(problem, problem.smooth[0].at([W, H]), 0 * scales, scales)) as hessian:
+        start = hessian.packed(problem.join([W, -H]) / unit**0.5)
+        left = hessian.direction(hessian.without_trades(start, HARMLESS)) / scales
+    expected = problem.join([W * [0, 0, 1], -H * [[0], [0], [1]]]) / unit**0.5
+    assert np.allclose(left, expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("size, is_minimum", [(0.9, True), (0.999, False)])
+def test_a_trade_of_size_that_bends_down_is_seen(size, is_minimum, blocks):
+    """mcp(t, lam, 1) has the slope lam - t, and is concave in log(t) once that is below t."""
+    W, lam = np.kron(np.eye(4, 3), np.ones((40, 1))), size + 80 * (1 - size**2) * size
+    text = HEAD + f" + mcp(W, {lam}, 1) + mcp(H, {lam}, 1)"
+    assert passes(text, sp.csr_array(W @ W.T), size * W, size * W.T) == is_minimum
 
 
 def test_a_faint_component_behind_parallel_ones_is_seen(blocks):

@@ -23,10 +23,16 @@ TILE = 128
 # The product with the data cancels against the fit's. While the data, scaled as the Hessian is, has a norm
 # below the first number, the error stays below the second share of the Hessian's norm.
 LARGEST_NORM, ERROR = 16.0, 1e-6
+# Directions that overlap an eigenvector by no more than this take a hundredth of its weight with them.
+OVERLAP = 0.1
 
 
 def _packed(tall: Array) -> Array:
     return padded(tall, np.float32).ravel()
+
+
+def _by_component(first: Array, second: Array) -> Array:
+    return tall_inner(first, second).diagonal()
 
 
 def _single(target: DataRows, gain: float) -> Array:
@@ -94,6 +100,31 @@ class MisfitHessian:
         """A vector of its own with these entries."""
         parts = self.problem.split(values)
         return _packed(np.hstack([layout.laid(parts, 0) for layout in self.layouts]).T)
+
+    def _trades(self) -> Array:
+        """Each component's unit move that raises one factor as it lowers the other. Zero if that is held."""
+        sizes = np.zeros((2, self.sides[0].shape[1]))
+        sizes[:, : self.sides[0].shape[0]] = [side.norms / side.units for side in self.sides]
+        shares = (ratio(sizes, sizes.max(axis=0)) * [[1], [-1]]).astype(np.float32)
+        halves, is_held = [], np.zeros(shares.shape[1], bool)
+        for side, own in zip(self.sides, shares, strict=True):
+            is_fixed = side.scales == 0
+            is_held[np.flatnonzero(is_fixed & (side.factor != 0)) % own.size] = True
+            halves.append((side.factor / (side.scales + is_fixed)).reshape(-1, own.size) * own)
+        trades = np.vstack(halves)
+        trades *= ratio(~is_held, np.sqrt(_by_component(trades, trades)))
+        return trades
+
+    def without_trades(self, start: Array, harmless: float) -> Array:
+        """Less its part along the flat trades of size, on which Lanczos would spend half its steps."""
+        trades = self._trades()
+        # Each changes the gradient in its own component alone, so one product serves all.
+        image = self.product(trades.ravel()).reshape(trades.shape)
+        bends = _by_component(trades, image)
+        image -= bends * trades
+        # This bounds the overlap with any eigenvector whose value is below -harmless.
+        is_apart = np.sqrt(_by_component(image, image)) < OVERLAP * (harmless + bends)
+        return start - np.ravel(trades * (is_apart * _by_component(trades, start.reshape(trades.shape))))
 
     def direction(self, vector: Array) -> Array:
         """S times the vector, as a move of x."""

@@ -43,8 +43,13 @@ def shows_no_saddle(problem: Problem, x: Array, certificate: Certificate, run: R
         # Trading size between the factors is flat only as far as the point is stationary.
         harmless = certificate.harmless_curvature
         error = max(hessian.error, min(certificate.residual, harmless))
-        pencil = Pencil(hessian.product, None, lambda noise: hessian.packed(noise * is_free), error=error)
-        return not bends_down(pencil, x.size, run.expired, harmless)
+
+        def start(noise: Array) -> Array:
+            return hessian.without_trades(hessian.packed(noise * is_free), harmless)
+
+        return not bends_down(
+            Pencil(hessian.product, None, start, error=error), x.size, run.expired, harmless
+        )
 
 
 def _penalty_curvature(

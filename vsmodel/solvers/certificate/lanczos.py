@@ -49,10 +49,9 @@ class Pencil(NamedTuple):
 
 
 def bends_down(pencil: Pencil, size: int, expired: Callable[[], bool], harmless: float) -> bool:
-    """Whether a Ritz value is negative. Curvature above -`harmless` need not be found."""
-    return _is_negative(
-        _tridiagonal(_lanczos(pencil, size, expired), size, harmless, pencil.error), pencil.error
-    )
+    """Whether a Ritz value is negative, or none was found. Curvature above -`harmless` need not be seen."""
+    matrix = _tridiagonal(_lanczos(pencil, size, expired), size, harmless, pencil.error)
+    return not matrix.size or _is_negative(matrix, pencil.error)
 
 
 def lowest_direction(
