@@ -10,6 +10,8 @@ from typing import Any
 from vsmodel.kernels.formulas import _add_four_rows, _sum_products, at
 
 prox: Any = None
+maximum: Any = None
+minimum: Any = None
 add_multiple: Any = None
 uintp: Any = None
 
@@ -35,23 +37,46 @@ def _sweep_tile(scratch: Any, grams: Any, own: Any, width: int, first: int, coun
     return change
 
 
-def shared_gram_sweeps(
-    factor: Any, grams: Any, target: Any, own: Any, scratch: Any, effort: Any, first: int, last: int
-) -> None:
-    """Minimises <F, gram F> / 2 - <target.T, F> and F's own terms, for a tile of columns at a time.
+def _finish_tile(scratch: Any, points: Any, numbers: Any, momentum: float, left: int, count: int) -> Any:
+    """Stores the tile, and carries it ahead. Returns its squared move, and the move times the last lead."""
+    (value, ahead, new, further), (rank, width) = points, points[0].shape
+    move, lead, squares, overlap = scratch[2 * rank + 3][:count], scratch[rank + 3][:count], 0.0, 0.0
+    for r in range(rank):
+        row, old, start, result = scratch[r], value[r][left:], ahead[r][left:], new[r][left:]
+        for j in range(count):
+            move[j] = row[j] - old[j]
+        for j in range(count):
+            lead[j] = start[j] - old[j]
+        for j in range(count):
+            result[j] = row[j]
+        squares, overlap = squares + _sum_products(move, move), overlap + _sum_products(lead, move)
+        carried, base = further[r][left:], r * width + left
+        for j in range(count if momentum else 0):
+            beyond = maximum(row[j] + momentum * move[j], at(numbers[3], base + j))
+            row[j] = carried[j] = minimum(beyond, at(numbers[4], base + j))
+    return squares, overlap
 
-    `grams` is the negated Gram matrix without its diagonal, and that diagonal. `effort` is the most sweeps,
-    and the share of the first one's squared change that ends them.
+
+def shared_gram_sweeps(
+    points: Any, grams: Any, data: Any, own: Any, scratch: Any, effort: Any, out: Any, first: int, last: int
+) -> None:
+    """Minimises <F, gram F> / 2 - gain <rows.T, F> and F's own terms, for a tile of columns at a time.
+
+    `points` is F's value and where momentum has carried it, then both anew. The last of these also replaces
+    `rows`, which `data` holds with the gain. `grams` is the negated Gram matrix without its diagonal, and
+    that diagonal. `effort` is the most sweeps, the share of the first one's squared change that ends them,
+    and the momentum. For each tile, `out` gets the figures of `_finish_tile` and the linear terms' value.
     """
-    (rank, width), (sweeps, enough), length = factor.shape, effort, scratch.shape[1]
+    (rank, width), (sweeps, enough, momentum), (rows, gain) = points[0].shape, effort, data
+    length = scratch.shape[1]
     for left in range(first, last, length):
-        count = min(length, last - left)
+        count, figures = min(length, last - left), out[left // length]
         for r in range(rank):
-            row, wanted, given = scratch[r], scratch[rank + 3 + r], factor[r][left:]
+            row, wanted, given = scratch[r], scratch[rank + 3 + r], points[1][r][left:]
             for j in range(count):
                 row[j] = given[j]
             for j in range(count):
-                wanted[j] = target[uintp(left + j), r] + at(own[0], r * width + left + j)
+                wanted[j] = gain * rows[uintp(left + j), r] + at(own[0], r * width + left + j)
         goal = 0.0
         for sweep in range(sweeps):
             change = _sweep_tile(scratch, grams, own, width, left, count)
@@ -59,9 +84,12 @@ def shared_gram_sweeps(
             if change <= goal:
                 break
         for r in range(rank):
-            row, result = scratch[r], factor[r][left:]
+            figures[2] -= _sum_products(scratch[r], scratch[rank + 3 + r][:count])
+        figures[0], figures[1] = _finish_tile(scratch, points, own[2], momentum, left, count)
+        for r in range(rank):
+            row = scratch[r]
             for j in range(count):
-                result[j] = row[j]
+                rows[uintp(left + j), r] = row[j]
 
 
 def _sweep_column(factor: Any, j: int, gram: Any, ridge: Any, numbers: Any, pull: Any, sweeps: int) -> None:

@@ -67,6 +67,12 @@ def _sum_along(left: Any, right: Any, width: int) -> Any:
     return total
 
 
+def row_squares(pointers: Any, entries: Any, out: Any) -> None:
+    for i in range(len(out)):
+        row = address(entries, pointers[i])
+        out[i] = _sum_along(row, row, pointers[i + 1] - pointers[i])
+
+
 def sample(rows: Any, columns: Any, left: Any, right: Any, out: Any, width: int) -> None:
     """Those entries of left @ right.T."""
     for k in range(len(out)):

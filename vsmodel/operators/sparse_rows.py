@@ -62,8 +62,11 @@ class SparseRows(DataRows):
     @cached_property
     def row_squares(self) -> Array:
         matrix, out = self.matrix, np.zeros(self.matrix.shape[0])
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        out[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[filled])
+        if kernel(sparse_loops).repays(matrix.nnz / PRODUCTS_PER_STEP):
+            kernel(sparse_loops).run("row_squares", math.inf, matrix.indptr, matrix.data, out)
+        else:
+            filled = np.flatnonzero(np.diff(matrix.indptr))
+            out[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[filled])
         return out
 
     def write_times(self, other: Array, out: Array, first: int, last: int) -> None:

@@ -51,7 +51,7 @@ class Balance:
 
         That would distort the sizes by which a saddle is sought.
         """
-        left, right = (np.sqrt(np.einsum("ri,ri->r", part.ahead, part.ahead)) for part in self.parts)
+        left, right = (np.sqrt(part.gram_of(part.ahead).diagonal()) for part in self.parts)
         shares = ratio(right, self.usual * left)
         is_lopsided = self.movable & (shares > 0) & ((shares > LOPSIDED) | (shares < 1 / LOPSIDED))
         if not is_lopsided.any():

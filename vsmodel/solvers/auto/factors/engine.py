@@ -115,8 +115,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
         before = [part.value for part in parts]
         weight = MOMENTUM_SHARE * momentum.weight
         value = _aim(fit, biases, factors, weight) if biases or fit.robust else 0.0
-        long.update(short.ahead, weight)
-        short.update(long.ahead, weight)
+        long.update(short, weight)
+        short.update(long, weight)
         value += short.loss() + long.own_terms(long.ahead) + short.own_terms(short.value)
         if not momentum.advance(sum(part.overshoot for part in parts), value) and not run.expired():
             for part, earlier in zip(parts, before, strict=True):

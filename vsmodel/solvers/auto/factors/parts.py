@@ -20,6 +20,7 @@ from vsmodel.arrays import (
 )
 from vsmodel.atoms.separable import Separable, box, concatenate
 from vsmodel.operators.base import Operator
+from vsmodel.operators.thin import tall_inner
 from vsmodel.problem.factor_layout import Band, Layout
 from vsmodel.problem.problem import Problem
 
@@ -66,6 +67,13 @@ class Part:
         penalty = penalty_of(problem, layout)
         assert penalty is not None
         self.penalty, self.overshoot = penalty, 0.0
+        self._gram: tuple[Array, Array] | None = None
+
+    def gram_of(self, point: Array) -> Array:
+        """Of its rows. The last is remembered, since no point is changed in place."""
+        if self._gram is None or self._gram[0] is not point:
+            self._gram = point, tall_inner(point.T, point.T)
+        return self._gram[1]
 
     def write(self, value: Array, blocks: Sequence[Array]) -> None:
         self.layout.write(value, blocks)

@@ -8,13 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, inner, is_number, spread, varies
+from vsmodel.arrays import Array, Numbers, flat, inner, is_number, spread, varies, weighted_sum
 from vsmodel.kernels import factor_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew
 from vsmodel.operators.sampling import for_kernel
 from vsmodel.operators.sparse_rows import SparseRows, spans
-from vsmodel.operators.thin import padded_zeros, tall_inner
+from vsmodel.operators.thin import padded_zeros
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.factors.fit import Fit
 from vsmodel.solvers.auto.factors.parts import Part
@@ -53,8 +53,8 @@ class Factor(Part):
     def aim_at(self, target: Numbers) -> None:
         """Sets what the product should be. It must follow each change of the weights."""
 
-    def update(self, other: Array, momentum: float) -> None:
-        """Sweeps against the other factor."""
+    def update(self, other: Factor, momentum: float) -> None:
+        """Sweeps against the other factor, where it is ahead."""
         raise NotImplementedError
 
     def loss(self) -> float:
@@ -84,37 +84,46 @@ class Factor(Part):
 
 
 class _SharedGram(Factor):
-    """All columns have the same Gram matrix. `products` holds their right-hand sides, one in each row."""
+    """All columns have the same Gram matrix. `rows` has one for each: its right-hand side, then itself."""
 
     tile = TILE
-    products: Array
+    rows: Array
     sweeps: int
+    # The point whose columns `rows` holds.
+    _laid: Array | None = None
+
+    def ahead_by_column(self) -> Array:
+        if self._laid is not self.ahead:
+            self._laid, self.rows[:, : len(self.ahead)] = self.ahead, self.ahead.T
+        return self.rows
 
     def _sweep(
-        self, other: Array, momentum: float, multiply: Callable[[int, int], None] | None = None
+        self, other: Part, momentum: float, multiply: Callable[[int, int], None] | None = None
     ) -> None:
-        """`multiply` fills some rows of `products`."""
-        new, rank = self.ahead.copy(), len(other)
-        self.gram = self.fit.weights * tall_inner(other.T, other.T)
+        """`multiply` fills some of `rows` with the data's products."""
+        new, (rank, width), self._laid = np.empty_like(self.value), self.value.shape, None
+        further, figures = np.empty_like(new) if momentum else new, np.zeros((-(-width // TILE), 3))
+        self.gram = self.fit.weights * other.gram_of(other.ahead)
         diagonal, couplings = self.gram.diagonal().copy(), np.zeros((rank, rank + 3))
         couplings[:, :rank] = np.diag(diagonal) - self.gram
-        arguments = new, (couplings, diagonal), self.products, self.own
+        points, data = (self.value, self.ahead, new, further), (self.rows, self.fit.weights / self.fit.gain)
+        arguments, effort = (points, (couplings, diagonal), data, self.own), (self.sweeps, SETTLED, momentum)
 
         def sweep(first: int, last: int) -> None:
             if multiply:
                 multiply(first, last)
             scratch, steps = padded_zeros(2 * rank + 4, TILE), 2 * self.sweeps * rank * (last - first)
-            self.kernel.run(
-                "shared_gram_sweeps", steps, *arguments, scratch, (self.sweeps, SETTLED), first, last
-            )
+            self.kernel.run("shared_gram_sweeps", steps, *arguments, scratch, effort, figures, first, last)
 
         self._in_ranges("shared_gram_sweeps", sweep)
-        self._advance(new, momentum, float(np.mean(diagonal)))
+        self.squared_move, lead, self.linear_terms = figures.sum(axis=0).tolist()
+        self.overshoot = (lead - self.squared_move) * float(np.mean(diagonal))
+        if not self.run.expired():
+            self.value, self.ahead, self._laid = new, further, further
 
     def loss(self) -> float:
-        value = self.value.T
-        wanted = np.trace(tall_inner(value, self.products))
-        return inner(self.gram, tall_inner(value, value)) / 2 - float(wanted)
+        own = 0.0 if is_number(self.linear_target, 0) else weighted_sum(self.linear_target, self.value)
+        return inner(self.gram, self.gram_of(self.value)) / 2 + self.linear_terms + own
 
 
 def _by_column(values: Numbers, fit: Fit, side: int) -> Array:
@@ -136,8 +145,8 @@ class DenseFactor(_SharedGram):
         else:
             self.target = _by_column(target, self.fit, self.side)
 
-    def update(self, other: Array, momentum: float) -> None:
-        self.products = self.target @ (self.fit.weights / self.fit.gain * other).T
+    def update(self, other: Factor, momentum: float) -> None:
+        self.rows = self.target @ other.ahead.T
         self._sweep(other, momentum)
 
 
@@ -150,13 +159,12 @@ class SparseFactor(_SharedGram):
         self.target = target.transposed if self.side else target
         # A sparse product takes several times as long for each entry.
         self.sweeps = self._sweeps_for(LENGTH_PER_SWEEP * target.matrix.nnz / width)
-        self.products, self.rows = (padded_zeros(length, rank) for length in self.target.matrix.shape)
+        self.rows = padded_zeros(width, rank)
         self._divide(self.target.matrix.indptr * float(rank), self.sweeps * rank**2 / 2, self.crew.size)
 
-    def update(self, other: Array, momentum: float) -> None:
-        gain = self.fit.weights / self.fit.gain
-        self.rows[:, : len(other)] = other.T if is_number(gain, 1) else (gain * other).T
-        self._sweep(other, momentum, partial(self.target.write_times, self.rows, self.products))
+    def update(self, other: Factor, momentum: float) -> None:
+        assert isinstance(other, SparseFactor)
+        self._sweep(other, momentum, partial(self.target.write_times, other.ahead_by_column(), self.rows))
 
 
 class WeightedFactor(Factor):
@@ -175,9 +183,9 @@ class WeightedFactor(Factor):
     def aim_at(self, target: Numbers) -> None:
         self.target = _by_column(target, self.fit, self.side) * self.weights
 
-    def update(self, other: Array, momentum: float) -> None:
-        halves = self.weights @ (other[self.pairs[0]] * other[self.pairs[1]]).T
-        self.grams, self.products = halves.take(self.places, axis=1), self.target @ other.T
+    def update(self, other: Factor, momentum: float) -> None:
+        halves = self.weights @ (other.ahead[self.pairs[0]] * other.ahead[self.pairs[1]]).T
+        self.grams, self.products = halves.take(self.places, axis=1), self.target @ other.ahead.T
         new = self.ahead.copy()
         arguments = new, self.grams, self.products, self.own
 
@@ -214,8 +222,8 @@ class SampledFactor(Factor):
             # It is never aimed again.
             del self.order
 
-    def update(self, other: Array, momentum: float) -> None:
-        new, rows, rank = self.ahead.copy(), for_kernel(other.T), len(other)
+    def update(self, other: Factor, momentum: float) -> None:
+        new, rows, rank = self.ahead.copy(), for_kernel(other.ahead.T), len(self.ahead)
         data, work = (self.pointers, self.partners, self.weights, self.target), self.partners.size * rank**2
 
         def sweep(first: int, last: int) -> None:
