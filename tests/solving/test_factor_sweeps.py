@@ -43,7 +43,7 @@ def topics(rows, columns, rank, rng):
 
 def model(objective, rank, data):
     head = "".join(f"data {name}\n" for name in data if name != "X") + "data X[m, n]\n"
-    biases = "var b[n]\n" * ("+ b" in objective)
+    biases = "var b[n]\n" * ("+ b" in objective) + "var c\n" * ("+ c" in objective)
     return f"{head}var W[m, {rank}]\nvar H[{rank}, n]\n{biases}minimize {objective}"
 
 
@@ -65,6 +65,7 @@ def test_sparse_kernels_agree_with_dense_products(rank, rng, compiled, monkeypat
         ("sum_squares(W @ H - X)", 3, 1),
         ("sum_squares(X - 3 * W @ H) / 7", 10, 1e40),
         ("sum(u[:, None] * (X - W @ H + b)^2)", 26, 1e-40),
+        ("sum_squares(X - 2 * W @ H + c / 3)", 7, 1),
     ],
 )
 @pytest.mark.parametrize("kind", [sp.csr_array, sp.csr_array.toarray])
@@ -72,8 +73,6 @@ def test_the_fused_hessian_matches_finite_differences(
     kind, loss, rank, unit, rng, compiled, dense_misfits, monkeypatch
 ):
     data = {"X": kind(unit * topics(150, 40, 3, rng)), "u": rng.uniform(0.5, 2, 150)}
-    # Dense data keeps its product beside a bias.
-    loss = loss if sp.issparse(data["X"]) else loss.replace(" + b", "")
     problem = Compiler(model(loss, rank, data)).lowered(data, {})[1]
     monkeypatch.setattr(graph, "LARGEST_PRODUCT_ALWAYS_FORMED", math.inf)
     formed = Compiler(model(loss, rank, data)).lowered(data, {})[1]
@@ -96,6 +95,8 @@ def test_the_fused_hessian_matches_finite_differences(
         "sum_squares(X - (W @ H + b) * v) + 0.05 * norm1(W) + 0.05 * norm1(H)"
         + SIGNS
         + ", 0.01 <= b <= 0.03",
+        "sum_squares(W @ H + c - X) + 0.1 * sum_squares(W) + 0.1 * sum_squares(H)" + SIGNS,
+        "sum_squares(X - 2 * W @ H + c / 3) + 0.1 * (norm1(W) + norm1(H) + abs(c)) + 9 * (c - 0.1)^2" + SIGNS,
         "sum_squares(W @ H - X) + 0.1 * sum_squares(W) + 0.4 * sum_squares(H)",
         "sum_squares(W @ H - X) + 0.3 * sum_squares(W) + mcp(H, 0.3, 30)" + SIGNS,
         "huber(W @ H - Y, 0.1) + 0.02 * sum_squares(W) + 0.02 * sum_squares(H)" + SIGNS,
@@ -131,6 +132,16 @@ def test_a_dense_misfit_keeps_the_digits_of_a_close_fit(
     result = vsmodel.solve(text, {"X": X})
     assert result.status == "converged"
     assert result.objective == pytest.approx(np.sum(np.linalg.svd(X)[1][2:] ** 2), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csr_array.toarray])
+def test_a_free_bias_centres_the_data_in_few_sweeps(kind, rng, dense_misfits, never_compiled):
+    X = topics(20, 16, 2, rng) + sp.csr_array(np.outer(np.ones(20), np.arange(16) < 2))
+    text = model("sum_squares(W @ H + b - X) + 0.01 * (sum_squares(W) + sum_squares(H))", 2, {})
+    assert Compiler(text).lowered({"X": kind(X)}, {})[1].smooth[0].steps[-1].holds_squares
+    result, values = vsmodel.solve(text, {"X": kind(X)}), np.linalg.svd(X - X.mean(axis=0))[1]
+    assert result.status == "converged" and result.iterations < 40
+    assert result.objective == pytest.approx(np.sum(values**2) - np.sum((values[:2] - 0.01) ** 2), rel=1e-8)
 
 
 def test_ridges_reach_the_shrunk_singular_values_in_few_sweeps(rng, never_compiled):

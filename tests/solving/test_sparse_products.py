@@ -44,11 +44,11 @@ SWEPT = [
     "sum(w * (r - sum(U[i] * V[j, :], 1))^2)",
     "mean((P.T[j, i - 24] + a[i] + b[j] + c - r)^2) * 90",
     "sum_squares(M * (P + a[:, None] + b + c - X))",
+    "sum_squares(P + a[:, None] + b - c + 0.1 - X)",
 ]
 OTHERS = [
     "huber(M * (P - X), 0.1)",
     "sum(softplus(P[i, j]) - w * P[i, j])",
-    "sum_squares(P + a[:, None] + b - c + 0.1 - X)",
     "sum_squares(u[:, None] * (P - X))",
     "sum(u[:, None] * (P - X)^2)",
 ]
@@ -81,7 +81,7 @@ def test_derivatives_without_the_product(loss, rng, monkeypatch):
     assert np.allclose(image, (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("loss", [*SWEPT[1::2], SWEPT[-2], OTHERS[2]])
+@pytest.mark.parametrize("loss", [*SWEPT[1::2], SWEPT[-3], SWEPT[-1]])
 def test_the_answer_is_stationary_in_the_formed_model(loss, monkeypatch):
     text = text_of(loss) + LASSO
     with monkeypatch.context() as patch:

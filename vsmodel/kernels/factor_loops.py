@@ -18,9 +18,9 @@ uintp: Any = None
 
 def _sweep_tile(scratch: Any, grams: Any, own: Any, width: int, first: int, count: int) -> float:
     """Returns the squared change. `scratch` holds the tile, three zero rows, its targets and one more."""
-    (couplings, diagonal), (_, ridge, numbers) = grams, own
+    (couplings, diagonal, swept), (_, ridge, numbers) = grams, own
     rank, change, pull = len(diagonal), 0.0, scratch[len(scratch) - 1][:count]
-    for r in range(rank):
+    for r in swept:
         row, wanted, by, bend, base = scratch[r], scratch[rank + 3 + r], couplings[r], diagonal[r], r * width
         for j in range(count):
             pull[j] = wanted[j]
@@ -63,9 +63,10 @@ def shared_gram_sweeps(
     """Minimises <F, gram F> / 2 - gain <rows.T, F> and F's own terms, for a tile of columns at a time.
 
     `points` is F's value and where momentum has carried it, then both anew. The last of these also replaces
-    `rows`, which `data` holds with the gain. `grams` is the negated Gram matrix without its diagonal, and
-    that diagonal. `effort` is the most sweeps, the share of the first one's squared change that ends them,
-    and the momentum. For each tile, `out` gets the figures of `_finish_tile` and the linear terms' value.
+    `rows`, which `data` holds with the gain. `grams` is the negated Gram matrix without its diagonal, that
+    diagonal, and the rows to sweep. `effort` is the most sweeps, the share of the first one's squared change
+    that ends them, and the momentum. For each tile, `out` gets the figures of `_finish_tile` and the linear
+    terms' value.
     """
     (rank, width), (sweeps, enough, momentum), (rows, gain) = points[0].shape, effort, data
     length = scratch.shape[1]

@@ -286,8 +286,11 @@ def _as_misfit(part: SmoothPart) -> SmoothPart | None:
 
 
 def _repays(form: _LowRank, total: DenseOrSparse) -> bool:
-    """A misfit has no matrices, so dense data keeps its product while Newton's steps may be affordable."""
+    """A misfit has no matrices, so dense data keeps its product while Newton's steps may be affordable.
+
+    Several biases settle sooner beside it too.
+    """
     if not varies(total):
         return _is_thin(total)
-    unknowns = sum(factor.size for factor in form.pairs[0])
-    return len(form.pairs) == 1 and total.flags.forc and unknowns**3 / 3 > AFFORDABLE
+    unknowns = max(left.size + right.size for left, right in form.pairs)
+    return len(form.pairs) <= 2 and total.flags.forc and unknowns**3 / 3 > AFFORDABLE

@@ -24,6 +24,8 @@ class Band(NamedTuple):
     rows: slice
     is_transposed: bool = False
     gain: Numbers = 1.0
+    # Above one, the block is a number, which fills one row of that length.
+    copies: int = 1
 
     def laid(self, values: Numbers) -> Array:
         """One number for each entry of the block, as the factor's rows. A view, if it is whole."""
@@ -42,20 +44,29 @@ class Layout(NamedTuple):
     def is_plain(self) -> bool:
         """Whether the factor is one unknown, or its transpose."""
         band = self.bands[0]
-        return band.rows == slice(0, self.shape[0]) and is_number(band.gain, 1)
+        return band.rows == slice(0, self.shape[0]) and is_number(band.gain, 1) and band.copies == 1
+
+    @property
+    def tied(self) -> list[Band]:
+        return [band for band in self.bands if band.copies > 1]
 
     def laid(self, blocks: Sequence[Numbers], power: int = 1, rest: Numbers = 0.0) -> Array:
-        """The blocks times that power of the gain: 1 for a point, -1 for a slope, -2 for a curvature."""
+        """The blocks times that power of the gain: 1 for a point, -1 for a slope, -2 for a curvature.
+
+        Copies share those two.
+        """
         out = np.empty(self.shape) if self.is_plain else np.full(self.shape, rest, float)
         for band in self.bands:
             own = band.laid(blocks[band.block])
             out[band.rows] = own if is_number(band.gain, 1) or not power else own * band.gain**power
+        for band in self.tied if power < 0 else ():
+            out[band.rows] /= band.copies
         return out
 
     def write(self, factor: Array, blocks: Sequence[Array], power: int = 1) -> None:
         """Undoes `laid`."""
         for band in self.bands:
-            own = factor[band.rows]
+            own = factor[band.rows, :: band.copies]
             own = own if is_number(band.gain, 1) or not power else own / band.gain**power
             blocks[band.block][...] = (own.T if band.is_transposed else own).reshape(band.block_shape)
 
@@ -94,6 +105,13 @@ def _band(block: int, operator: Operator, is_flipped: bool) -> Band | None:
     if isinstance(rest, Transpose) or is_number(rest.diagonal, 1):
         is_transposed = is_flipped != isinstance(rest, Transpose)
         return Band(block, shape, slice(0, rank), is_transposed, number) if number else None
+    if operator.in_size == 1 < width:
+        image = spread(operator.apply(np.ones(shape)), operator.out_shape)
+        image = image.T if is_flipped else image
+        (filled,) = np.nonzero(image.any(axis=1))
+        if filled.size != 1 or np.ptp(image[row := int(filled[0])]):
+            return None
+        return Band(block, shape, slice(row, row + 1), gain=float(image[row, 0]), copies=width)
     if not operator.sparse or operator.in_size % width or len(shape) > 2:
         return None
     matrix = operator.matrix().tocsc()  # type: ignore[union-attr]

@@ -31,6 +31,13 @@ def _packed(tall: Array) -> Array:
     return padded(tall, np.float32).ravel()
 
 
+def _by_copies(layout: Layout, factor: Array, power: float) -> Array:
+    """In place. A vector holds a repeated number over the root of its copies, which keeps its length."""
+    for band in layout.tied:
+        factor[band.rows] *= band.copies**power
+    return factor
+
+
 def _by_component(first: Array, second: Array) -> Array:
     return tall_inner(first, second).diagonal()
 
@@ -99,7 +106,7 @@ class MisfitHessian:
     def packed(self, values: Array) -> Array:
         """A vector of its own with these entries."""
         parts = self.problem.split(values)
-        return _packed(np.hstack([layout.laid(parts, 0) for layout in self.layouts]).T)
+        return _packed(np.hstack([_by_copies(own, own.laid(parts, 0), -0.5) for own in self.layouts]).T)
 
     def _trades(self) -> Array:
         """Each component's unit move that raises one factor as it lowers the other. Zero if that is held."""
@@ -130,7 +137,8 @@ class MisfitHessian:
         """S times the vector, as a move of x."""
         out = np.zeros(self.problem.size)
         for layout, half in zip(self.layouts, self._halves(vector), strict=True):
-            layout.write(half.reshape(layout.shape[1], -1).T[: layout.shape[0]], self.problem.split(out), 0)
+            factor = half.reshape(layout.shape[1], -1).T[: layout.shape[0]].astype(float)
+            layout.write(_by_copies(layout, factor, 0.5), self.problem.split(out), 0)
         return out * self.scales
 
     def product(self, vector: Array) -> Array:
@@ -143,6 +151,10 @@ class MisfitHessian:
         for side, other, image in zip(sides, sides[::-1], images, strict=True):
             if side.dense is not None:
                 image += side.scales * np.ravel(side.dense @ other.move.reshape(-1, side.shape[1]))
+        for layout, image in zip(self.layouts, images, strict=True):
+            for band in layout.tied:
+                copies = image.reshape(band.copies, -1)[:, band.rows]
+                copies[:] = copies.mean(dtype=float)
         return out
 
 
@@ -157,7 +169,8 @@ def misfit_hessian(problem: Problem, trace: Trace, diagonal: Array, scales: Arra
     if not (kernel(misfit_loops).repays(steps) and (found := layouts_of(trace.term, last))):
         return None
     (layouts, number), gain, size = found, 2 * float(trace.slope), math.sqrt(target.squares)
-    laid = [n * layout.laid(problem.split(scales)).T for n, layout in zip((number, 1), layouts, strict=True)]
+    laid = [_by_copies(layout, layout.laid(problem.split(scales)), 0.5).T for layout in layouts]
+    laid[0] *= number
     (left, right), weight = (np.max(np.abs(own), axis=0) for own in laid), gain * size
     if not 0 < weight * np.max(left * right) <= LARGEST_NORM:
         return None

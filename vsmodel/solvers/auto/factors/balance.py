@@ -29,7 +29,7 @@ class Balance:
     def __init__(self, left: Part, right: Part) -> None:
         self.parts = left, right
         self.movable = _is_cone(left) & _is_cone(right)
-        self.mixes = all(map(_has_only_a_ridge, self.parts))
+        self.mixes = self.movable.any() and all(_has_only_a_ridge(part, self.movable) for part in self.parts)
         self.penalised = sum(map(_is_penalised, self.parts))
         self.usual = float(ratio(norm(right.value), norm(left.value))) or 1.0
 
@@ -69,10 +69,15 @@ class Balance:
 
     def _mixing(self) -> Changes | None:
         """The symmetric T and its inverse that make the ridges' Gram matrices equal."""
-        left, right = (tall_inner((part.ridge * part.ahead).T, part.ahead.T) for part in self.parts)
+        among = np.ix_(self.movable, self.movable)
+        left, right = (tall_inner((part.ridge * part.ahead).T, part.ahead.T)[among] for part in self.parts)
         outer = _roots(left)
         middle = outer and _roots(outer[0] @ right @ outer[0])
-        return _roots(outer[1] @ middle[0] @ outer[1]) if outer and middle else None
+        if not (roots := outer and middle and _roots(outer[1] @ middle[0] @ outer[1])):
+            return None
+        changes = np.eye(self.movable.size), np.eye(self.movable.size)
+        changes[0][among], changes[1][among] = roots
+        return changes
 
 
 def _changed(factor: Array, change: Array) -> Array:
@@ -109,8 +114,10 @@ def _is_penalised(part: Part) -> bool:
     return not (part.penalty.is_constraint and is_number(part.ridge, 0) and is_number(part.linear_target, 0))
 
 
-def _has_only_a_ridge(part: Part) -> bool:
-    """One that is the same for all components."""
-    ridge = part.ridge
-    is_even = lowest(ridge) > 0 and (not varies(ridge) or bool(np.all(ridge == ridge[:1])))
-    return is_even and is_number(part.linear_target, 0) and bool(np.all(part.penalty.is_free))
+def _has_only_a_ridge(part: Part, components: Array) -> bool:
+    """One that is the same for all of them."""
+    ridge, linear, is_free = (
+        values[components] if varies(values) else np.array([values])
+        for values in (part.ridge, part.linear_target, part.penalty.is_free)
+    )
+    return bool(lowest(ridge) > 0 and np.all(ridge == ridge[0]) and not linear.any() and is_free.all())

@@ -19,7 +19,7 @@ from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.factors.balance import Balance
 from vsmodel.solvers.auto.factors.fit import Fit, find_fit
 from vsmodel.solvers.auto.factors.parts import Bias, penalty_of
-from vsmodel.solvers.auto.factors.shifts import find_shifts
+from vsmodel.solvers.auto.factors.shifts import RowShift, Shift, find_row_shifts, find_shifts
 from vsmodel.solvers.auto.factors.sweeps import (
     DenseFactor,
     Factor,
@@ -107,7 +107,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
     biases.sort(key=lambda bias: bias.value.size)
     parts, count, momentum = [*biases, long, short], 0, Momentum(ROUNDING, QUICK)
     along = fit.product.entries.along if fit.product.entries else np.indices(fit.product.shape, sparse=True)
-    shifts, balance = list(find_shifts(biases, factors, along)), Balance(*factors)
+    shifts: list[Shift | RowShift] = [*find_shifts(biases, factors, along), *find_row_shifts(factors)]
+    balance = Balance(*factors)
     checks = Checks(run.tol, AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE)
     while True:
         for shift in shifts:

@@ -53,7 +53,7 @@ def _as_fit(term: SmoothTerm) -> Fit | None:
     if product.holds_squares:
         return Fit(term, product, layouts, 2 * term.weight * number**2, 0.0, {}, number)
     found = residual_of(term, products[0]) if robust or term.is_square else None
-    if found is None:
+    if found is None or any(layout.tied for layout in layouts):
         return None
     gain, offset, biases = found
     gain = gain * number

@@ -35,6 +35,7 @@ def penalty_of(problem: Problem, layout: Layout) -> Separable | None:
             functions, ends = [*functions, box(constants, constants)], [*ends, first]
         if band:
             own = (problem.blocks[band.block].entrywise or Separable()).rearranged(band.laid)
+            own = replace(own, weight=own.weight / band.copies) if band.copies > 1 else own
             functions, ends = [*functions, _magnified(own, band.gain)], [*ends, band.rows.stop]
     joined = concatenate(functions, [(count, layout.shape[1]) for count in np.diff(ends).tolist()])
     return joined and joined.rearranged(lambda values: values.reshape(layout.shape))

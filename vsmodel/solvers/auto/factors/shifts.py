@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, flat, spread
+from vsmodel.arrays import Array, is_number, spread
 from vsmodel.operators.base import Pick
 from vsmodel.solvers.auto.factors.parts import Bias, Part
 
@@ -38,13 +38,8 @@ class Shift(NamedTuple):
         bias, takers = self.bias, self._takers(is_ahead=True)
         effects = np.vstack([effect for _, effect in takers])
         slopes = np.concatenate([_ridge_slope(p).reshape(len(e), -1).sum(axis=1) for p, e in takers])
-        bends = np.concatenate(
-            [spread(p.ridge, p.value.shape).reshape(len(e), -1).sum(axis=1) for p, e in takers]
-        )
-        hessian = np.diag(bends) + (effects * flat(bias.ridge, bias.value.shape)) @ effects.T
-        if not np.isfinite(hessian).all():
-            return
-        amounts = np.linalg.lstsq(hessian, effects @ np.ravel(_ridge_slope(bias)) - slopes, rcond=None)[0]
+        bends = np.concatenate([_ridges(p).reshape(len(e), -1).sum(axis=1) for p, e in takers])
+        amounts = _amounts(effects, slopes, bends, _ridges(bias)[0], _ridge_slope(bias)[0])
         earlier = np.vstack([effect for _, effect in self._takers(is_ahead=False)])
         bias.value = bias.value - (amounts @ earlier).reshape(bias.value.shape)
         bias.ahead = bias.ahead - (amounts @ effects).reshape(bias.value.shape)
@@ -53,12 +48,68 @@ class Shift(NamedTuple):
             part.value, part.ahead = part.value + move, part.ahead + move
 
 
+class RowShift(NamedTuple):
+    """The same where the bias is row `k` of the factor `other`, and meets a constant row of `own`."""
+
+    own: Part
+    other: Part
+    k: int
+    # The rows of `own` that take multiples of the constant one.
+    rows: Array
+
+    def make(self) -> None:
+        own, other, k, rows = self
+        constants = own.value[k]
+        slopes = np.einsum("ri,i->r", _ridge_slope(own)[rows], constants)
+        bends = np.einsum("ri,i->r", _ridges(own)[rows], constants**2)
+        amounts = _amounts(other.ahead[rows], slopes, bends, _ridges(other)[k], _ridge_slope(other)[k])
+        own.value, own.ahead, other.value, other.ahead = (
+            point.copy() for point in (own.value, own.ahead, other.value, other.ahead)
+        )
+        for raised, lowered in (own.value, other.value), (own.ahead, other.ahead):
+            raised[rows] += np.outer(amounts, constants)
+            lowered[k] -= np.einsum("r,ri->i", amounts, lowered[rows])
+
+
+def _amounts(effects: Array, slopes: Array, bends: Array, bias_ridge: Array, bias_slope: Array) -> Array:
+    """They minimise the takers' ridges, which have these slopes and bends in them, and that of the bias."""
+    hessian = np.diag(bends) + (effects * bias_ridge) @ effects.T
+    if not np.isfinite(hessian).all():
+        return np.zeros(len(bends))
+    return np.linalg.lstsq(hessian, effects @ bias_slope - slopes, rcond=None)[0]
+
+
+def _ridges(part: Part) -> Array:
+    return spread(part.ridge, part.value.shape)
+
+
 def _ridge_slope(part: Part) -> Array:
     return part.ridge * part.ahead - part.linear_target
 
 
 def _is_free(part: Part) -> bool:
     return bool(np.all(part.penalty.is_free))
+
+
+def find_row_shifts(factors: Sequence[Part]) -> Iterator[RowShift]:
+    if all(is_number(part.ridge, 0) for part in factors):
+        return
+    for own, other in (factors, factors[::-1]):
+        is_constant = np.ones(len(own.value), bool)
+        for band in own.layout.bands:
+            is_constant[band.rows] = False
+        for k in np.flatnonzero(is_constant & _free_rows(other, tied=False)).tolist():
+            if (rows := np.flatnonzero(_free_rows(own, tied=not np.ptp(own.value[k])))).size:
+                yield RowShift(own, other, k, rows)
+
+
+def _free_rows(part: Part, tied: bool) -> Array:
+    """With `tied`, a row that repeats one number may count."""
+    is_free = np.zeros(len(part.value), bool)
+    for band in part.layout.bands:
+        penalty = part.problem.blocks[band.block].entrywise
+        is_free[band.rows] = (tied or band.copies == 1) and (not penalty or np.all(penalty.is_free))
+    return is_free
 
 
 def find_shifts(

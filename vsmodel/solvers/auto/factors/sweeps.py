@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, inner, is_number, spread, varies, weighted_sum
+from vsmodel.arrays import Array, Numbers, Shape, flat, inner, is_number, spread, varies, weighted_sum
 from vsmodel.kernels import factor_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew
@@ -92,6 +92,31 @@ class _SharedGram(Factor):
     # The point whose columns `rows` holds.
     _laid: Array | None = None
 
+    @cached_property
+    def swept(self) -> Array:
+        """The rows with an unknown for each column."""
+        bands = (band.rows for band in self.layout.bands if band.copies == 1)
+        return np.array([r for rows in bands for r in range(rows.start, rows.stop)], int)
+
+    def _with_numbers_fitted(self, other: Part) -> Array:
+        """`ahead`, with the best value in each row that repeats one number, as an intercept's does."""
+        start, shape = self.ahead.copy() if self.layout.tied else self.ahead, self.ahead.shape
+        for r in (band.rows.start for band in self.layout.tied):
+            ridge, linear = (spread(own, shape)[r, 0] for own in (self.ridge, self.linear_target))
+            wanted = self.fit.weights / self.fit.gain * inner(self._mean_data, other.ahead[r]) + linear
+            step = 1 / (self.gram[r, r] + ridge + 1e-150)
+            slope = inner(self.gram[r], start.mean(axis=1)) + ridge * start[r, 0] - wanted
+            penalty = self.penalty.rearranged(partial(_entry, shape=shape, row=r))
+            start[r] = penalty.prox(start[r, :1] - step * slope, step)
+        return start
+
+    @cached_property
+    def _mean_data(self) -> Array:
+        """What the columns are fitted to, on average."""
+        target = self.fit.product.target
+        assert target is not None
+        return target.matrix.sum(axis=self.side) / self.value.shape[1]
+
     def ahead_by_column(self) -> Array:
         if self._laid is not self.ahead:
             self._laid, self.rows[:, : len(self.ahead)] = self.ahead, self.ahead.T
@@ -106,8 +131,14 @@ class _SharedGram(Factor):
         self.gram = self.fit.weights * other.gram_of(other.ahead)
         diagonal, couplings = self.gram.diagonal().copy(), np.zeros((rank, rank + 3))
         couplings[:, :rank] = np.diag(diagonal) - self.gram
-        points, data = (self.value, self.ahead, new, further), (self.rows, self.fit.weights / self.fit.gain)
-        arguments, effort = (points, (couplings, diagonal), data, self.own), (self.sweeps, SETTLED, momentum)
+        points, data = (
+            (self.value, self._with_numbers_fitted(other), new, further),
+            (self.rows, self.fit.weights / self.fit.gain),
+        )
+        arguments, effort = (
+            (points, (couplings, diagonal, self.swept), data, self.own),
+            (self.sweeps, SETTLED, momentum),
+        )
 
         def sweep(first: int, last: int) -> None:
             if multiply:
@@ -124,6 +155,10 @@ class _SharedGram(Factor):
     def loss(self) -> float:
         own = 0.0 if is_number(self.linear_target, 0) else weighted_sum(self.linear_target, self.value)
         return inner(self.gram, self.gram_of(self.value)) / 2 + self.linear_terms + own
+
+
+def _entry(values: Numbers, shape: Shape, row: int) -> Array:
+    return spread(values, shape)[row, :1]
 
 
 def _by_column(values: Numbers, fit: Fit, side: int) -> Array:
