@@ -120,7 +120,7 @@ def test_the_plain_engine_gains_nothing_on_the_sweeps(objective, rng, never_comp
     assert result.objective == pytest.approx(plain.objective, rel=1e-9)
 
 
-@pytest.mark.parametrize("order, offset, noise", [("C", 0, 0.1), ("F", 0, 1e-7), ("C", 30, 0.1)])
+@pytest.mark.parametrize("order, offset, noise", [("C", 0, 0.1), ("F", 0, 1e-7), ("C", 1e3, 0.1)])
 def test_a_dense_misfit_keeps_the_digits_of_a_close_fit(
     order, offset, noise, rng, dense_misfits, monkeypatch
 ):
@@ -130,7 +130,7 @@ def test_a_dense_misfit_keeps_the_digits_of_a_close_fit(
     text = model("sum_squares(X - W @ H)", 2, {})
     assert Compiler(text).lowered({"X": X}, {})[1].smooth[0].steps[-1].holds_squares
     result = vsmodel.solve(text, {"X": X})
-    assert result.status == "converged"
+    assert result.status == "converged" and result.iterations < FIRST_CHECK
     assert result.objective == pytest.approx(np.sum(np.linalg.svd(X)[1][2:] ** 2), rel=1e-5, abs=0)
 
 

@@ -16,10 +16,12 @@ LARGEST_CHANGE = 2.0
 # Where one penalty has levelled off, as MCP does, the other falls for ever. It is left at this share of the
 # objective.
 NEGLIGIBLE = 1e-13
-# Gram matrices that are conditioned worse than this are balanced by their diagonals alone.
-WORST_CONDITION = 1e10
+# A product that is conditioned worse than this is balanced component by component.
+WORST_CONDITION = 1e7
 # Without penalties, a component is left alone until the ratio of its factors is so many times the start's.
 LOPSIDED = 1e4
+# Sweeps crawl where the components' correlations have an eigenvalue below this, as on data with an offset.
+TANGLED = 0.1
 
 # For each factor, a number for each component, or a matrix that mixes them.
 Changes = tuple[Array, Array]
@@ -38,13 +40,18 @@ class Balance:
         changes: Changes | None
         if self.penalised == 2 and self.movable.any():
             changes = (self._mixing() if self.mixes else None) or self._scaling(energy)
-        elif self.penalised or not (changes := self._levelling()):
+        elif self.penalised or not (changes := self._untangling() or self._levelling()):
             return
         pairs = list(zip(self.parts, changes, strict=True))
         aheads = [_changed(part.ahead, change) for part, change in pairs]
         gain = sum(p.own_terms(p.ahead) - p.own_terms(new) for p, new in zip(self.parts, aheads, strict=True))
         for (part, change), ahead in zip(pairs, aheads, strict=True) if gain >= 0 else ():
             part.value, part.ahead = _changed(part.value, change), ahead
+
+    def _untangling(self) -> Changes | None:
+        among = np.ix_(self.movable, self.movable)
+        grams = (part.gram_of(part.ahead)[among] for part in self.parts)
+        return self._mixing() if self.mixes and any(map(_is_tangled, grams)) else None
 
     def _levelling(self) -> Changes | None:
         """A component that has revived from rounding is tiny in one factor and huge in the other.
@@ -68,15 +75,30 @@ class Balance:
         return factors, 1 / factors
 
     def _mixing(self) -> Changes | None:
-        """The symmetric T and its inverse that make the ridges' Gram matrices equal."""
+        """The symmetric T and its inverse that make the ridges' Gram matrices equal.
+
+        Where that leaves them tangled, they are also turned to be diagonal.
+        """
         among = np.ix_(self.movable, self.movable)
-        left, right = (tall_inner((part.ridge * part.ahead).T, part.ahead.T)[among] for part in self.parts)
-        outer = _roots(left)
-        middle = outer and _roots(outer[0] @ right @ outer[0])
-        if not (roots := outer and middle and _roots(outer[1] @ middle[0] @ outer[1])):
+        left, right = (
+            tall_inner((part.ridge * part.ahead if self.penalised else part.ahead).T, part.ahead.T)[among]
+            for part in self.parts
+        )
+        if not np.isfinite(left + right).all():
             return None
+        try:
+            first, second = np.linalg.cholesky(left), np.linalg.cholesky(right)
+            near, values, far = np.linalg.svd(first.T @ second)
+        except np.linalg.LinAlgError:
+            return None
+        if not values[-1] * WORST_CONDITION > values[0]:
+            return None
+        pair = second @ far.T / np.sqrt(values), first @ near / np.sqrt(values)
+        turn = np.matmul(*np.linalg.svd(pair[0])[::2]).T
+        if not _is_tangled(turn.T * values @ turn):
+            pair = pair[0] @ turn, pair[1] @ turn
         changes = np.eye(self.movable.size), np.eye(self.movable.size)
-        changes[0][among], changes[1][among] = roots
+        changes[0][among], changes[1][among] = pair
         return changes
 
 
@@ -84,14 +106,10 @@ def _changed(factor: Array, change: Array) -> Array:
     return factor * change[:, None] if change.ndim == 1 else tall_times(factor.T, change).T
 
 
-def _roots(matrix: Array) -> tuple[Array, Array] | None:
-    """The square root and its inverse."""
-    if not np.isfinite(matrix).all():
-        return None
-    values, vectors = np.linalg.eigh(matrix)
-    if not values[0] * WORST_CONDITION > values[-1] > 0:
-        return None
-    return vectors * np.sqrt(values) @ vectors.T, vectors / np.sqrt(values) @ vectors.T
+def _is_tangled(gram: Array) -> bool:
+    lengths = np.sqrt(gram.diagonal())
+    correlations = gram / lengths / lengths[:, None]
+    return bool(np.isfinite(correlations).all() and np.linalg.eigvalsh(correlations)[0] < TANGLED)
 
 
 def _work(part: Part) -> Array:
@@ -115,9 +133,10 @@ def _is_penalised(part: Part) -> bool:
 
 
 def _has_only_a_ridge(part: Part, components: Array) -> bool:
-    """One that is the same for all of them."""
+    """One that is the same for all of them, or none."""
     ridge, linear, is_free = (
         values[components] if varies(values) else np.array([values])
         for values in (part.ridge, part.linear_target, part.penalty.is_free)
     )
-    return bool(lowest(ridge) > 0 and np.all(ridge == ridge[0]) and not linear.any() and is_free.all())
+    is_even = np.all(ridge == ridge[0]) and (lowest(ridge) > 0 or is_number(part.ridge, 0))
+    return bool(is_even and not linear.any() and is_free.all())

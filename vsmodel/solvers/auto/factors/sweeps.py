@@ -23,6 +23,8 @@ from vsmodel.solvers.protocol import Run
 # The products cost far more than a sweep when each column meets this many times the rank in entries, so they
 # serve one more sweep for each such length, up to so many.
 LENGTH_PER_SWEEP, MOST_SWEEPS = 10, 6
+# Dense factors overlap more, and then need more sweeps.
+DENSE_LENGTH_PER_SWEEP, MOST_DENSE_SWEEPS = 3, 20
 # They end sooner once the squared change is this share of the first one's (Gillis and Glineur, 2012).
 SETTLED = 1e-3
 # A sampled column's Gram matrix costs a sweep for every few entries.
@@ -169,8 +171,8 @@ def _by_column(values: Numbers, fit: Fit, side: int) -> Array:
 
 class DenseFactor(_SharedGram):
     def _prepare(self) -> None:
-        rank, width = self.value.shape
-        self.sweeps = self._sweeps_for(self.fit.layouts[1 - self.side].shape[1])
+        (rank, width), length = self.value.shape, self.fit.layouts[1 - self.side].shape[1]
+        self.sweeps = min(1 + length // (DENSE_LENGTH_PER_SWEEP * rank), MOST_DENSE_SWEEPS)
         # BLAS has the threads.
         self._divide(np.zeros(width + 1), self.sweeps * rank**2)
 
