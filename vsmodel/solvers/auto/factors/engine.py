@@ -12,13 +12,14 @@ import numpy as np
 
 from vsmodel.arrays import EPSILON, Array, inner, varies, weighted_squares
 from vsmodel.kernels.threads import Crew, available_cores
+from vsmodel.operators.sparse_rows import SparseRows
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.auto.factors.balance import Balance
 from vsmodel.solvers.auto.factors.fit import Fit, find_fit
 from vsmodel.solvers.auto.factors.parts import Bias, penalty_of
-from vsmodel.solvers.auto.factors.shifts import find_shifts
+from vsmodel.solvers.auto.factors.shifts import RowShift, Shift, find_row_shifts, find_shifts
 from vsmodel.solvers.auto.factors.sweeps import (
     DenseFactor,
     Factor,
@@ -46,8 +47,10 @@ MOMENTUM_SHARE = 0.6
 
 
 def _kind(fit: Fit) -> type[Factor]:
-    if fit.product.target or fit.product.entries:
-        return SparseFactor if fit.product.target else SampledFactor
+    if isinstance(fit.product.target, SparseRows):
+        return SparseFactor
+    if fit.product.entries:
+        return SampledFactor
     return WeightedFactor if varies(fit.weights) or fit.robust else DenseFactor
 
 
@@ -104,7 +107,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
     biases.sort(key=lambda bias: bias.value.size)
     parts, count, momentum = [*biases, long, short], 0, Momentum(ROUNDING, QUICK)
     along = fit.product.entries.along if fit.product.entries else np.indices(fit.product.shape, sparse=True)
-    shifts, balance = list(find_shifts(biases, factors, along)), Balance(*factors)
+    shifts: list[Shift | RowShift] = [*find_shifts(biases, factors, along), *find_row_shifts(factors)]
+    balance = Balance(*factors)
     checks = Checks(run.tol, AIM, FIRST_CHECK, GROWTH, ERROR_PER_MOVE)
     while True:
         for shift in shifts:
@@ -112,8 +116,8 @@ def _sweeps(problem: Problem, x: Array, run: Run, crew: Crew) -> Iterates:
         before = [part.value for part in parts]
         weight = MOMENTUM_SHARE * momentum.weight
         value = _aim(fit, biases, factors, weight) if biases or fit.robust else 0.0
-        long.update(short.ahead, weight)
-        short.update(long.ahead, weight)
+        long.update(short, weight)
+        short.update(long, weight)
         value += short.loss() + long.own_terms(long.ahead) + short.own_terms(short.value)
         if not momentum.advance(sum(part.overshoot for part in parts), value) and not run.expired():
             for part, earlier in zip(parts, before, strict=True):

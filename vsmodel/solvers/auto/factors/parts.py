@@ -20,6 +20,7 @@ from vsmodel.arrays import (
 )
 from vsmodel.atoms.separable import Separable, box, concatenate
 from vsmodel.operators.base import Operator
+from vsmodel.operators.thin import tall_inner
 from vsmodel.problem.factor_layout import Band, Layout
 from vsmodel.problem.problem import Problem
 
@@ -34,6 +35,7 @@ def penalty_of(problem: Problem, layout: Layout) -> Separable | None:
             functions, ends = [*functions, box(constants, constants)], [*ends, first]
         if band:
             own = (problem.blocks[band.block].entrywise or Separable()).rearranged(band.laid)
+            own = replace(own, weight=own.weight / band.copies) if band.copies > 1 else own
             functions, ends = [*functions, _magnified(own, band.gain)], [*ends, band.rows.stop]
     joined = concatenate(functions, [(count, layout.shape[1]) for count in np.diff(ends).tolist()])
     return joined and joined.rearranged(lambda values: values.reshape(layout.shape))
@@ -66,6 +68,13 @@ class Part:
         penalty = penalty_of(problem, layout)
         assert penalty is not None
         self.penalty, self.overshoot = penalty, 0.0
+        self._gram: tuple[Array, Array] | None = None
+
+    def gram_of(self, point: Array) -> Array:
+        """Of its rows. The last is remembered, since no point is changed in place."""
+        if self._gram is None or self._gram[0] is not point:
+            self._gram = point, tall_inner(point.T, point.T)
+        return self._gram[1]
 
     def write(self, value: Array, blocks: Sequence[Array]) -> None:
         self.layout.write(value, blocks)
