@@ -323,3 +323,15 @@ def test_one_falling_direction_is_found_without_a_factorisation(size, monkeypatc
     text = f"var x[{size}]\nminimize sum_squares(x[1:] - 1) + (x[0]^2 - 1)^2 + sum(x[1:]^4)"
     result = vsmodel.solve(text, init={"x": np.zeros(size)}, tol=1e-9)
     assert abs(result["x"][0]) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_factorisation_pays_for_no_test_that_costs_far_more_than_its_sweeps(rng, monkeypatch):
+    monkeypatch.setattr("vsmodel.solvers.certificate.evidence.newton_test", lambda *rest: pytest.fail())
+    left, right = (rng.random((n, 3)) * (rng.random((n, 3)) < 0.4) for n in (400, 500))
+    noise = 0.05 * rng.random((400, 500))
+    text = (
+        "data X[m, n]\nvar W[m, 3]\nvar H[3, n]\nminimize sum_squares(W @ H - X)\nsubject to W >= 0, H >= 0"
+    )
+    result = vsmodel.solve(text, {"X": left @ right.T + noise})
+    assert (result.status, result.evidence) == ("converged", "stationary")
+    assert result.objective < np.sum(noise**2)

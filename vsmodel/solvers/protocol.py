@@ -76,6 +76,8 @@ class Run:
     warm: bool = False
     # How many earlier attempts from the same start have ended on a plateau.
     attempt: int = 0
+    # What the engines of `auto` have counted so far. Zero for the other methods.
+    work: float = 0.0
     # What a method keeps for the next solve of the same model, with other parameters.
     cache: dict[str, Any] = field(default_factory=dict)
     # Runs `auto` on another problem, for an engine that reduces its own to that.

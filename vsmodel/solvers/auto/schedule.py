@@ -149,7 +149,8 @@ def _in_turn(
                     c.expected < math.inf for c in rivals
                 ):
                     break
-                progress.work += reached.steps * current.cost.step
+                progress.work += (work := reached.steps * current.cost.step)
+                run.work += work
                 is_due = progress.work >= review * (1 if reached.settled else PATIENCE / TRIAL)
                 point = replace(reached, check=True) if is_due else reached
                 if certificate := (yield point):

@@ -45,7 +45,8 @@ class Examiner:
         if not math.isfinite(certificate.objective):
             return Finding()
         # A nonconvex model's test may cost what the run has, and a convex one's as much as is affordable.
-        spent = min(max(iterations * costs.gradient_work(self.problem), tolerances.CHEAP), costs.AFFORDABLE)
+        spent = min(iterations * costs.gradient_work(self.problem), self.run.work or math.inf)
+        spent = min(max(spent, tolerances.CHEAP), costs.AFFORDABLE)
         finding = self._minimality(point, certificate, costs.AFFORDABLE if self.problem.is_convex else spent)
         # A search for descent that the time limit cut short has shown nothing.
         if finding.evidence == STATIONARY and self.run.expired():
