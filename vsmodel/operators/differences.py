@@ -108,7 +108,7 @@ class Gradient(Operator):
 class Difference(Operator):
     """`numpy.diff`."""
 
-    sparse = True
+    sparse = has_columns = True
 
     def __init__(self, shape: Shape, order: int, axis: int) -> None:
         self.in_shape, self.order, self.axis = shape, order, axis

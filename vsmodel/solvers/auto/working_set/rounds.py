@@ -86,7 +86,12 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     design, penalty = problem.design, problem.sparsity_penalty
     assert design is not None
     unpenalised = sum(block.size for block in problem.blocks if not block.direct) / design.tasks
-    fits = design.terms and unpenalised <= max(MOST_UNPENALISED, UNPENALISED_SHARE * design.lines)
+    # Without a data matrix, a pass over all columns costs no more than a sweep.
+    fits = (
+        problem.holds_data()
+        and design.terms
+        and unpenalised <= max(MOST_UNPENALISED, UNPENALISED_SHARE * design.lines)
+    )
     if fits and isinstance(penalty, GroupPenalty):
         first_task = penalty.member if design.positions is None else penalty.member[design.positions[0]]
         fits = np.bincount(first_task).max() <= LARGEST_GROUP * LARGEST_GRAM
