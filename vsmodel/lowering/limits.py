@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, is_present, ratio, spread
+from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, is_present, magnitude, ratio, spread
 from vsmodel.atoms.separable import box
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Problem, Term
@@ -43,7 +43,7 @@ def _limits(term: Term) -> tuple[Numbers, ...]:
 
 
 def _has_residue(values: Numbers) -> bool:
-    return is_present((values != 0) & (abs(values) <= RESIDUE))
+    return is_present((values != 0) & (magnitude(values) <= RESIDUE))
 
 
 def _row_norms(problem: Problem, affine: Affine) -> Array:

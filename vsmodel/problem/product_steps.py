@@ -16,11 +16,8 @@ from vsmodel.operators.sampling import Entries
 from vsmodel.operators.selection import Transpose
 from vsmodel.operators.thin import tall_inner, tall_times
 from vsmodel.problem.costs import READ
+from vsmodel.problem.scales import NEIGHBOURS
 from vsmodel.problem.tape_steps import ProductStep, SecondDerivative
-
-# A row that is fitted exactly is given this share of the others' residual, as the certificate gives it where
-# the product is formed.
-NEIGHBOURS = 1e-3
 
 
 @dataclass

@@ -15,6 +15,8 @@ from vsmodel.problem.tape import Trace
 
 # A size this far below another estimate of it is rounding in a limit, such as 0.1 + 0.2 - 0.3.
 ROUNDED_ZERO = 1e-12
+# An entry that is far smaller than its neighbours is given this share of their size, or of their force.
+NEIGHBOURS = 1e-3
 # Random products that estimate the size of a Hessian's rows.
 PROBES = 4
 # A penalty that is light beside the other terms still gets this share of their stiffness.

@@ -10,9 +10,9 @@ import numpy as np
 from vsmodel.arrays import Array, Numbers, average, ratio, rms, spread, varies, weighted_squares
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Term
+from vsmodel.problem.scales import NEIGHBOURS
 from vsmodel.solvers.certificate.tolerances import (
     LEAST_SHARE,
-    NEIGHBOURS,
     PASSED_ON,
     ROW_SHARE,
     TINY,

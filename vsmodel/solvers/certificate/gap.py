@@ -140,12 +140,13 @@ def _with_direct_terms(
     )
     for block, part, slope, curvature in blocks:
         function = block.direct or Separable()
-        own = Gap(math.inf, math.inf)
-        if lowest(curvature) > 0:
-            own = Gap(*[_strongly_convex(function, part, slope, curvature)] * 2)
+        own, share = Gap(math.inf, math.inf), enough / len(problem.blocks)
         if lowest(curvature) == 0 or function.slope:
-            other = _merely_convex(function, part, slope, curvature, energy, enough / len(problem.blocks))
-            own = Gap(min(own.everywhere, other.everywhere), min(own.nearby, other.nearby))
+            own = _merely_convex(function, part, slope, curvature, energy, share)
+        # A costly prox, such as a full SVD, is spared where it could only tighten a bound that is enough.
+        if lowest(curvature) > 0 and not (function.prox_work and own.everywhere <= share):
+            bound = _strongly_convex(function, part, slope, curvature)
+            own = Gap(min(bound, own.everywhere), min(bound, own.nearby))
         everywhere, nearby = everywhere + own.everywhere, nearby + min(own)
     return Gap(everywhere, nearby)
 

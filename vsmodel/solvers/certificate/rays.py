@@ -10,7 +10,7 @@ from vsmodel.arrays import Array, inner, rms, spread
 from vsmodel.atoms.separable import Separable
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.scales import Scales
+from vsmodel.problem.scales import NEIGHBOURS, Scales
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.gap import fenchel_young
 from vsmodel.solvers.certificate.tolerances import RAY_ACCURACY
@@ -100,7 +100,7 @@ def _slope_along(problem: Problem, x: Array, ray: Array, length: float) -> float
 
 
 def recedes(
-    problem: Problem, x: Array, direction: Array, sizes: Array, least_share: float = tolerances.NEIGHBOURS
+    problem: Problem, x: Array, direction: Array, sizes: Array, least_share: float = NEIGHBOURS
 ) -> bool:
     """Whether a term that levels off falls on and on along the direction, while nothing else rises.
 

@@ -34,10 +34,11 @@ from vsmodel.atoms import kinks
 from vsmodel.atoms.base import Proximable
 from vsmodel.operators.base import Operator
 from vsmodel.problem.problem import Problem, Term
+from vsmodel.problem.scales import NEIGHBOURS
 from vsmodel.problem.tape import Trace
 from vsmodel.solvers.certificate import tolerances
 from vsmodel.solvers.certificate.distances import distance_scale, uncancelled_size
-from vsmodel.solvers.certificate.tolerances import NEIGHBOURS, PASSED_ON, ROUNDING, TINY, VANISHING
+from vsmodel.solvers.certificate.tolerances import PASSED_ON, ROUNDING, TINY, VANISHING
 from vsmodel.solvers.protocol import Known
 
 # Up to this many entries, a matrix's forces are summed entry by entry, not estimated from its column norms.

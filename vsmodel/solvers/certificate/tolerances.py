@@ -6,8 +6,6 @@ from vsmodel.arrays import EPSILON
 
 # Where every force vanishes, as in an exact fit, moving x by this fraction of itself sets the scale.
 VANISHING = 1e-6
-# An entry that is far smaller than its neighbours is given this share of their size, or of their force.
-NEIGHBOURS = 1e-3
 # A prox that is not entrywise passes this share of the forces from entry to entry.
 PASSED_ON = 0.1
 # The prox-gradient step moves an entry by about this fraction, so the map is close to its limit.

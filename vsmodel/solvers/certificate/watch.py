@@ -9,10 +9,10 @@ import numpy as np
 from vsmodel.arrays import Array, inner, lowest
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.problem import Problem
-from vsmodel.problem.scales import Scales
+from vsmodel.problem.scales import NEIGHBOURS, Scales
 from vsmodel.solvers.certificate import rays
 from vsmodel.solvers.certificate.residual import Certificate
-from vsmodel.solvers.certificate.tolerances import LEVELLED, NEIGHBOURS, STILL_VIOLATED, VANISHING
+from vsmodel.solvers.certificate.tolerances import LEVELLED, STILL_VIOLATED, VANISHING
 from vsmodel.solvers.certificate.verdict import INFEASIBLE, UNBOUNDED, Finding
 from vsmodel.solvers.protocol import Iterate, Ray, Run
 
