@@ -223,6 +223,14 @@ def test_the_system_is_solved(system, long_rows, rng):
     assert np.allclose(rows @ x - softness * p, b)
 
 
+def test_a_band_is_ordered_from_one_end():
+    links = scipy.sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(98, 99), format="csr")
+    twig = scipy.sparse.csr_array(([1.0, 1.0], ([0, 0], [49, 99])))
+    chain = scipy.sparse.hstack([links, scipy.sparse.csr_array((98, 1))], "csr")
+    # The twig's tip is the one entry with a single neighbour, since the chain's ends are linked twice.
+    assert BandedSystem(RowMatrix([chain, chain, twig])).width <= 3
+
+
 @pytest.mark.parametrize("shape", [(15,), (15, 2), (15, 5)])
 @pytest.mark.parametrize("width", [1, 3])
 def test_the_loops_solve_a_band_that_needs_pivoting_in_several_calls(width, shape, monkeypatch, rng):

@@ -1,5 +1,7 @@
 """Ctrl-C and time limits act between a kernel's calls, so each call must do a bounded share of the work."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ import vsmodel
 from vsmodel.atoms import chains
 from vsmodel.kernels.cache import Kernel
 from vsmodel.solvers.auto import schedule
-from vsmodel.solvers.auto.barrier import bands
+from vsmodel.solvers.auto.barrier import bands, engine
 from vsmodel.solvers.auto.barrier.engine import BARRIER
 from vsmodel.solvers.auto.chains import CHAINS
 from vsmodel.solvers.protocol import Run
@@ -16,13 +18,14 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 N, PER_CALL = 90, 20
 y = np.repeat([0.0, 2.0, 1.0], N // 3) + 0.4 * np.random.default_rng(2).standard_normal(N)
+TREND = "sum_squares(x - y) + 3 * norm1(diff(x, 2))"
 # Each model, and the loops that it runs.
 MODELS = {
     "sum_squares(x - y) + 0.5 * tv(x)": {"taut_string", "running_sums"},
     "sum_squares(x - y)\nsubject to diff(x) >= 0": {"pool", "running_sums"},
     "sum_squares(x - y) + tv(x)\nsubject to x <= 1.5": {"forward", "backward", "choose_in_ranges"},
     "norm1(x - y) + tv(x)": {"weigh_rises", "choose_rises", "running_ranges"},
-    "sum_squares(x - y) + 3 * norm1(diff(x, 2))": {"factor", "forward", "backward"},
+    TREND: {"factor", "forward", "backward"},
 }
 
 
@@ -69,6 +72,25 @@ def test_no_call_follows_the_time_limit(model, watch, monkeypatch):
     with pytest.warns(vsmodel.ConvergenceWarning):
         result = solve(model)
     assert (result.status, len(calls)) == ("time_limit", 2)
+
+
+@pytest.mark.parametrize("readings", range(9))
+def test_the_time_limit_acts_while_a_long_band_is_laid_out(readings, watch, monkeypatch):
+    calls, clock = [], itertools.count()
+    watch(lambda name, count: calls.append(name))
+    monkeypatch.setattr(engine, "MOST_MEASURED", N - 1)
+    monkeypatch.setattr(engine, "CentralPath", None)
+    monkeypatch.setattr(Run, "expired", lambda self: next(clock) >= readings)
+    with pytest.warns(vsmodel.ConvergenceWarning):
+        assert solve(TREND).status == "time_limit"
+    assert not calls
+
+
+def test_a_band_that_is_laid_out_late_gives_the_same_answer(monkeypatch):
+    monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
+    early = solve(TREND)
+    monkeypatch.setattr(engine, "MOST_MEASURED", N - 1)
+    assert np.array_equal(solve(TREND)["x"], early["x"])
 
 
 @pytest.mark.parametrize("model", MODELS)

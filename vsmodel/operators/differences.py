@@ -137,11 +137,15 @@ class Difference(Operator):
     def _matrix(self) -> Sparse:
         import scipy.sparse as sp
 
-        size = self.in_shape[self.axis]
-        product = sp.eye_array(size, format="csr")
-        for done in range(self.order):
-            product = _difference_matrix(size - done)[:-1] @ product
-        return along_axis(product, self.in_shape, self.axis)
+        kind = np.int32 if self.entries + self.in_size < 2**31 else np.intp
+        count, taps = self.out_size, np.arange(self.order + 1, dtype=kind)
+        entries = [(-1.0) ** (self.order - k) * math.comb(self.order, k) for k in range(taps.size)]
+        positions = np.arange(self.in_size, dtype=kind).reshape(self.in_shape)[
+            tuple(map(slice, self.out_shape))
+        ]
+        columns = np.add.outer(positions, taps * math.prod(self.in_shape[self.axis + 1 :]))
+        rows = np.tile(entries, count), columns.ravel(), np.arange(0, columns.size + 1, taps.size, kind)
+        return sp.csr_array(rows, (count, self.in_size))
 
     def picks(self, source: Pick) -> list[Pick] | None:
         head, tail = _ends(self.axis)

@@ -5,15 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Sparse
 from vsmodel.kernels import band_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.costs import WIDEST_SPARSE_ROW
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
-from vsmodel.solvers.auto.barrier.systems import JITTER, Expired, Sizes, Solve, System, WideSystem, pivoted
+from vsmodel.solvers.auto.barrier.systems import (
+    JITTER,
+    Expired,
+    Sizes,
+    Solve,
+    System,
+    WideSystem,
+    heed,
+    pivoted,
+)
 
 # What LAPACK loses on one column, in interpreted loop steps.
 STEPS_PER_COLUMN = 0.05
@@ -33,28 +43,38 @@ class BandedSystem(System):
 
     ridge = 1e-20
 
-    def __init__(self, rows: RowMatrix) -> None:
+    def __init__(self, rows: RowMatrix, expired: Expired = lambda: False) -> None:
         import scipy.sparse as sp
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        super().__init__(rows)
-        coupling = rows.sparse[self.kept]
-        whole = sp.block_array([[None, coupling.T], [coupling, None]], format="csr")
+        super().__init__(rows, expired)
+        coupling = rows.sparse[self._kept]
+        heed(expired)
+        above, count = coupling.T.tocsr(), self.size + self.kept.size
+        entries = np.append(above.data, coupling.data), np.append(above.indices + self.size, coupling.indices)
+        whole = sp.csr_array(
+            (*entries, np.append(above.indptr, coupling.indptr[1:] + above.nnz)), (count, count)
+        )
+        heed(expired)
         is_border = np.diff(whole.indptr) > WIDEST_SPARSE_ROW
         is_border[self.size + np.searchsorted(self.kept, rows.full)] = True
         self.border, inside = np.flatnonzero(is_border), np.flatnonzero(~is_border)
         self._whole, band = whole, whole[inside][:, inside] if self.border.size else whole
-        order = reverse_cuthill_mckee(band, symmetric_mode=True).astype(np.intp) if inside.size else inside
-        self.order, rank = inside[order], np.empty_like(order)
-        rank[order] = np.arange(order.size)
-        self._rows, columns = np.repeat(rank, np.diff(band.indptr)), rank[band.indices]
-        self.width = width = int(np.max(self._rows - columns, initial=1))
+        self.width, order, self._rows, columns = _narrowest(band, expired)
         # LAPACK's layout: each column of the band in turn, below spare room for the pivoting.
-        self._places = columns * 3 * width + 2 * width + self._rows
-        self._entries, self._magnitudes = band.data, abs(whole)
+        self._places = np.multiply(columns, 3 * self.width, dtype=np.intp)
+        self._places += self._rows
+        self._places += 2 * self.width
+        heed(expired)
+        self.order, self._entries = inside[order], band.data
+        self._magnitudes = sp.csr_array((np.abs(whole.data), whole.indices, whole.indptr), whole.shape)
         if self.border.size:
             # Without its border, the band may be as nearly singular as a wide system's diagonal.
             self.ridge = WideSystem.ridge
+
+    @cached_property
+    def _band(self) -> Array:
+        """Each factorisation overwrites the last, since fresh memory costs more than the arithmetic."""
+        return np.empty((self.order.size, 3 * self.width + 1))
 
     @cached_property
     def _edges(self) -> tuple[Array, Array]:
@@ -70,8 +90,13 @@ class BandedSystem(System):
         width, order, border = self.width, self.order, self.border
         diagonal, usual = np.concatenate([curvature, -softness]), np.concatenate([sizes.x, sizes.p])
         scaling = 1 / (self._magnitudes @ usual + np.abs(diagonal) * usual)[order]
-        band = np.zeros((order.size, 3 * width + 1))
-        band.ravel()[self._places] = self._entries * scaling[self._rows]
+        if expired():
+            return None
+        (band := self._band).fill(0.0)
+        if expired():
+            return None
+        entries = scaling[self._rows]
+        band.ravel()[self._places] = np.multiply(entries, self._entries, out=entries)
         band[:, 2 * width] = diagonal[order] * scaling
         if (inside := factored(band, width, expired)) is None:
             return None
@@ -92,6 +117,37 @@ class BandedSystem(System):
             return found[: self.size], found[self.size :]
 
         return solve
+
+
+class _Ordering(NamedTuple):
+    width: int
+    order: Array
+    # Where each entry comes to lie.
+    rows: Array
+    columns: Array
+
+
+def _narrowest(matrix: Sparse, expired: Expired) -> _Ordering:
+    """Cuthill and McKee's search may start in the middle of a chain, which doubles the band."""
+    from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
+
+    degrees = np.diff(matrix.indptr)
+
+    def in_order(order: Array) -> _Ordering:
+        heed(expired)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(order.size, dtype=order.dtype)
+        rows, columns = np.repeat(rank, degrees), rank[matrix.indices]
+        heed(expired)
+        return _Ordering(int(np.max(rows - columns, initial=1)), order, rows, columns)
+
+    found = in_order(reverse_cuthill_mckee(matrix, symmetric_mode=True) if degrees.size else degrees)
+    if not degrees.size or 2 * found.width <= degrees.max() + 1:
+        return found
+    from_end = breadth_first_order(matrix, found.order[0], return_predecessors=False)
+    return (
+        min(found, in_order(from_end), key=lambda own: own.width) if from_end.size == degrees.size else found
+    )
 
 
 def factored(band: Array, width: int, expired: Expired) -> Callable[[Array], Array] | None:

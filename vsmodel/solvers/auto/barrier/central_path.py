@@ -117,7 +117,7 @@ class CentralPath:
         softness = np.concatenate([rates[0, :count] + rates[1, :count], ratio(1.0, curvatures, math.inf)])
         least, most = self.softness_range
         np.minimum(np.maximum(softness, least, out=softness), most, out=softness)
-        if (solve := self.system.factor(softness, self.ridge, self.sizes, expired)) is None:
+        if expired() or (solve := self.system.factor(softness, self.ridge, self.sizes, expired)) is None:
             return 0.0
         direction = self._directions(solve, force, rates)
         guess = direction(None)
@@ -141,7 +141,7 @@ class CentralPath:
         second += product * self.is_paired if self.has_walls else product
         move = direction(np.divide(second, self.rooms, out=second))
         primal, dual = self._lengths(move, min(max(1 - share, TO_BOUNDARY[0]), furthest))
-        if not math.isfinite(inner(move.x, move.x) + inner(move.p, move.p)):
+        if expired() or not math.isfinite(inner(move.x, move.x) + inner(move.p, move.p)):
             return 0.0
         if not rows.is_quadratic:
             change = rows.matrix @ move.x

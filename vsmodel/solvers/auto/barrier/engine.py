@@ -7,6 +7,7 @@ columns, as in quantile regression.
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
@@ -19,7 +20,7 @@ from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
 from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map
-from vsmodel.solvers.auto.barrier.systems import System, TallSystem, WideSystem
+from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
@@ -37,6 +38,8 @@ FEWEST_TALL_ROWS = 200
 DENSE_READS, GRAM_SLOWNESS, PIVOTED_WORK = 8, 1.5, 20
 # No ordering is sought beyond this much fill for each unknown, which a band of about 30 has.
 MOST_FILL = 3e4
+# The time limit does not act while engines are priced, so no band is laid out then for more unknowns.
+MOST_MEASURED = 300_000
 # A run ends at this relative gap, where the unknowns have their digits, or at the cube of a loose `tol`.
 # It also ends after a step this short.
 FINAL_GAP, SHORTEST = 1e-12, 1e-6
@@ -97,21 +100,22 @@ def _least_banded_work(problem: Problem, count: int) -> float:
     long = sum(affine.size for affine in problem.affine_maps if not is_sparse_map(affine))
     if long == count or problem.least_factorisation.fill_in > MOST_FILL * problem.size:
         return math.inf
-    return _border_work(long, problem.size + count - long, 1)
+    width = max(costs.map_width(affine) for affine in problem.affine_maps if is_sparse_map(affine)) / 2
+    return _band_work(problem.size + count - long, math.ceil(width), long)
 
 
-def _banded(problem: Problem) -> tuple[Rows, BandedSystem]:
-    rows = Rows(problem)
-    return rows, BandedSystem(rows.matrix)
+def _banded(problem: Problem) -> BandedSystem:
+    return BandedSystem(problem.remembered(Rows).matrix)
 
 
-def _banded_work(problem: Problem) -> float:
-    system = problem.remembered(_banded)[1]
-    entries, border = 3 * system.order.size * system.width, system.border.size
-    if not 0 < entries <= costs.MOST_DENSE_ENTRIES:
+def _band_work(size: int, width: int, border: int) -> float:
+    if not 0 < (entries := 3 * size * width) <= costs.MOST_DENSE_ENTRIES:
         return math.inf
-    work = entries * (costs.WRITE + costs.SPARSE_OPERATION * system.width)
-    return work + _border_work(border, system.order.size, system.width)
+    return entries * (costs.WRITE + costs.SPARSE_OPERATION * width) + _border_work(border, size, width)
+
+
+def _measured_work(system: BandedSystem) -> float:
+    return _band_work(system.order.size, system.width, system.border.size)
 
 
 def _cheapest_system(problem: Problem, measured: bool) -> tuple[float, type[System]]:
@@ -121,7 +125,8 @@ def _cheapest_system(problem: Problem, measured: bool) -> tuple[float, type[Syst
     if min(wide, tall) < math.inf:
         return (wide, WideSystem) if wide < tall else (tall, TallSystem)
     least = _least_banded_work(problem, count)
-    return _banded_work(problem) if measured and least < math.inf else least, BandedSystem
+    measured = measured and least < math.inf and problem.size <= MOST_MEASURED
+    return _measured_work(problem.remembered(_banded)) if measured else least, BandedSystem
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -133,12 +138,21 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps) if algebra < math.inf else None
 
 
-def _laid_out(problem: Problem) -> tuple[Rows, System]:
-    kind = _cheapest_system(problem, False)[1]
-    if kind is BandedSystem:
-        return problem.remembered(_banded)
-    rows = Rows(problem)
-    return rows, kind(rows.matrix)
+def _first_point(problem: Problem, x: Array, expired: Expired) -> CentralPath | None:
+    """None if there is no kink or no system, or a band proves too wide."""
+    kind, system = _cheapest_system(problem, False)[1], None
+    if kind is BandedSystem and problem.size <= MOST_MEASURED:
+        # Each run has its own memory for the factors.
+        rows, system = problem.remembered(Rows), copy.copy(problem.remembered(_banded))
+    else:
+        rows = Rows(problem, expired)
+    system = system or kind(rows.matrix, expired)
+    is_too_wide = isinstance(system, BandedSystem) and _measured_work(system) == math.inf
+    if is_too_wide or not (rows.kinked and system.kept.size):
+        return None
+    scales = Scales(problem, x)
+    heed(expired)
+    return CentralPath(rows, system, x, scales)
 
 
 def _point(path: CentralPath) -> tuple[Array, list[Array]]:
@@ -157,13 +171,16 @@ def _point(path: CentralPath) -> tuple[Array, list[Array]]:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    rows, system = _laid_out(problem)
-    if not (rows.kinked and system.kept.size):
+    try:
+        path, pending = _first_point(problem, start.x, run.expired), 0.0
+    except TimeoutError:
+        yield replace(start, check=False, settled=False, known=None)
         return
-    path, pending = CentralPath(rows, system, start.x, Scales(problem, start.x)), 0.0
+    if path is None:
+        return
     size, shown, final = path.energy, 0, max(run.tol**3, FINAL_GAP)
     for count in range(1, MOST_STEPS + 1):
-        if path.step(pending, run.expired) < SHORTEST:
+        if run.expired() or path.step(pending, run.expired) < SHORTEST:
             break
         is_shown = count - shown >= min(run.stride, STEPS_PER_POINT)
         if is_shown or not problem.is_convex or path.gap <= final * size:

@@ -19,6 +19,7 @@ from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
+from vsmodel.solvers.auto.barrier.systems import Expired, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
@@ -70,7 +71,7 @@ def _rows_of(problem: Problem, affine: Affine, entries: Array | slice) -> DenseO
 
 
 class Rows:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, expired: Expired = lambda: False) -> None:
         self.problem = problem
         self.pieces = [piece for term in nonsmooth_terms(problem) for piece in _pieces(term)]
         self.losses = [(term, term.affine) for term in problem.smooth if term.affine]
@@ -79,7 +80,10 @@ class Rows:
             (piece.term.affine, piece.entries) for piece in self.pieces
         ]
         maps += [(affine, slice(None)) for _, affine in self.losses]
-        matrices = [_rows_of(problem, affine, entries) for affine, entries in maps]
+        matrices = []
+        for affine, entries in maps:
+            matrices.append(_rows_of(problem, affine, entries))
+            heed(expired)
         self.matrix = RowMatrix(matrices)
         self.offset = np.concatenate([flat(affine.offset, affine.shape)[entries] for affine, entries in maps])
         ends = [0, *accumulate(matrix.shape[0] for matrix in matrices)]

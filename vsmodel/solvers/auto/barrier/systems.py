@@ -23,6 +23,12 @@ JITTER = 1e-14
 STIFF, MOST_STIFF_ROWS, SOFTENED = 1e-7, 2, 1e-13
 
 
+def heed(expired: Expired) -> None:
+    """Between the stages of laying out a problem, which for millions of rows takes seconds."""
+    if expired():
+        raise TimeoutError
+
+
 class Sizes(NamedTuple):
     """Those that the unknowns, the rows' values and their multipliers usually have."""
 
@@ -35,7 +41,8 @@ class System:
     # The share of the natural metric that keeps it regular.
     ridge: float
 
-    def __init__(self, rows: RowMatrix) -> None:
+    def __init__(self, rows: RowMatrix, expired: Expired = lambda: False) -> None:
+        heed(expired)
         self.rows, self.height, self.size = rows, rows.height, rows.size
         is_single = np.diff(rows.sparse.indptr) == 1
         self.single, self.kept = np.flatnonzero(is_single), np.flatnonzero((rows.lengths > 0) & ~is_single)
