@@ -154,7 +154,7 @@ def test_steps_are_short_enough_to_converge(model, rng):
         FIT + "norm1(diff(reshape(u, 7, 11)))",
         FIT + "norm1(diff(u[[0, 2, 3, 4, 5, 9]]))",
         "var u[7, 7]\nminimize sum_squares(u - f[:7]) + norm1(diff(u) - diff(u.T))",
-        "var u like f\nvar c\nminimize sum_squares(u + c - f) + tv(u) + sum_squares(u)",
+        "var u like f\nvar c\nminimize sum_squares(c * u - f) + tv(u) + sum_squares(u)",
     ],
 )
 def test_other_maps_are_left_to_other_engines(model):

@@ -31,7 +31,10 @@ class DualLoops:
     q = z + mu p. `step` is where sigma is in the kernel's `steps`.
     """
 
-    def __init__(self, split: Split, planes: Planes, step: int, weights: Array | None) -> None:
+    def __init__(
+        self, split: Split, planes: Planes, step: int, weights: Array | None, offset: Field | None
+    ) -> None:
+        """`offset` takes the place of the term's own, if that is to move."""
         stencil, structure = split.stencil, split.function.along_axes
         assert stencil is not None and structure is not None
         (scalar, grouped), shape, axes = structure, stencil.shape, stencil.axes
@@ -39,10 +42,8 @@ class DualLoops:
         self.multiplier, self.is_entrywise = planes.field(shape, axes), not grouped
         self.lengths = planes.lengths(stencil.extents)
         self.softness = None if weights is None else planes.at(planes.constant(Weights(weights**2)))
-        places, offsets = (
-            map(planes.at, self.multiplier.starts),
-            planes.constants(split.affine.offset, shape, axes),
-        )
+        places = map(planes.at, self.multiplier.starts)
+        offsets = planes.constants(offset or split.affine.offset, shape, axes)
         channels = list(map(_Channel, places, stencil.channels, offsets))
         numbering = np.arange(len(channels)).reshape(stencil.cells.shape)
         members = np.moveaxis(numbering, grouped, range(-len(grouped), 0))

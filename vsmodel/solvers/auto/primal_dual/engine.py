@@ -13,11 +13,13 @@ from functools import partial
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.solvers.auto.engine import Cost, Engine
-from vsmodel.solvers.auto.primal_dual import fused_step
+from vsmodel.solvers.auto.held import short_blocks
 from vsmodel.solvers.auto.primal_dual.balance import Balance
 from vsmodel.solvers.auto.primal_dual.checks import Checks
 from vsmodel.solvers.auto.primal_dual.division import Division, divide
+from vsmodel.solvers.auto.primal_dual.fused_step import FusedStep
 from vsmodel.solvers.auto.primal_dual.plain_step import PlainStep
+from vsmodel.solvers.auto.primal_dual.shifted_step import ShiftedStep, divide_held
 from vsmodel.solvers.auto.primal_dual.step import Step
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
@@ -61,12 +63,16 @@ def _plain_cost(problem: Problem, measured: bool) -> Cost | None:
 
 
 def _fused_cost(problem: Problem, measured: bool) -> Cost | None:
-    if not (division := divide(problem)):
+    if not (division := problem.remembered(divide_held) if short_blocks(problem) else divide(problem)):
         return None
     is_alone = len(division.inside) == len(division.splits) and all(term.function for term in problem.smooth)
     outside = BATCHED_OVERHEAD if is_alone else costs.gradient_work(problem) / 2
     steps = STEPS if problem.is_convex or is_alone else NONCONVEX_STEPS
     return Cost(kernel_work(division, problem.size) + outside, steps, LOADING)
+
+
+def _fused_step(problem: Problem, start: Iterate) -> Step:
+    return ShiftedStep(problem, start) if short_blocks(problem) else FusedStep(problem, start)
 
 
 def kernel_work(division: Division, unknowns: int) -> float:
@@ -85,6 +91,6 @@ FUSED = Engine(
     "fused primal-dual",
     "its terms are stencils over one grid, so every tap, prox and update runs in one generated kernel",
     _fused_cost,
-    partial(_iterate, fused_step.FusedStep),
+    partial(_iterate, _fused_step),
     compiled=True,
 )

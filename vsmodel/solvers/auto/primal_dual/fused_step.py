@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from vsmodel.arrays import (
     spread,
     weighted_squares,
 )
+from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.problem.tape import SmoothTerm
@@ -57,12 +58,22 @@ class FusedStep(Step):
     # Whether the multipliers are being judged, and so must end each batch in the conjugate's domain.
     is_watched = False
 
-    def __init__(self, problem: Problem, start: Iterate, tilts: bool = False, bends: bool = False) -> None:
-        """With `tilts`, the linear term may be changed between steps. With `bends`, so may the curvature."""
+    def __init__(
+        self,
+        problem: Problem,
+        start: Iterate,
+        tilts: bool = False,
+        bends: bool = False,
+        moving: Collection[Affine] = (),
+    ) -> None:
+        """With `tilts`, the linear term may be changed between steps. With `bends`, so may the curvature.
+
+        The offsets of the `moving` maps may be changed before a `shift`.
+        """
         division = divide(problem)
         assert division is not None
         self.problem, self.splits, blocks = problem, division.splits, range(len(problem.blocks))
-        self.directs = division.directs
+        self.directs, self.axes = division.directs, division.axes
         self.bounded = [term for term in problem.smooth if not term.function]
         self.bounds = [
             problem.lipschitz(blocks, blocks, [t for t in self.bounded if i in t.blocks]) for i in blocks
@@ -82,8 +93,16 @@ class FusedStep(Step):
             division, [block.shape for block in problem.blocks], problem.is_convex and not tilts
         )
         planes = halves.planes
-        fields = [halves.add_dual(s, k, rows[k]) if s.stencil else None for k, s in enumerate(self.splits)]
-        forces = [planes.field(*own[1:]) for own in halves.points] if self.changes or tilts else []
+        offsets = {
+            s.affine: planes.field(s.stencil.shape, s.stencil.axes)
+            for s in self.splits
+            if s.stencil and s.affine in moving
+        }
+        fields = [
+            halves.add_dual(s, k, rows[k], offsets.get(s.affine)) if s.stencil else None
+            for k, s in enumerate(self.splits)
+        ]
+        forces = [planes.field(*own[1:]) for own in halves.points] if self.changes or tilts or moving else []
         bent = [planes.field(*own[1:]) for own in halves.points] if bends else []
         for i in blocks:
             curvature = bent[i] if bent else collapse(curvatures[i] + self.bounds[i])
@@ -98,6 +117,7 @@ class FusedStep(Step):
             Dual(split.function, split.affine, planes.view(field) if field else np.zeros(split.affine.shape))
             for split, field in zip(self.splits, fields, strict=True)
         ]
+        self.offsets = {affine: planes.view(field) for affine, field in offsets.items()}
         self._start(parts, start.multipliers)
         self.x = np.empty(problem.size)
         self.relaxation = RELAXATION if problem.is_convex and not self.bounded else 1.0
@@ -106,6 +126,8 @@ class FusedStep(Step):
         self.leg = 1 if self.changes else max(1, min(DEPTH // 2, int(LEG_WORK / work)))
         self.marked = self._sample()
         self._first_steps(start.x)
+        if moving:
+            self.shift({})
 
     def _squared_distances(self) -> tuple[list[Numbers], list[Numbers]]:
         """For each block, the curvature and the slope at zero of those and of the linear term."""
@@ -210,7 +232,20 @@ class FusedStep(Step):
             last = min(done + self.leg, most)
             self.wavefront.advance(self.steps, relaxations[2 * done : 2 * last])
             done = last
+        self.last_metrics = self.steps[len(self.duals) :]
         return done
+
+    def net_forces(self) -> list[Array]:
+        """On each block after a batch, from its last move, which `ahead` repeats."""
+        moves = [x - ahead for x, ahead in zip(self.parts, self.ahead, strict=True)]
+        forces = [
+            (m + bound) * move for m, bound, move in zip(self.last_metrics, self.bounds, moves, strict=True)
+        ]
+        for term in self.bounded:
+            before = term.partial_gradients(list(map(np.add, self.parts, moves)), term.blocks)
+            for i, gradient in term.partial_gradients(self.parts, term.blocks).items():
+                forces[i] += gradient - before[i]
+        return forces
 
     def bend(self, curvatures: list[Numbers]) -> None:
         """Puts these in place of the squared distances' own. `tilt` must follow."""
@@ -218,10 +253,20 @@ class FusedStep(Step):
         for own, curvature in zip(self.bent, curvatures, strict=True):
             own[...] = curvature
 
-    def tilt(self) -> None:
+    def shift(self, moves: dict[int, Array]) -> None:
+        """Takes up the maps' offsets and the linear term, and moves some blocks. That is not `travelled`."""
         self.slopes = self._squared_distances()[1]
         for force, slope in zip(self.forces, self.slopes, strict=True):
             force[...] = slope
+        for affine, offset in self.offsets.items():
+            offset[...] = affine.offset
+        for i, move in moves.items():
+            self.parts[i] += move
+            self.ahead[i] += move
+            self.marked[i] += _sampled(move)
+
+    def tilt(self) -> None:
+        self.shift({})
         for dual, split in zip(self.duals, self.splits, strict=True):
             if not split.stencil:
                 dual.affine.add_adjoint(dual.multiplier, self.forces)

@@ -30,9 +30,9 @@ class HalfSteps:
         self.slack_loops: list[Loop] = []
         self.adjoints = defaultdict[tuple[int, int], list[Tap]](list)
 
-    def add_dual(self, split: Split, step: int, weights: Array | None) -> Field:
+    def add_dual(self, split: Split, step: int, weights: Array | None, offset: Field | None) -> Field:
         assert split.stencil is not None
-        loops = DualLoops(split, self.planes, step, weights)
+        loops = DualLoops(split, self.planes, step, weights, offset)
         self.dual_loops += loops.updates(self.aheads)
         self.slack_loops += loops.slacks(self.points, Place(self.totals)) if self.measures else ()
         for start, taps in zip(loops.multiplier.starts, split.stencil.channels, strict=True):
@@ -47,10 +47,7 @@ class HalfSteps:
         planes, (starts, shape, axes) = self.planes, self.points[block]
         frames = zip(*(planes.constants(n, shape, axes) for n in direct.numbers), strict=True)
         lengths = planes.lengths([shape[a] for a in axes])
-        curvatures, slopes = (
-            list(map(planes.at, own.starts)) if isinstance(own, Field) else planes.constants(own, shape, axes)
-            for own in (curvature, slope)
-        )
+        curvatures, slopes = (planes.constants(own, shape, axes) for own in (curvature, slope))
         for c, frame in enumerate(frames):
             loop = Loop(lengths, step)
             x, ahead = loop.target(planes.at(starts[c])), loop.target(planes.at(self.aheads[block].starts[c]))

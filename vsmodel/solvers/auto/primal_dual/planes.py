@@ -70,8 +70,10 @@ class Planes:
             self._constants[weights] = self._reserve(self.rows).start
         return self._constants[weights]
 
-    def constants(self, values: Numbers, shape: Shape, axes: tuple[int, ...]) -> list[float | Place]:
+    def constants(self, values: Numbers | Field, shape: Shape, axes: tuple[int, ...]) -> list[float | Place]:
         """For each channel."""
+        if isinstance(values, Field):
+            return list(map(self.at, values.starts))
         found = by_channel(values, shape, axes)
         return [self.at(self.constant(own)) if isinstance(own, Weights) else own for own in found]
 
