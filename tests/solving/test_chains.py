@@ -75,6 +75,23 @@ CONVEX = {
         cp.sum(cp.exp(x)) - 1000 * w @ x,
         cp.diff(x) <= 0,
     ],
+    FIT + "\nsubject to 0 <= diff(x) <= 0.02": lambda x: [fit(x), cp.diff(x) >= 0, cp.diff(x) <= 0.02],
+    "sum(w * (x - y)^2)\nsubject to abs(diff(x)) <= v / 4, -0.5 <= x <= w": lambda x: [
+        w @ (x - y) ** 2,
+        cp.abs(cp.diff(x)) <= v / 4,
+        x >= -0.5,
+        x <= w,
+    ],
+    FIT + "\nsubject to -2 * diff(x[order]) <= -0.02, diff(x[order]) <= 0.1, x <= 0.2": lambda x: [
+        fit(x),
+        cp.diff(x[order]) >= 0.01,
+        cp.diff(x[order]) <= 0.1,
+        x <= 0.2,
+    ],
+    "sum_squares(A @ (x - y))\nsubject to abs(diff(x)) <= 0.3": lambda x: [
+        cp.sum_squares(A @ (x - y)),
+        cp.abs(cp.diff(x)) <= 0.3,
+    ],
     "sum(x - w * log(x)) + tv(x)": lambda x: [cp.sum(x) - w @ cp.log(x) + tv(x)],
     "sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * norm1(x)": lambda x: [
         cp.sum_squares(A @ (x - y)) + 9 * tv(x) + 9 * cp.norm1(x)
@@ -100,6 +117,16 @@ def test_convex_chains_agree_with_cvxpy(objective, only_chains):
     assert (result.status, result.evidence) == ("converged", "optimal")
     assert result.objective == pytest.approx(best, rel=1e-6)
     assert result.iterations == 1 or "A @" in objective or "log" in objective
+
+
+@pytest.mark.parametrize("penalty", ["norm1", "sum_squares"])
+def test_short_unknowns_beside_a_chain_are_solved_for_at_once(penalty, only_chains):
+    x, c = cp.Variable(N), cp.Variable(2)
+    goal = fit(x + c[0] + c[1] * w - 30) + tv(x) + 0.1 * getattr(cp, penalty)(x) + c[1] ** 2
+    model = f"sum_squares(x + c[0] + c[1] * w - 30 - y) + tv(x) + 0.1 * {penalty}(x) + c[1]^2"
+    result = solve(model, "var c[2]\n")
+    assert (result.evidence, result.iterations) == ("optimal", 1)
+    assert result.objective == pytest.approx(cp.Problem(cp.Minimize(goal)).solve(solver="CLARABEL"), rel=1e-6)
 
 
 def test_the_multiplier_balances_the_loss():
@@ -164,7 +191,7 @@ def test_dynamic_programming_agrees_with_the_taut_string(monkeypatch, only_chain
         " + tv(x) + norm1(x[2:] - x[:-2])",
         " + sum(max(abs(diff(x)), 2 * abs(diff(x)) - 1))",
         " + tv(x) + norm1(x[0] - x[-1])",
-        "\nsubject to -0.1 <= diff(x) <= 0.1",
+        " + tv(x)\nsubject to -0.1 <= diff(x) <= 0.1",
     ],
 )
 def test_what_is_no_chain_is_left_to_others(rest):

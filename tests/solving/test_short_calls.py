@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vsmodel
-from vsmodel.atoms import chains
+from vsmodel.atoms import chain_limits, chains
 from vsmodel.kernels.cache import Kernel
 from vsmodel.solvers.auto import schedule
 from vsmodel.solvers.auto.barrier import bands, engine
@@ -24,6 +24,7 @@ MODELS = {
     "sum_squares(x - y) + 0.5 * tv(x)": {"taut_string", "running_sums"},
     "sum_squares(x - y)\nsubject to diff(x) >= 0": {"pool", "running_sums"},
     "sum_squares(x - y) + tv(x)\nsubject to x <= 1.5": {"forward", "backward", "choose_in_ranges"},
+    "sum_squares(x - y)\nsubject to abs(diff(x)) <= 0.05": {"walk_limits", "keep_limits"},
     "norm1(x - y) + tv(x)": {"weigh_rises", "choose_rises", "running_ranges"},
     TREND: {"factor", "forward", "backward"},
 }
@@ -41,13 +42,20 @@ def watch(monkeypatch):
 
     def begin(react):
         def watched(self, name, steps, *arguments):
-            before = arguments[3][0] if name == "taut_string" else 0
+            before = (
+                arguments[3][0]
+                if name == "taut_string"
+                else arguments[3][2][0]
+                if name == "walk_limits"
+                else 0
+            )
             found = run(self, name, steps, *arguments)
             first, last = arguments[-3:-1] if name == "factor" else arguments[-2:]
-            react(name, found - before if name == "taut_string" else last - first)
+            react(name, found - before if name in ("taut_string", "walk_limits") else last - first)
             return found
 
         monkeypatch.setattr(chains, "ENTRIES_PER_CALL", PER_CALL)
+        monkeypatch.setattr(chain_limits, "PIECES_PER_ENTRY", 1)
         monkeypatch.setattr(bands, "OPERATIONS_PER_CALL", PER_CALL * bands.OPERATIONS_PER_COLUMN)
         monkeypatch.setattr(Kernel, "run", watched)
 

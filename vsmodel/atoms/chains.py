@@ -5,15 +5,15 @@ time. Penalties that are concave in the magnitude stand in by their tangents, wh
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, is_number, is_present, spread, varies
+from vsmodel.arrays import Array, Numbers, is_number, is_present, spread, varies
 from vsmodel.atoms import kinks
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.kinks import Kink
-from vsmodel.atoms.links import Links, lay_out
+from vsmodel.atoms.links import Links
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels import chain_loops
 from vsmodel.kernels.cache import kernel
@@ -26,19 +26,12 @@ STEPS_PER_ENTRY = 5
 MOST_READINGS = 8
 
 
-def chained(direct: Separable, terms: Sequence[Links], shape: tuple[int, ...]) -> Chained | None:
-    """The sum of the terms and of the direct one, if they form chains."""
-    laid = lay_out(terms, math.prod(shape)) if kinks.has_tangent(direct) else None
-    if laid is None:
-        return None
-    function = Chained(direct.rearranged(lambda values: flat(values, shape)), *laid, math.prod(shape))
-    return function if function.has_base else None
-
-
 class Chained(Proximable):
     """Its methods take arrays in the unknown's own order. All that it stores is in that of the chains."""
 
     separable = True
+    # Whether the entries above a level can be told from the slopes at that level alone.
+    has_levels = True
 
     def __init__(self, direct: Separable, order: Array | None, terms: list[Links], size: int) -> None:
         self.direct, self.order, self.terms, self.size = direct, order, terms, size
@@ -54,7 +47,7 @@ class Chained(Proximable):
         self.base: Numbers = np.append(0.0, np.cumsum(steps)) if varies(steps) else 0.0
         self.bounds = tuple(self._bound(bound) for bound in (direct.lower, direct.upper))
         self.middle = kinks.common_place(self.own._replace(place=self.own.place - self.base))
-        self.has_base, self.has_prox = steps is not None, self.middle is not None
+        self.is_valid, self.has_prox = steps is not None, self.middle is not None
 
     def touch(self, x: Array | None) -> None:
         """Makes the tangents touch at x."""
@@ -205,15 +198,20 @@ class Chained(Proximable):
 
     def balancing(self, x: Array, least: Array, most: Array) -> Array:
         """The links' multipliers at a minimiser x, at which the loss has subgradients in that interval."""
-        (place, left, right), loops = self.own, kernel(chain_loops)
+        place, left, right = self.own
         middle = place - self.base
         least = np.where(x <= self.bounds[0], -math.inf, least + np.where(x > middle, right, left))
         most = np.where(x >= self.bounds[1], math.inf, most + np.where(x < middle, left, right))
-        links, ranges = alike(self.size, *self.links), (np.empty(self.size - 1), np.empty(self.size - 1))
+        return self.within(x, (least, most), self.links)
+
+    def within(self, x: Array, forces: tuple[Array, Array], slopes: tuple[Numbers, ...]) -> Array:
+        """Subgradients of links with those slopes at x, that balance some force in each entry's interval."""
+        links, loops = alike(self.size, *slopes), kernel(chain_loops)
+        ranges = np.empty(self.size - 1), np.empty(self.size - 1)
         for span in self.calls(self.size - 1):
-            loops.run("running_ranges", self.size, x, (least, most), links, ranges, *span)
+            loops.run("running_ranges", self.size, x, forces, links, ranges, *span)
         for span in self.calls(self.size - 1, -1):
-            loops.run("choose_in_ranges", self.size, (least, most), ranges, *span)
+            loops.run("choose_in_ranges", self.size, forces, ranges, *span)
         return ranges[0]
 
 

@@ -53,16 +53,25 @@ class Links:
         assert kink is not None
         return kink if self._is_plain else kink.through(self.gain, self.offset)
 
+    @property
+    def has_kink(self) -> bool:
+        return not self.function.bounded or kinks.wall(self.function) is not None
+
+    def limits(self) -> tuple[Numbers, Numbers]:
+        """Of the differences."""
+        ends = [(end - self.offset) / self.gain for end in (self.function.lower, self.function.upper)]
+        return np.minimum(*ends), np.maximum(*ends)
+
 
 def _listed(positions: Positions) -> Array:
     return np.arange(positions.start, positions.stop) if isinstance(positions, slice) else positions
 
 
 def links_of(function: Separable, operator: Operator, offset: Numbers) -> Links | None:
-    """None unless each row is a difference of two entries, under a function with one kink."""
+    """None unless each row is a difference of two entries, under limits or a function with one kink."""
     if not (operator.sparse and operator.in_size > 1):
         return None
-    if not (kinks.wall(function) if function.bounded else kinks.has_tangent(function)):
+    if not (function.is_constraint if function.bounded else kinks.has_tangent(function)):
         return None
     picks = operator.picks(Pick.every_entry(operator.in_shape))
     if picks is None or len(picks) != 2 or np.any(picks[0].gain != -picks[1].gain):

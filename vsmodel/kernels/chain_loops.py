@@ -1,6 +1,6 @@
 """The prox of piecewise linear functions of neighbours' differences: by a taut string, which is
 quick on most signals (Condat, 2013), by dynamic programming, which is linear on all (Johnson, 2013), and for
-an order by pooling adjacent violators.
+an order by pooling adjacent violators. Limits on both sides have a dynamic program of their own.
 
 A loop that takes `first` and `last` does only those entries, so that a long chain takes many short calls.
 
@@ -155,6 +155,78 @@ def backward(floors: Any, ceilings: Any, first: int, last: int) -> None:
     x = floors[last]
     for i in range(last - 1, first - 1, -1):
         floors[uintp(i)] = x = minimum(maximum(x, floors[uintp(i)]), ceilings[uintp(i)])
+
+
+def _push(pieces: Any, top: int, way: int, length: float, birth: float) -> int:
+    """Onto a stack that grows that way. Returns its new top."""
+    if length > 0 and pieces[uintp(top)] > 0 and pieces[uintp(top + 1)] == birth:
+        pieces[uintp(top)] += length
+    elif length != 0:
+        top += 2 * way
+        pieces[uintp(top)], pieces[uintp(top + 1)] = length, birth
+    return top
+
+
+def walk_limits(data: Any, limits: Any, bounds: Any, memory: Any, budget: int) -> int:
+    """Minimises the entries out in turn, under limits on their differences, and leaves in x where each would
+    lie but for the later ones. Returns how far it has come, once that is the end or `budget` is spent.
+
+    The derivative of what is left is kept as two stacks of pieces, below its zero and above. Each is a length
+    and the total weight at its birth, from which its slope follows. A negative length is a jump's height.
+    """
+    (centres, weights), (pieces, x, state) = data, memory
+    size, i, below, above = len(x), int(state[0]), int(state[1]), int(state[2])
+    zero, total, start, end = state[3], state[4], state[5], state[6]
+    while i < size and budget > 0:
+        total += at(weights, i)
+        start, end = maximum(start, at(bounds[0], i)), minimum(end, at(bounds[1], i))
+        pull = at(weights, i) * (centres[uintp(i)] - zero)
+        way = 1 if zero < start or (zero <= end and pull > 0) else -1
+        ahead, behind = (above, below) if way > 0 else (below, above)
+        near, far = (start - zero, end - zero) if way > 0 else (zero - end, zero - start)
+        pull, gone, first = way * pull, 0.0, ahead
+        while True:
+            length, birth = pieces[uintp(ahead)], pieces[uintp(ahead + 1)]
+            rise = -length if length < 0 else length * (total - birth)
+            reached = gone + maximum(length, 0.0)
+            if (not rise < pull and not reached < near) or reached > far:
+                break
+            pull, gone = pull - rise, reached
+            behind = _push(pieces, behind, way, length, birth)
+            ahead += 2 * way
+        if length < 0:
+            part, pull = -maximum(pull, 0.0), minimum(pull, 0.0)
+            pieces[uintp(ahead)] = minimum(length - part, -1e-300)
+        else:
+            wanted = pull / (total - birth)
+            part = minimum(maximum(minimum(maximum(wanted, near - gone), far - gone), 0.0), length)
+            pull, gone = (pull - part * (total - birth)) * (part != wanted), gone + part
+            pieces[uintp(ahead)] = length - part
+        budget -= 1 + abs(ahead - first) // 2
+        behind = _push(pieces, behind, way, part, birth)
+        # At a bound the derivative jumps to zero.
+        behind = _push(pieces, behind, way, -maximum(pull, 0.0), 0.0)
+        ahead = _push(pieces, ahead, -way, minimum(pull, 0.0), 0.0)
+        above, below = (ahead, behind) if way > 0 else (behind, ahead)
+        x[uintp(i)] = zero = minimum(maximum(zero + way * gone, start), end)
+        if i < size - 1:
+            least, most = at(limits[0], i), at(limits[1], i)
+            step = minimum(maximum(0.0, least), most)
+            below, above = (
+                _push(pieces, below, 1, step - least, total),
+                _push(pieces, above, -1, most - step, total),
+            )
+            zero, start, end = zero + step, start + least, end + most
+        i += 1
+    state[0], state[1], state[2] = i, below, above
+    state[3], state[4], state[5], state[6] = zero, total, start, end
+    return i
+
+
+def keep_limits(x: Any, limits: Any, first: int, last: int) -> None:
+    for i in range(last - 1, first - 1, -1):
+        later = x[uintp(i + 1)]
+        x[uintp(i)] = minimum(maximum(x[uintp(i)], later - at(limits[1], i)), later - at(limits[0], i))
 
 
 def _subgradients(x: Any, links: Any, i: int) -> Any:

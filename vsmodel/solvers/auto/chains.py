@@ -1,8 +1,8 @@
 """Composite terms that penalise or order differences along chains: they join the direct term, whose prox is
 exact. MCP and its like are reweighted (Zou and Li's local linear approximation).
 
-For each weighting a squared distance then takes one prox, and another loss of each entry one bisection. Any
-other loss takes prox-gradient steps.
+For each weighting a squared distance then takes one prox, and another loss of each entry one bisection.
+Beside an intercept it takes a few proxes. Any other loss takes prox-gradient steps.
 """
 
 from __future__ import annotations
@@ -12,16 +12,22 @@ import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from vsmodel.arrays import Array, highest, inner, magnitude, ratio
+from vsmodel.arrays import Array, Shape, flat, highest, inner, magnitude, ratio
+from vsmodel.atoms import kinks
 from vsmodel.atoms.chain_levels import Levels
-from vsmodel.atoms.chains import Chained, chained
-from vsmodel.atoms.links import Links, links_of
+from vsmodel.atoms.chain_limits import Limited
+from vsmodel.atoms.chains import Chained
+from vsmodel.atoms.links import Links, lay_out, links_of
+from vsmodel.atoms.separable import Separable
 from vsmodel.problem.costs import gradient_work
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.solvers.auto.engine import Cost, Engine
+from vsmodel.solvers.auto.held import Held, short_blocks
+from vsmodel.solvers.auto.profile import Profile
 from vsmodel.solvers.auto.prox_gradient import PROX_GRADIENT
 from vsmodel.solvers.auto.single_prox import SINGLE_PROX
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
@@ -29,12 +35,24 @@ from vsmodel.solvers.steps.momentum import Momentum
 
 # The usual number of weightings, and of steps for an entrywise loss and for any other.
 WEIGHTINGS, ENTRYWISE_STEPS, COUPLED_STEPS = 20, 30, 150
-# A bisection costs about so many gradients.
-BISECTION = 25
+# A bisection costs about so many gradients, and one short unknown takes so many proxes.
+BISECTION, TRIALS = 25, 6
 # A weighting is not worth a certificate while it moves x by more than this share of the first one's move.
 MOVING = 1e-3
 
 Chains = dict[int, Chained]
+
+
+def _chained(direct: Separable, terms: list[Links], shape: Shape) -> Chained | None:
+    """The sum of the terms and of the direct one, if they form chains."""
+    size = math.prod(shape)
+    if not (kinks.has_tangent(direct) and (laid := lay_out(terms, size))):
+        return None
+    own = direct.rearranged(lambda values: flat(values, shape))
+    if all(term.has_kink for term in terms) and (chain := Chained(own, *laid, size)).is_valid:
+        return chain
+    has_only_limits = direct.is_constraint and all(term.function.is_constraint for term in terms)
+    return chain if has_only_limits and (chain := Limited(own, *laid, size)).is_valid else None
 
 
 def _chains(problem: Problem) -> Chains:
@@ -49,7 +67,7 @@ def _chains(problem: Problem) -> Chains:
     chains = {}
     for i, terms in by_block.items():
         direct = problem.blocks[i].entrywise
-        chain = chained(direct, terms, problem.blocks[i].shape) if direct else None
+        chain = _chained(direct, terms, problem.blocks[i].shape) if direct else None
         if chain is None:
             return {}
         chains[i] = chain
@@ -62,8 +80,17 @@ def _as_direct(problem: Problem, chains: Chains) -> Problem | None:
     return replace(problem.with_direct(functions), composite=[]) if has_prox else None
 
 
+def _held(direct: Problem) -> Held | None:
+    """If there are short unknowns without a direct term, and one prox gives the others."""
+    short = short_blocks(direct)
+    if not short or any(direct.blocks[i].direct for i in short):
+        return None
+    return held if SINGLE_PROX.cost((held := Held(direct)).inner, False) else None
+
+
 def _has_levels(problem: Problem) -> bool:
-    return len(problem.blocks) == 1 and all(term.is_entrywise and term.is_convex for term in problem.smooth)
+    is_alone = len(problem.blocks) == 1 and problem.remembered(_chains)[0].has_levels
+    return is_alone and all(term.is_entrywise and term.is_convex for term in problem.smooth)
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
@@ -73,6 +100,8 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     weightings = WEIGHTINGS if any(chain.is_reweighted for chain in chains.values()) else 1
     if direct and (cost := SINGLE_PROX.cost(direct, measured)):
         return cost._replace(steps=weightings)
+    if direct and (held := _held(direct)) and (cost := SINGLE_PROX.cost(held.inner, measured)):
+        return Cost(cost.step * TRIALS * math.sqrt(held.places.size), weightings)
     if _has_levels(problem):
         return Cost(BISECTION * gradient_work(problem), math.sqrt(weightings))
     cost = PROX_GRADIENT.cost(direct, measured) if direct else None
@@ -109,11 +138,13 @@ def _points(problem: Problem, chains: Chains, start: Iterate, run: Run) -> Itera
     if direct and SINGLE_PROX.cost(direct, True):
         yield from _reweighted(by_prox, touch, start.x)
         return
-    x = start.x
-    if _has_levels(problem):
-        for point in _reweighted(lambda: _by_levels(problem, chains), touch, x):
-            yield point
-            x = point.x
+    x, minimise = start.x, partial(_by_levels, problem, chains) if _has_levels(problem) else None
+    if direct and (held := _held(direct)):
+        profile = Profile(held, x, lambda: next(SINGLE_PROX.iterate(held.inner, start, run)).x, run.expired)
+        minimise = partial(_by_profile, problem, chains, profile)
+    for point in _reweighted(minimise, touch, x) if minimise else ():
+        yield point
+        x = point.x
     # Bisection finds nothing where a loss has a domain that no bound states, and stops short of an exact fit.
     if direct is None:
         return
@@ -136,6 +167,11 @@ def _reweighted(minimise: Callable[[], Iterate | None], touch: Callable[[Array],
         # The last jumps creep, each by a share of its last move, so the tangents are laid ahead of x.
         momentum.advance(inner(ahead - x, step) if move else 1.0)
         touch(ahead := x + momentum.weight * step)
+
+
+def _by_profile(problem: Problem, chains: Chains, profile: Profile) -> Iterate | None:
+    x = profile.minimiser()
+    return Iterate(x, _multipliers(problem, chains))
 
 
 def _by_levels(problem: Problem, chains: Chains) -> Iterate | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, flat, highest
+from vsmodel.arrays import Array, Numbers, flat, highest, ratio
 from vsmodel.operators.affine import Affine
 from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
@@ -94,6 +94,11 @@ class Held:
         for affine, (base, images) in self.shifts.items():
             np.add(base, combined(c, images), out=np.ravel(affine.offset))
 
+    def place(self, parts: list[Array], x: Array) -> None:
+        """Writes the long blocks into x."""
+        for i, part in zip(self.long, parts, strict=True):
+            x[self.problem.blocks[i].place] = np.ravel(part)
+
     def force(self, x: Array, slope: Callable[[Affine], Array]) -> Array:
         """On the short unknowns in x, but for their direct terms. `slope` gives that of each shifted map."""
         problem = self.problem
@@ -114,3 +119,9 @@ def combined(weights: Array, rows: Array) -> Array:
 
 def gram(rows: Array, weights: Numbers) -> Array:
     return np.einsum("ik,jk->ij", rows * weights, rows)
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """With a Gram matrix of rows that may repeat each other, and have any units."""
+    units = ratio(1.0, np.sqrt(matrix.diagonal()))
+    return units * np.linalg.lstsq(units[:, None] * matrix * units, units * right)[0]

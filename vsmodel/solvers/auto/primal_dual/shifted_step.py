@@ -18,7 +18,7 @@ from vsmodel.operators.affine import Affine
 from vsmodel.operators.base import Operator
 from vsmodel.problem.problem import Block, Problem
 from vsmodel.problem.tape import SmoothTerm
-from vsmodel.solvers.auto.held import Held, along, combined, gram
+from vsmodel.solvers.auto.held import Held, along, combined, gram, solved
 from vsmodel.solvers.auto.primal_dual.division import Division, divide
 from vsmodel.solvers.auto.primal_dual.fused_step import FusedStep
 from vsmodel.solvers.auto.primal_dual.step import Shortfall, Step
@@ -32,6 +32,8 @@ LAG = 4.0
 # A direct term's resistance to a move lies between this share of the metric and all of it. It falls by the
 # second factor at most with each move, and rises by the third with each trial that fails.
 LEAST_RESISTANCE, SOFTENING, STIFFENING = 1e-7, 0.1, 3.0
+# That metric is a multiple of the kernel's, which rises when a move undoes this share of the last.
+TURNING, MORE_CAUTION, LESS_CAUTION, LEAST_CAUTION, MOST_CAUTION = 0.25, 2.0, 0.85, 0.1, 1e3
 
 
 def divide_held(problem: Problem) -> Division | None:
@@ -72,7 +74,7 @@ class ShiftedStep(Step):
         self.resistances = np.array(
             [SOFTENING * bool(problem.blocks[i].direct) for i in held.short + held.long]
         )
-        self.since_move = 0
+        self.since_move, self.caution, self.last = 0, 1.0, np.zeros(self.count)
 
     def _shapes(self, k: int) -> Array:
         shapes = [
@@ -117,7 +119,9 @@ class ShiftedStep(Step):
         held, step, shorts = self.held, self.step, len(self.held.short)
         hessian = self.hessian + LAG * sum(dual.sigma * own for dual, own in self.grams)
         metrics = [float(np.trace(hessian[span, span])) or 1.0 for span in self.spans[:shorts]]
-        metrics += [m + average(own) for m, own in zip(step.last_metrics, step.curvatures, strict=True)]
+        metrics += [
+            self.caution * m + average(own) for m, own in zip(step.last_metrics, step.curvatures, strict=True)
+        ]
         forces = [held.force(self.x, self._slopes(step.parts).__getitem__)]
         forces += map(along, self.shapes, step.net_forces())
         gradient, movers = np.concatenate(forces), []
@@ -128,7 +132,7 @@ class ShiftedStep(Step):
             assumed, whole = np.maximum(self.resistances, LEAST_RESISTANCE), hessian.copy()
             for span, stiffness, length in zip(self.spans, assumed * metrics, self.lengths, strict=True):
                 whole[span, span] += stiffness * length
-            change = -_solved(whole, gradient)
+            change = -solved(whole, gradient)
             tried = [mover(change[span]) for mover, span in zip(movers, self.spans, strict=True)]
             met = np.array([resistance for _, resistance in tried])
             squares = [
@@ -138,14 +142,20 @@ class ShiftedStep(Step):
                 break
             self.resistances = np.where(met > assumed, np.clip(STIFFENING * assumed, met, 1.0), assumed)
         self.resistances = np.maximum(met, SOFTENING * assumed)
+        self._adapt(change[: self.count], hessian[: self.count, : self.count])
         self.x[held.places] = np.concatenate([np.ravel(own) for own, _ in tried[:shorts]])
         held.hold(self.x[held.places])
         step.shift({k: move for k, (move, _) in enumerate(tried[shorts:]) if len(self.shapes[k])})
 
+    def _adapt(self, change: Array, hessian: Array) -> None:
+        """The neighbours of an entry that is held answer late, and so may swing the moves to and fro."""
+        turns = change @ hessian @ self.last < -TURNING * (self.last @ hessian @ self.last)
+        self.caution *= MORE_CAUTION if turns else LESS_CAUTION
+        self.caution, self.last = min(max(self.caution, LEAST_CAUTION), MOST_CAUTION), change
+
     def point(self) -> tuple[Array, list[Array]]:
         x, multipliers = self.step.point()
-        for i, block in zip(self.held.long, self.held.inner.blocks, strict=True):
-            self.x[self.problem.blocks[i].place] = x[block.place]
+        self.held.place(self.held.inner.split(x), self.x)
         return self.x, multipliers
 
     def _balanced(self) -> tuple[dict[Affine, Array], dict[Affine, Array], Array]:
@@ -165,7 +175,7 @@ class ShiftedStep(Step):
         if not terms:
             return slopes, {}, force
         hessian = sum(gram(held.shifts[affine].images, weights) for affine, weights in terms)
-        change = -_solved(hessian * np.outer(is_free, is_free), force)
+        change = -solved(hessian * np.outer(is_free, is_free), force)
         extras = {a: (w * combined(change, held.shifts[a].images)).reshape(a.shape) for a, w in terms}
         return slopes, extras, is_free * (force + hessian @ change)
 
@@ -251,9 +261,3 @@ def _making_up(operator: Operator, image: Array, axes: tuple[int, ...]) -> Array
     if is_seen.all():
         return shape
     return np.where(is_seen, shape, ratio(shape.sum(axes, keepdims=True), is_seen.sum(axes, keepdims=True)))
-
-
-def _solved(matrix: Array, right: Array) -> Array:
-    """Directions may repeat each other, and have any units."""
-    units = ratio(1.0, np.sqrt(matrix.diagonal()))
-    return units * np.linalg.lstsq(units[:, None] * matrix * units, units * right)[0]
