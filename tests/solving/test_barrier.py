@@ -47,6 +47,11 @@ def bends(x, order=2):
             lambda x: [cp.sum(cp.huber(x - y, 0.2)) / 2 + 30 * bends(x, 3)],
         ),
         (
+            "sum_squares(x - y) + 4e4 * huber(w[1:] * diff(x), 1e-4)",
+            lambda x: [cp.sum_squares(x - y) + 2e4 * cp.sum(cp.huber(cp.multiply(w[1:], cp.diff(x)), 1e-4))],
+        ),
+        ("norm1(diff(x, 2))\nsubject to norm2(x - y) <= 3", lambda x: [bends(x), cp.norm(x - y) <= 3]),
+        (
             "pinball(y - x, 0.8) + 5 * norm1(x[2:] - 2 * x[1:-1] + x[:-2])",
             lambda x: [cp.sum(cp.maximum(0.8 * (y - x), 0.2 * (x - y))) + 5 * bends(x)],
         ),
@@ -88,6 +93,12 @@ def test_it_agrees_with_cvxpy(model, peer, solve):
         ("x >= 0", lambda x: [x >= 0]),
         ("norm1(x) <= 1.5", lambda x: [cp.norm1(x) <= 1.5]),
         ("norm1(x) <= 1000", lambda x: []),
+        ("norm1(x) <= 1.5, norm2(x) <= 0.2", lambda x: [cp.norm1(x) <= 1.5, cp.norm(x) <= 0.2]),
+        ("x >= 0, norm2(x) <= 1000", lambda x: [x >= 0]),
+        (
+            "x >= 0, 9 * sum(x[:40])^2 + sum(w * (x - 0.01)^2) <= 0.01",
+            lambda x: [x >= 0, 9 * cp.sum(x[:40]) ** 2 + w @ (x - 0.01) ** 2 <= 0.01],
+        ),
         (
             "norm1(x) <= 1.5, sum(abs(w * (x - 0.01))) <= 0.9, x <= 0.1",
             lambda x: [cp.norm1(x) <= 1.5, w @ cp.abs(x - 0.01) <= 0.9, x <= 0.1],
@@ -144,7 +155,7 @@ def test_steps_that_overflow_leave_the_point_to_the_polish(monkeypatch):
 
     def spoilt(*given):
         direction = directions(*given)
-        return lambda wanted: (move := direction(wanted))._replace(parts=np.nan * move.parts)
+        return lambda wanted, bends: (move := direction(wanted, bends))._replace(parts=np.nan * move.parts)
 
     monkeypatch.setattr(schedule, "ENGINES", (BARRIER,))
     monkeypatch.setattr(CentralPath, "_directions", spoilt)

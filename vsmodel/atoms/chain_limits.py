@@ -40,11 +40,8 @@ class Limited(Chained):
         self.is_valid = bool(np.all(self.limits[0] <= self.limits[1]))
 
     def prox(self, v: Array, step: Numbers) -> Array:
-        size, loops, centres = (
-            self.size,
-            kernel(chain_loops),
-            np.require(spread(self.along(v), (self.size,)), float, "CW"),
-        )
+        size, loops = self.size, kernel(chain_loops)
+        centres = np.require(self.along(v), float, ["C", "W"])
         weights = 1 / self.along(spread(step, v.shape) if varies(step) else step)
         weights, *numbers = alike(size, weights, *self.limits, *self.bounds)
         limits, x = tuple(numbers[:2]), np.empty(size)
@@ -71,12 +68,12 @@ class Limited(Chained):
     def _link_multipliers(self) -> Array:
         x, centres, weights = self._last
         pull, steps, near = weights * (x - centres), np.diff(x), TOUCHING * np.max(magnitude(x))
-        self.slopes_by_term = [_forces(steps, *own, near) for own in self.limits_by_term]
-        links = self.slopes_by_term[0] if len(self.terms) == 1 else _forces(steps, *self.limits, near)
-        least, most = _forces(x, *self.bounds, near) if self.direct.bounded else (0.0, 0.0)
+        self.slopes_by_term = [_forces(steps, own, near) for own in self.limits_by_term]
+        links = self.slopes_by_term[0] if len(self.terms) == 1 else _forces(steps, self.limits, near)
+        least, most = _forces(x, self.bounds, near) if self.direct.bounded else (0.0, 0.0)
         return self.within(np.zeros(self.size), (pull + least, pull + most), links)
 
 
-def _forces(z: Array, lower: Numbers, upper: Numbers, near: float) -> tuple[Array, Array]:
+def _forces(z: Array, limits: tuple[Numbers, ...], near: float) -> tuple[Array, Array]:
     """The least and the most that the limits can exert."""
-    return np.where(z <= lower + near, -math.inf, 0.0), np.where(z >= upper - near, math.inf, 0.0)
+    return np.where(z <= limits[0] + near, -math.inf, 0.0), np.where(z >= limits[1] - near, math.inf, 0.0)

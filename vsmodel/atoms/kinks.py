@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, nonzeros, varies
+from vsmodel.arrays import EPSILON, Array, Numbers, collapse, highest, nonzeros, ratio, varies
 from vsmodel.atoms.concavity import PROBES, ROUNDING
 from vsmodel.atoms.separable import FAR, Separable
 
@@ -72,6 +72,21 @@ def _slopes_at(function: Separable, sizes: Numbers) -> Array:
     slopes, moved = np.full(sizes.shape, atom.derivative(np.array(1 / FAR), *params)), sizes != 0
     slopes[moved] = atom.derivative(np.maximum(sizes[moved], 1 / FAR), *params)
     return slopes
+
+
+def rounded(function: Separable) -> tuple[Kink, Numbers] | None:
+    """If it is a kink's Moreau envelope, as Huber's function is: that kink, and the envelope's parameter."""
+    atom, params = function.atom, function.params
+    if not (atom.smooth and atom.even) or function.bounded or function.rho or any(map(varies, params)):
+        return None
+    slope, bend = highest(atom.slope(*params)), highest(atom.curvature(np.array(1 / FAR), *params))
+    if not (0 < slope * bend < math.inf):
+        return None
+    probes = PROBES * slope / bend
+    if not np.allclose(atom.derivative(probes, *params), np.minimum(bend * probes, slope), ROUNDING, 0.0):
+        return None
+    kink = Kink(0.0, -function.weight * slope, function.weight * slope)
+    return kink.through(function.scale, function.shift), ratio(1.0, bend * function.stretch)
 
 
 def wall(function: Separable) -> Kink | None:

@@ -59,8 +59,8 @@ class Links:
 
     def limits(self) -> tuple[Numbers, Numbers]:
         """Of the differences."""
-        ends = [(end - self.offset) / self.gain for end in (self.function.lower, self.function.upper)]
-        return np.minimum(*ends), np.maximum(*ends)
+        one, other = ((end - self.offset) / self.gain for end in (self.function.lower, self.function.upper))
+        return np.minimum(one, other), np.maximum(one, other)
 
 
 def _listed(positions: Positions) -> Array:

@@ -144,7 +144,7 @@ class Difference(Operator):
             tuple(map(slice, self.out_shape))
         ]
         columns = np.add.outer(positions, taps * math.prod(self.in_shape[self.axis + 1 :]))
-        rows = np.tile(entries, count), columns.ravel(), np.arange(0, columns.size + 1, taps.size, kind)
+        rows = np.tile(entries, count), columns.ravel(), np.arange(0, columns.size + 1, taps.size, dtype=kind)
         return sp.csr_array(rows, (count, self.in_size))
 
     def picks(self, source: Pick) -> list[Pick] | None:

@@ -1,10 +1,14 @@
-"""Bounds on l1 norms. Their rows are kinks whose slopes are plus and minus one more multiplier, the level."""
+"""Bounds on norms. Each has one more multiplier, its level.
+
+The rows of an l1 ball are kinks whose slopes are plus and minus the level. Those of a Euclidean ball are
+squares whose curvature is the level.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from vsmodel.arrays import Array
+from vsmodel.arrays import Array, Numbers
 from vsmodel.solvers.auto.barrier.rows import Rows
 from vsmodel.solvers.auto.barrier.systems import Solve
 
@@ -13,22 +17,36 @@ class Levels:
     """Eliminates the levels from one Newton system, by a solve for each.
 
     `rates` are the parts over the rooms: of the kinks, and then of each ball's own slack and level.
+    `levels` are those of the Euclidean balls.
     """
 
-    def __init__(self, rows: Rows, solve: Solve, rates: Array) -> None:
+    def __init__(self, rows: Rows, solve: Solve, rates: Array, z: Array, levels: Array) -> None:
         self.rows, members, count = rows, rows.members, rows.kinked
         above, below = rates[:, :count]
         softness = np.where(above + below > 0, above + below, 1.0)
-        self.tilts = members * ((below - above) / softness)
-        misses = np.pad(members * (below - above), ((0, 0), (0, rows.offset.size - count)))
+        self.tilts, misses = np.zeros((2, len(members), z.size))
+        misses[:, :count] = members * (below - above)
+        self.tilts[:, :count] = misses[:, :count] / softness
+        for k, span in enumerate(rows.spheres.values(), -levels.size):
+            self.tilts[k, span], misses[k, span] = -z[span], -z[span] / levels[k]
+        self.left = rows.radii - rows.half_squares(z)
         responses = [solve(np.zeros(rows.problem.size), own) for own in misses]
         self.x, self.p = (np.array(own) for own in zip(*responses, strict=True))
-        self.matrix = self.tilts @ (rows.matrix @ self.x.T)[:count]
+        self.matrix = self.tilts @ (rows.matrix @ self.x.T)
         self.matrix += np.diag(members @ (4 * above * below / softness) + rates[1, count:])
 
-    def completed(self, x: Array, p: Array, misses: Array, wanted: Array) -> tuple[Array, Array, Array]:
-        """From the direction that keeps the levels, the one that meets the radii, and the levels' change."""
+    def completed(
+        self, x: Array, p: Array, misses: Array, wanted: Array, bends: Numbers
+    ) -> tuple[Array, Array, Array]:
+        """From the direction that keeps the levels, the one that meets the radii, and the levels' change.
+
+        `bends` is what the squares should add along it, beyond their tangents.
+        """
         rows, count = self.rows, self.rows.kinked
-        excess = rows.members @ (wanted[0, :count] + wanted[1, :count]) + wanted[1, count:] - rows.radii
-        change = np.linalg.solve(self.matrix, excess - self.tilts @ (rows.matrix @ x - misses)[:count])
+        excess = (
+            rows.members @ (wanted[0, :count] + wanted[1, :count]) + wanted[1, count:] + bends - self.left
+        )
+        moved = rows.matrix @ x
+        moved[:count] -= misses[:count]
+        change = np.linalg.solve(self.matrix, excess - self.tilts @ moved)
         return x + change @ self.x, p + change @ self.p, change

@@ -2,6 +2,7 @@
 
 A kink is the largest p (z - place) for p between its two slopes. With z - place split into the part above and
 the part below, each part times p's room on that side is led to zero. An infinite slope has no such pair.
+A kink that is rounded off, as Huber's is, also has a part that is proportional to p.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, inner, made_finite, ratio, weighted_squares
+from vsmodel.arrays import Array, Numbers, inner, made_finite, ratio, varies, weighted_squares
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.balls import Levels
 from vsmodel.solvers.auto.barrier.rows import Rows
@@ -58,7 +59,7 @@ class CentralPath:
             abs(rows.problem.objective(x) - rows.problem.constant),
         )
         self.energy = energy if 0 < energy < math.inf else scales.energy
-        self.is_paired, level = np.isfinite([right, left]), self.energy / count
+        self.is_paired, level = np.isfinite([right, left]), self.energy / (count or 1)
         self.is_between, usual = self.is_paired.all(axis=0), level / self.z_sizes
         self.least_room = LEAST_ROOM * usual[:count]
         # A wall between neighbours may have to hold back the forces on a whole stretch.
@@ -77,6 +78,8 @@ class CentralPath:
         self.pairs = max(int(self.is_paired.sum()), 1)
         # The curvature that the smooth rows showed beyond the end of a step that they cut short.
         self.met: Numbers = 0.0
+        # Where the levels of the Euclidean balls lie among the rooms.
+        self.spheres = 1, slice(self.rooms.shape[1] - len(rows.spheres), None)
         self.has_walls = not self.is_paired.all()
         # The share of the first residuals that is left.
         self.infeasibility, self.gap = 1.0, inner(self.parts, self.rooms)
@@ -84,12 +87,17 @@ class CentralPath:
         self.softness_range = [share * self.z_sizes / self.p_sizes for share in SOFTNESS]
 
     def multipliers(self) -> Array:
-        """p, and zero for a wall or a ball that has far more slack than force."""
+        """Of all rows, and zero for a wall or a ball that has far more slack than force."""
         rows, count = self.rows, self.rows.kinked
         natural = np.append(self.z_sizes[:count] ** 2 * count, rows.radii**2) / self.energy
         is_idle = (self.parts > IDLE * natural * self.rooms).any(axis=0)
         in_idle_ball = is_idle[count:] @ rows.members > 0
-        return np.where(np.where(self.is_between, in_idle_ball, is_idle[:count]), 0.0, self.p)
+        p = np.where(np.where(self.is_between, in_idle_ball, is_idle[:count]), 0.0, self.p)
+        return (
+            np.append(p, rows.slopes(self.z, self.rooms[self.spheres] * ~is_idle[self.spheres[1]]))
+            if rows.spheres
+            else p
+        )
 
     def touch(self) -> float:
         """Moves the tangents to x, with p as far between their slopes as before. Returns about the gain."""
@@ -107,7 +115,7 @@ class CentralPath:
     def step(self, pending: float, expired: Expired) -> float:
         """Returns its length, or zero. A gap below what is `pending` would only block the next steps."""
         rows, count, gap = self.rows, self.rows.kinked, self.gap
-        slopes, curvatures = rows.slopes(self.z), rows.curvatures(self.z)
+        slopes, curvatures = (of(self.z, self.rooms[self.spheres]) for of in (rows.slopes, rows.curvatures))
         force = rows.matrix.adjoint(np.concatenate([self.p, slopes]))
         force += 0.0 if rows.problem.linear is None else rows.problem.linear
         if not rows.is_quadratic:
@@ -115,12 +123,14 @@ class CentralPath:
             curvatures += gap / self.pairs / (self.z_sizes**2 + self.z**2)[count:] + self.met
         rates = self.parts / self.rooms
         softness = np.concatenate([rates[0, :count] + rates[1, :count], ratio(1.0, curvatures, math.inf)])
+        if varies(rows.rounding):
+            softness[:count] += rows.rounding
         least, most = self.softness_range
         np.minimum(np.maximum(softness, least, out=softness), most, out=softness)
         if expired() or (solve := self.system.factor(softness, self.ridge, self.sizes, expired)) is None:
             return 0.0
         direction = self._directions(solve, force, rates)
-        guess = direction(None)
+        guess = direction(None, 0.0)
         if expired():
             return 0.0
         primal, dual = self._lengths(guess, 1.0)
@@ -138,8 +148,9 @@ class CentralPath:
             (TRUSTED_LENGTH, TO_BOUNDARY[1]) if rows.problem.is_convex else (1.0, TO_BOUNDARY[0])
         )
         second *= -min(min(primal, dual) / trusted, 1.0)
+        bends = rows.half_squares(rows.matrix @ (primal * guess.x)) if rows.spheres else 0.0
         second += product * self.is_paired if self.has_walls else product
-        move = direction(np.divide(second, self.rooms, out=second))
+        move = direction(np.divide(second, self.rooms, out=second), bends)
         primal, dual = self._lengths(move, min(max(1 - share, TO_BOUNDARY[0]), furthest))
         if expired() or not math.isfinite(inner(move.x, move.x) + inner(move.p, move.p)):
             return 0.0
@@ -161,37 +172,48 @@ class CentralPath:
             own += np.multiply(change, length, out=change)
         self.z, self.gap = self.rows.matrix @ self.x + self.rows.offset, inner(self.parts, self.rooms)
         self.infeasibility *= 1 - min(primal, dual)
+        if self.rows.spheres:
+            filled = (self.rows.half_squares(self.z) / self.rows.radii).max()
+            self.infeasibility = max(self.infeasibility, filled - 1)
 
     def _foreseen(self, length: float, change: Array, slopes: Array, assumed: float) -> float:
         """Shortens a step until the losses curve along it about as much as was `assumed`."""
-        rows = self.rows
+        rows, levels = self.rows, self.rooms[self.spheres]
 
         def excess(share: float) -> tuple[float, None]:
             z = self.z + share * length * change
-            bend = inner(rows.slopes(z) - slopes, change[rows.kinked :]) if rows.is_inside(z) else math.inf
+            bend = (
+                inner(rows.slopes(z, levels) - slopes, change[rows.kinked :])
+                if rows.is_inside(z)
+                else math.inf
+            )
             return bend - UNFORESEEN * share * length * assumed, None
 
         share, self.met = line_search(excess, 0.0, 0.0, 0.0), FORGETTING * self.met
         if share < CUT_SHORT:
             # Otherwise each step would stop before the same bend, and never learn of it.
             beyond = OVERRUN * share * length * change
-            secants = ratio(rows.slopes(self.z + beyond) - slopes, beyond[rows.kinked :])
+            secants = ratio(rows.slopes(self.z + beyond, levels) - slopes, beyond[rows.kinked :])
             self.met = np.maximum(self.met, made_finite(secants, 0.0))
         return length * share
 
-    def _directions(self, solve: Solve, force: Array, rates: Array) -> Callable[[Array | None], _Direction]:
+    def _directions(
+        self, solve: Solve, force: Array, rates: Array
+    ) -> Callable[[Array | None, Numbers], _Direction]:
         """Newton's direction, given what the parts should become if the rooms stayed. None is for zero."""
         rows, count, push = self.rows, self.rows.kinked, -force
-        levels = Levels(rows, solve, rates) if rows.radii.size else None
+        levels = Levels(rows, solve, rates, self.z, self.rooms[self.spheres]) if rows.radii.size else None
         misses = np.zeros(self.z.size)
 
-        def direction(wanted: Array | None) -> _Direction:
+        def direction(wanted: Array | None, bends: Numbers) -> _Direction:
             np.subtract(self.place, self.z[:count], out=misses[:count])
+            if varies(rows.rounding):
+                misses[:count] += rows.rounding * self.p
             if wanted is not None:
                 misses[:count] += wanted[0, :count] - wanted[1, :count]
             (x, p), rooms = solve(push, misses), np.empty(rates.shape)
             if levels:
-                x, p, change = levels.completed(x, p, misses, 0 * rates if wanted is None else wanted)
+                x, p, change = levels.completed(x, p, misses, 0 * rates if wanted is None else wanted, bends)
                 rooms[:, count:] = 0.0
             np.negative(p[:count], out=rooms[0, :count])
             rooms[1, :count] = p[:count]
@@ -212,4 +234,5 @@ class CentralPath:
         falls = np.fmin.reduce(move.parts / self.parts, None, initial=0.0), (move.rooms / self.rooms).min()
         primal, dual = (share / max(-float(fall), share) for fall in falls)
         # A curved loss ties the forces to x, so that both must move alike.
-        return (min(primal, dual),) * 2 if self.rows.losses else (primal, dual)
+        is_curved = self.rows.losses or self.rows.spheres or varies(self.rows.rounding)
+        return (min(primal, dual),) * 2 if is_curved else (primal, dual)

@@ -1,4 +1,4 @@
-"""Entrywise convex losses, kinks, bounds and l1 balls: a primal-dual interior-point method that keeps them as
+"""Entrywise convex losses, kinks, bounds and balls: a primal-dual interior-point method that keeps them as
 they are, in place of a conic form (as Kim, Koh, Boyd and Gorinevsky, 2009). MCP and its like are reweighted.
 
 The maps must form a band, as in trend filtering, or have few long rows, as in a factor model, or few
@@ -19,7 +19,7 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
-from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map
+from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map, rounded_terms, row_maps
 from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
@@ -55,15 +55,26 @@ def _fits(problem: Problem) -> bool:
     functions = [term.function for term in nonsmooth_terms(problem)]
     is_coupled = bool(problem.composite) or not all(block.entrywise for block in problem.blocks)
     return (
-        is_coupled
+        (is_coupled or _has_rounded_links(problem))
         and all(term.affine and term.is_convex for term in problem.smooth)
         and all(map(has_pieces, functions))
     )
 
 
+def _has_rounded_links(problem: Problem) -> bool:
+    """Other engines are quick on Huber's loss of data."""
+    links = [t for t in problem.smooth if t.affine and not t.is_entrywise and t.function and not t.is_square]
+    links = [
+        t
+        for t in links
+        if t.affine and all(op.sparse and not op.holds_data for op in t.affine.parts.values())
+    ]
+    return bool(links) and not problem.remembered(rounded_terms).keys().isdisjoint(links)
+
+
 def _mixing_rows(problem: Problem) -> int:
     """At least so many read several unknowns."""
-    return sum(affine.size for affine in problem.affine_maps if costs.map_width(affine) > 1)
+    return sum(affine.size for affine in row_maps(problem) if costs.map_width(affine) > 1)
 
 
 def _wide_work(problem: Problem, count: int) -> float:
@@ -78,10 +89,10 @@ def _tall_work(problem: Problem, count: int) -> float:
     is_tall = count >= FEWEST_TALL_ROWS and problem.size <= min(count / 2, MOST_TALL_COLUMNS)
     if not (is_tall and has_convex_loss and problem.holds_data()):
         return math.inf
-    if not all(map(is_sparse_map, problem.affine_maps)):
+    if not all(map(is_sparse_map, row_maps(problem))):
         fits = count * problem.size <= costs.MOST_DENSE_ENTRIES
         return _gram_work(problem.size, count) + PIVOTED_WORK * problem.size**3 if fits else math.inf
-    products = sum(affine.size * costs.map_width(affine) ** 2 for affine in problem.affine_maps)
+    products = sum(affine.size * costs.map_width(affine) ** 2 for affine in row_maps(problem))
     return costs.SPARSE_ASSEMBLY * products + PIVOTED_WORK * problem.size**3
 
 
@@ -97,10 +108,10 @@ def _border_work(border: int, band: int, width: int) -> float:
 
 
 def _least_banded_work(problem: Problem, count: int) -> float:
-    long = sum(affine.size for affine in problem.affine_maps if not is_sparse_map(affine))
+    long = sum(affine.size for affine in row_maps(problem) if not is_sparse_map(affine))
     if long == count or problem.least_factorisation.fill_in > MOST_FILL * problem.size:
         return math.inf
-    width = max(costs.map_width(affine) for affine in problem.affine_maps if is_sparse_map(affine)) / 2
+    width = max(costs.map_width(affine) for affine in row_maps(problem) if is_sparse_map(affine)) / 2
     return _band_work(problem.size + count - long, math.ceil(width), long)
 
 
@@ -133,22 +144,23 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not _fits(problem) or problem.least_factorisation.least == math.inf:
         return None
     algebra = _cheapest_system(problem, measured)[0] if _mixing_rows(problem) else math.inf
-    rows = problem.size + sum(affine.size for affine in problem.affine_maps)
+    rows = problem.size + sum(affine.size for affine in row_maps(problem))
     steps = USUAL_STEPS if problem.is_convex else REWEIGHTED_STEPS
     return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps) if algebra < math.inf else None
 
 
 def _first_point(problem: Problem, x: Array, expired: Expired) -> CentralPath | None:
     """None if there is no kink or no system, or a band proves too wide."""
-    kind, system = _cheapest_system(problem, False)[1], None
+    kind = _cheapest_system(problem, False)[1]
+    system: System
     if kind is BandedSystem and problem.size <= MOST_MEASURED:
         # Each run has its own memory for the factors.
         rows, system = problem.remembered(Rows), copy.copy(problem.remembered(_banded))
     else:
         rows = Rows(problem, expired)
-    system = system or kind(rows.matrix, expired)
+        system = kind(rows.matrix, expired)
     is_too_wide = isinstance(system, BandedSystem) and _measured_work(system) == math.inf
-    if is_too_wide or not (rows.kinked and system.kept.size):
+    if is_too_wide or not ((rows.kinked or rows.spheres) and system.kept.size):
         return None
     scales = Scales(problem, x)
     heed(expired)

@@ -124,7 +124,7 @@ class ShiftedStep(Step):
         ]
         forces = [held.force(self.x, self._slopes(step.parts).__getitem__)]
         forces += map(along, self.shapes, step.net_forces())
-        gradient, movers = np.concatenate(forces), []
+        gradient, movers = np.concatenate(forces), list[_ShortMove | _LongMove]()
         for i, span, metric in zip(held.short, self.spans, metrics, strict=False):
             movers.append(_ShortMove(self.problem.blocks[i], self.x, gradient[span], metric))
         movers += map(_LongMove, step.directs, step.parts, self.shapes, metrics[shorts:])
