@@ -50,6 +50,10 @@ def bends(x, order=2):
             "sum_squares(x - y) + 4e4 * huber(w[1:] * diff(x), 1e-4)",
             lambda x: [cp.sum_squares(x - y) + 2e4 * cp.sum(cp.huber(cp.multiply(w[1:], cp.diff(x)), 1e-4))],
         ),
+        (
+            "norm2(w * (x - y)) + 3 * norm1(diff(x, 2)) + 0.1 * norm2(diff(x))",
+            lambda x: [cp.norm(cp.multiply(w, x - y)) + 3 * bends(x) + 0.1 * cp.norm(cp.diff(x))],
+        ),
         ("norm1(diff(x, 2))\nsubject to norm2(x - y) <= 3", lambda x: [bends(x), cp.norm(x - y) <= 3]),
         (
             "pinball(y - x, 0.8) + 5 * norm1(x[2:] - 2 * x[1:-1] + x[:-2])",

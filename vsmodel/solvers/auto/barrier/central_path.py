@@ -65,14 +65,20 @@ class CentralPath:
         # A wall between neighbours may have to hold back the forces on a whole stretch.
         held = np.where(np.diff(rows.matrix.sparse.indptr[: count + 1]) > 1, x.size, 1) * usual[:count]
         self.room = np.where(self.is_between, np.maximum((right - left) / 2, self.least_room), held)
-        levels = self.energy / rows.radii
+        lengths = np.sqrt(2 * np.maximum(rows.half_squares(self.z), rows.half_squares(self.z_sizes)))
+        levels = ratio(self.energy, rows.radii, ratio(rows.weights, lengths))
         room = np.where(rows.members.any(axis=0), levels @ rows.members, self.room)
         self.p = np.select(
             [self.is_between, *self.is_paired], [(left + right) / 2, right - room, left + room]
         )
         self.p_sizes, miss = np.concatenate([room, usual[count:]]), self.z[:count] - self.place
         # Each ball adds a pair: what is left of its radius, and its level.
-        self.is_paired = np.hstack([self.is_paired, np.outer([0, 1], np.ones(levels.size))])
+        self.is_paired = np.hstack([self.is_paired, np.outer([0, 1], rows.weights == 0)])
+        self.is_moving = (
+            np.hstack([self.is_paired[:, :count], np.outer([0, 1], np.ones(levels.size))])
+            if rows.weights.any()
+            else self.is_paired
+        )
         self.rooms, miss = np.tile(np.append(room, levels), (2, 1)), np.pad(miss, (0, levels.size))
         self.parts = self.is_paired * (np.maximum([miss, -miss], 0.0) + level / self.rooms)
         self.pairs = max(int(self.is_paired.sum()), 1)
@@ -119,7 +125,7 @@ class CentralPath:
         force = rows.matrix.adjoint(np.concatenate([self.p, slopes]))
         force += 0.0 if rows.problem.linear is None else rows.problem.linear
         if not rows.is_quadratic:
-            # Where a loss is straight, as Huber's is far out, this keeps the step within its argument's size.
+            # Where a loss is straight, as softplus is far out, this keeps a step within its argument's size.
             curvatures += gap / self.pairs / (self.z_sizes**2 + self.z**2)[count:] + self.met
         rates = self.parts / self.rooms
         softness = np.concatenate([rates[0, :count] + rates[1, :count], ratio(1.0, curvatures, math.inf)])
@@ -173,8 +179,14 @@ class CentralPath:
         self.z, self.gap = self.rows.matrix @ self.x + self.rows.offset, inner(self.parts, self.rooms)
         self.infeasibility *= 1 - min(primal, dual)
         if self.rows.spheres:
-            filled = (self.rows.half_squares(self.z) / self.rows.radii).max()
-            self.infeasibility = max(self.infeasibility, filled - 1)
+            rows, levels = self.rows, self.rooms[1, self.rows.kinked :]
+            filled = ratio(rows.half_squares(self.z), rows.radii, ratio(levels * self._norms(), rows.weights))
+            self.infeasibility = max(self.infeasibility, *(filled - 1), *((1 - filled) * (rows.weights > 0)))
+
+    def _norms(self) -> Array:
+        """The Euclidean ones, rounded off by what the gap is worth, so that no step overshoots zero."""
+        rounding = ratio(self.gap, self.rows.weights)
+        return np.sqrt(2 * self.rows.half_squares(self.z) + rounding**2)
 
     def _foreseen(self, length: float, change: Array, slopes: Array, assumed: float) -> float:
         """Shortens a step until the losses curve along it about as much as was `assumed`."""
@@ -202,7 +214,11 @@ class CentralPath:
     ) -> Callable[[Array | None, Numbers], _Direction]:
         """Newton's direction, given what the parts should become if the rooms stayed. None is for zero."""
         rows, count, push = self.rows, self.rows.kinked, -force
-        levels = Levels(rows, solve, rates, self.z, self.rooms[self.spheres]) if rows.radii.size else None
+        levels = (
+            Levels(rows, solve, rates, self.z, self.rooms[1, count:], self._norms())
+            if rows.radii.size
+            else None
+        )
         misses = np.zeros(self.z.size)
 
         def direction(wanted: Array | None, bends: Numbers) -> _Direction:
@@ -220,7 +236,7 @@ class CentralPath:
             if levels:
                 rooms += np.append(change @ rows.members, change)
             if self.has_walls:
-                rooms *= self.is_paired
+                rooms *= self.is_moving
             parts = rates * rooms
             parts += self.parts
             return _Direction(

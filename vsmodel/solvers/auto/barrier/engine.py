@@ -1,4 +1,4 @@
-"""Entrywise convex losses, kinks, bounds and balls: a primal-dual interior-point method that keeps them as
+"""Entrywise convex losses, kinks, bounds and norms: a primal-dual interior-point method that keeps them as
 they are, in place of a conic form (as Kim, Koh, Boyd and Gorinevsky, 2009). MCP and its like are reweighted.
 
 The maps must form a band, as in trend filtering, or have few long rows, as in a factor model, or few
@@ -20,6 +20,7 @@ from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
 from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map, rounded_terms, row_maps
+from vsmodel.solvers.auto.barrier.spheres import spheres_of
 from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
@@ -52,7 +53,7 @@ SNAPPING = 1e-6
 
 
 def _fits(problem: Problem) -> bool:
-    functions = [term.function for term in nonsmooth_terms(problem)]
+    functions = [t.function for t in nonsmooth_terms(problem) if t not in problem.remembered(spheres_of)]
     is_coupled = bool(problem.composite) or not all(block.entrywise for block in problem.blocks)
     return (
         (is_coupled or _has_rounded_links(problem))

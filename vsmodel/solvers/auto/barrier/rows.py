@@ -19,7 +19,7 @@ from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
-from vsmodel.solvers.auto.barrier.spheres import radius_of, spheres_of
+from vsmodel.solvers.auto.barrier.spheres import spheres_of
 from vsmodel.solvers.auto.barrier.systems import Expired, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
@@ -38,11 +38,7 @@ def row_maps(problem: Problem) -> list[Affine]:
 
 def has_pieces(function: Proximable) -> bool:
     scalar = function.entrywise
-    return bool(
-        function.l1_radius
-        or radius_of(function)
-        or (scalar and (kinks.has_tangent(scalar) or corners(scalar)))
-    )
+    return bool(function.l1_radius or (scalar and (kinks.has_tangent(scalar) or corners(scalar))))
 
 
 class _Piece(NamedTuple):
@@ -124,6 +120,8 @@ class Rows:
         self.spheres = dict(zip(spheres, map(slice, ends, ends[1:]), strict=True))
         # For each l1 ball, its radius and ones on its rows. Then each Euclidean one's half squared radius.
         self.radii = np.array([*(radii[k] for k in balls), *(own.radius**2 / 2 for own in spheres.values())])
+        # The weight of a norm that has no bound.
+        self.weights = np.array([0.0] * len(balls) + [own.weight for own in spheres.values()])
         self.members = np.zeros((self.radii.size, self.kinked))
         self.rounding: Numbers = 0.0
         if rounded:

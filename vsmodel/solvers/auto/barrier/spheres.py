@@ -1,4 +1,4 @@
-"""Finds the bounds on Euclidean norms, such as a limit on risk."""
+"""Finds the Euclidean norms: bounded, as by a limit on risk, or as a square-root loss."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections import defaultdict
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from vsmodel.arrays import flat, highest
-from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.lifts import Grouped
 from vsmodel.operators.affine import Affine, add_affine
 from vsmodel.operators.algebra import Adjoint, Chain, Scale, Sum, chain, split_number
@@ -18,22 +19,28 @@ from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 
 class Sphere(NamedTuple):
+    """A norm with a radius, or else with a weight. The other is zero."""
+
     radius: float
+    weight: float
     # The argument, end to end.
     segments: list[Affine]
 
 
-def radius_of(function: Proximable) -> float | None:
-    is_one_norm = isinstance(function, Grouped) and math.prod(function.groups.out_shape) == 1
-    scalar = function.inner.entrywise if isinstance(function, Grouped) and is_one_norm else None
-    if not (scalar and scalar.is_constraint and highest(scalar.lower) <= 0):
-        return None
-    return radius if 0 < (radius := highest(scalar.upper)) < math.inf else None
-
-
 def spheres_of(problem: Problem) -> dict[Term, Sphere]:
-    radii = {term: radius_of(term.function) for term in nonsmooth_terms(problem)}
-    return {term: Sphere(radius, _segments(term.affine)) for term, radius in radii.items() if radius}
+    """A weighted norm counts only as a loss, which is seldom zero, and beside other terms."""
+    found, terms = {}, nonsmooth_terms(problem)
+    for term in terms:
+        function, is_loss = term.function, term in problem.composite or np.any(term.affine.offset)
+        if not (isinstance(function, Grouped) and math.prod(function.groups.out_shape) == 1):
+            continue
+        if (scalar := function.inner.entrywise) is None or scalar.shifted:
+            continue
+        if scalar.is_constraint and highest(scalar.lower) <= 0 < highest(scalar.upper) < math.inf:
+            found[term] = Sphere(highest(scalar.upper), 0.0, _segments(term.affine))
+        elif scalar.is_homogeneous and scalar.is_even and scalar.slope > 0 and is_loss:
+            found[term] = Sphere(0.0, scalar.slope, _segments(term.affine))
+    return found if len(terms) > sum(own.weight > 0 for own in found.values()) else {}
 
 
 def _segments(affine: Affine) -> list[Affine]:
