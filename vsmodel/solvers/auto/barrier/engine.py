@@ -28,6 +28,8 @@ from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The usual number of steps, without and with reweighting, and the most.
 USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 20, 70, 300
+# Euclidean norms take more and dearer steps, while splitting is at its best on them.
+SPHERE_STEPS = 50
 # The interpreter's steps in one of this engine's, and its work for each row or unknown.
 OVERHEADS, PER_ROW = 8, 2e3
 # A wide system or a border has at most so many long rows, and a tall system so many columns.
@@ -54,7 +56,9 @@ SNAPPING = 1e-6
 
 def _fits(problem: Problem) -> bool:
     functions = [t.function for t in nonsmooth_terms(problem) if t not in problem.remembered(spheres_of)]
-    is_coupled = bool(problem.composite) or not all(block.entrywise for block in problem.blocks)
+    # A direct term with a Euclidean ball has a quick prox.
+    has_hard_prox = not (all(block.entrywise for block in problem.blocks) or problem.remembered(spheres_of))
+    is_coupled = bool(problem.composite) or has_hard_prox
     return (
         (is_coupled or _has_rounded_links(problem))
         and all(term.affine and term.is_convex for term in problem.smooth)
@@ -146,7 +150,8 @@ def _cost(problem: Problem, measured: bool) -> Cost | None:
         return None
     algebra = _cheapest_system(problem, measured)[0] if _mixing_rows(problem) else math.inf
     rows = problem.size + sum(affine.size for affine in row_maps(problem))
-    steps = USUAL_STEPS if problem.is_convex else REWEIGHTED_STEPS
+    usual = SPHERE_STEPS if problem.remembered(spheres_of) else USUAL_STEPS
+    steps = usual if problem.is_convex else REWEIGHTED_STEPS
     return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps) if algebra < math.inf else None
 
 
