@@ -1,4 +1,4 @@
-"""Entrywise convex losses, kinks, bounds and l1 balls: a primal-dual interior-point method that keeps them as
+"""Entrywise convex losses, kinks, bounds and norms: a primal-dual interior-point method that keeps them as
 they are, in place of a conic form (as Kim, Koh, Boyd and Gorinevsky, 2009). MCP and its like are reweighted.
 
 The maps must form a band, as in trend filtering, or have few long rows, as in a factor model, or few
@@ -7,6 +7,7 @@ columns, as in quantile regression.
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
@@ -18,14 +19,17 @@ from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
 from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
-from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map
-from vsmodel.solvers.auto.barrier.systems import System, TallSystem, WideSystem
+from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map, rounded_terms, row_maps
+from vsmodel.solvers.auto.barrier.spheres import spheres_of
+from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem, heed
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
 
 # The usual number of steps, without and with reweighting, and the most.
 USUAL_STEPS, REWEIGHTED_STEPS, MOST_STEPS = 20, 70, 300
+# Euclidean norms take more and dearer steps, while splitting is at its best on them.
+SPHERE_STEPS = 50
 # The interpreter's steps in one of this engine's, and its work for each row or unknown.
 OVERHEADS, PER_ROW = 8, 2e3
 # A wide system or a border has at most so many long rows, and a tall system so many columns.
@@ -37,6 +41,8 @@ FEWEST_TALL_ROWS = 200
 DENSE_READS, GRAM_SLOWNESS, PIVOTED_WORK = 8, 1.5, 20
 # No ordering is sought beyond this much fill for each unknown, which a band of about 30 has.
 MOST_FILL = 3e4
+# The time limit does not act while engines are priced, so no band is laid out then for more unknowns.
+MOST_MEASURED = 300_000
 # A run ends at this relative gap, where the unknowns have their digits, or at the cube of a loose `tol`.
 # It also ends after a step this short.
 FINAL_GAP, SHORTEST = 1e-12, 1e-6
@@ -49,18 +55,31 @@ SNAPPING = 1e-6
 
 
 def _fits(problem: Problem) -> bool:
-    functions = [term.function for term in nonsmooth_terms(problem)]
-    is_coupled = bool(problem.composite) or not all(block.entrywise for block in problem.blocks)
+    functions = [t.function for t in nonsmooth_terms(problem) if t not in problem.remembered(spheres_of)]
+    # A direct term with a Euclidean ball has a quick prox.
+    has_hard_prox = not (all(block.entrywise for block in problem.blocks) or problem.remembered(spheres_of))
+    is_coupled = bool(problem.composite) or has_hard_prox
     return (
-        is_coupled
+        (is_coupled or _has_rounded_links(problem))
         and all(term.affine and term.is_convex for term in problem.smooth)
         and all(map(has_pieces, functions))
     )
 
 
+def _has_rounded_links(problem: Problem) -> bool:
+    """Other engines are quick on Huber's loss of data."""
+    links = [t for t in problem.smooth if t.affine and not t.is_entrywise and t.function and not t.is_square]
+    links = [
+        t
+        for t in links
+        if t.affine and all(op.sparse and not op.holds_data for op in t.affine.parts.values())
+    ]
+    return bool(links) and not problem.remembered(rounded_terms).keys().isdisjoint(links)
+
+
 def _mixing_rows(problem: Problem) -> int:
     """At least so many read several unknowns."""
-    return sum(affine.size for affine in problem.affine_maps if costs.map_width(affine) > 1)
+    return sum(affine.size for affine in row_maps(problem) if costs.map_width(affine) > 1)
 
 
 def _wide_work(problem: Problem, count: int) -> float:
@@ -75,10 +94,10 @@ def _tall_work(problem: Problem, count: int) -> float:
     is_tall = count >= FEWEST_TALL_ROWS and problem.size <= min(count / 2, MOST_TALL_COLUMNS)
     if not (is_tall and has_convex_loss and problem.holds_data()):
         return math.inf
-    if not all(map(is_sparse_map, problem.affine_maps)):
+    if not all(map(is_sparse_map, row_maps(problem))):
         fits = count * problem.size <= costs.MOST_DENSE_ENTRIES
         return _gram_work(problem.size, count) + PIVOTED_WORK * problem.size**3 if fits else math.inf
-    products = sum(affine.size * costs.map_width(affine) ** 2 for affine in problem.affine_maps)
+    products = sum(affine.size * costs.map_width(affine) ** 2 for affine in row_maps(problem))
     return costs.SPARSE_ASSEMBLY * products + PIVOTED_WORK * problem.size**3
 
 
@@ -94,24 +113,25 @@ def _border_work(border: int, band: int, width: int) -> float:
 
 
 def _least_banded_work(problem: Problem, count: int) -> float:
-    long = sum(affine.size for affine in problem.affine_maps if not is_sparse_map(affine))
+    long = sum(affine.size for affine in row_maps(problem) if not is_sparse_map(affine))
     if long == count or problem.least_factorisation.fill_in > MOST_FILL * problem.size:
         return math.inf
-    return _border_work(long, problem.size + count - long, 1)
+    width = max(costs.map_width(affine) for affine in row_maps(problem) if is_sparse_map(affine)) / 2
+    return _band_work(problem.size + count - long, math.ceil(width), long)
 
 
-def _banded(problem: Problem) -> tuple[Rows, BandedSystem]:
-    rows = Rows(problem)
-    return rows, BandedSystem(rows.matrix)
+def _banded(problem: Problem) -> BandedSystem:
+    return BandedSystem(problem.remembered(Rows).matrix)
 
 
-def _banded_work(problem: Problem) -> float:
-    system = problem.remembered(_banded)[1]
-    entries, border = 3 * system.order.size * system.width, system.border.size
-    if not 0 < entries <= costs.MOST_DENSE_ENTRIES:
+def _band_work(size: int, width: int, border: int) -> float:
+    if not 0 < (entries := 3 * size * width) <= costs.MOST_DENSE_ENTRIES:
         return math.inf
-    work = entries * (costs.WRITE + costs.SPARSE_OPERATION * system.width)
-    return work + _border_work(border, system.order.size, system.width)
+    return entries * (costs.WRITE + costs.SPARSE_OPERATION * width) + _border_work(border, size, width)
+
+
+def _measured_work(system: BandedSystem) -> float:
+    return _band_work(system.order.size, system.width, system.border.size)
 
 
 def _cheapest_system(problem: Problem, measured: bool) -> tuple[float, type[System]]:
@@ -121,24 +141,36 @@ def _cheapest_system(problem: Problem, measured: bool) -> tuple[float, type[Syst
     if min(wide, tall) < math.inf:
         return (wide, WideSystem) if wide < tall else (tall, TallSystem)
     least = _least_banded_work(problem, count)
-    return _banded_work(problem) if measured and least < math.inf else least, BandedSystem
+    measured = measured and least < math.inf and problem.size <= MOST_MEASURED
+    return _measured_work(problem.remembered(_banded)) if measured else least, BandedSystem
 
 
 def _cost(problem: Problem, measured: bool) -> Cost | None:
     if not _fits(problem) or problem.least_factorisation.least == math.inf:
         return None
     algebra = _cheapest_system(problem, measured)[0] if _mixing_rows(problem) else math.inf
-    rows = problem.size + sum(affine.size for affine in problem.affine_maps)
-    steps = USUAL_STEPS if problem.is_convex else REWEIGHTED_STEPS
+    rows = problem.size + sum(affine.size for affine in row_maps(problem))
+    usual = SPHERE_STEPS if problem.remembered(spheres_of) else USUAL_STEPS
+    steps = usual if problem.is_convex else REWEIGHTED_STEPS
     return Cost(OVERHEADS * costs.OVERHEAD + PER_ROW * rows + algebra, steps) if algebra < math.inf else None
 
 
-def _laid_out(problem: Problem) -> tuple[Rows, System]:
+def _first_point(problem: Problem, x: Array, expired: Expired) -> CentralPath | None:
+    """None if there is no kink or no system, or a band proves too wide."""
     kind = _cheapest_system(problem, False)[1]
-    if kind is BandedSystem:
-        return problem.remembered(_banded)
-    rows = Rows(problem)
-    return rows, kind(rows.matrix)
+    system: System
+    if kind is BandedSystem and problem.size <= MOST_MEASURED:
+        # Each run has its own memory for the factors.
+        rows, system = problem.remembered(Rows), copy.copy(problem.remembered(_banded))
+    else:
+        rows = Rows(problem, expired)
+        system = kind(rows.matrix, expired)
+    is_too_wide = isinstance(system, BandedSystem) and _measured_work(system) == math.inf
+    if is_too_wide or not ((rows.kinked or rows.spheres) and system.kept.size):
+        return None
+    scales = Scales(problem, x)
+    heed(expired)
+    return CentralPath(rows, system, x, scales)
 
 
 def _point(path: CentralPath) -> tuple[Array, list[Array]]:
@@ -157,13 +189,16 @@ def _point(path: CentralPath) -> tuple[Array, list[Array]]:
 
 
 def _iterate(problem: Problem, start: Iterate, run: Run) -> Iterates:
-    rows, system = _laid_out(problem)
-    if not (rows.kinked and system.kept.size):
+    try:
+        path, pending = _first_point(problem, start.x, run.expired), 0.0
+    except TimeoutError:
+        yield replace(start, check=False, settled=False, known=None)
         return
-    path, pending = CentralPath(rows, system, start.x, Scales(problem, start.x)), 0.0
+    if path is None:
+        return
     size, shown, final = path.energy, 0, max(run.tol**3, FINAL_GAP)
     for count in range(1, MOST_STEPS + 1):
-        if path.step(pending, run.expired) < SHORTEST:
+        if run.expired() or path.step(pending, run.expired) < SHORTEST:
             break
         is_shown = count - shown >= min(run.stride, STEPS_PER_POINT)
         if is_shown or not problem.is_convex or path.gap <= final * size:
