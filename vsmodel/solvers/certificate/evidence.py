@@ -92,14 +92,15 @@ class Examiner:
         defers = support is not None and gap_comes_first(problem, point.x)
         if support and not defers and (finding := self._on_support(support, certificate, most_work)):
             return finding
+        is_cheap = problem.affords(tolerances.CHEAP)
         # A point that has its digits needs no factorisation, if a gap from its gradient is negligible.
-        if problem.is_convex and problem.composite and certificate.residual <= tolerances.POLISHED * tol:
+        has_digits = certificate.residual <= tolerances.POLISHED * tol
+        if problem.is_convex and has_digits and (problem.composite or not (is_cheap or support)):
             bound = strongly_convex_gap(problem, point.x, certificate)
             if bound == math.inf and not problem.holds_data():
                 bound = duality_gap(problem, point, certificate).nearby
             if bound <= tolerances.NEGLIGIBLE * allowed + certificate.allowance(0.0):
                 return Finding(OPTIMAL, max(bound, 0.0))
-        is_cheap = problem.affords(tolerances.CHEAP)
         is_near = (
             certificate.violation <= tol and abs(certificate.slack) <= tolerances.WORTH_WAITING * allowed
         )
