@@ -26,6 +26,8 @@ Shape: TypeAlias = tuple[int, ...]
 EPSILON = float(np.finfo(float).eps)
 # The relative accuracy of a polished composite term's zeros.
 POLISHED = 1e-8
+# Stands in for a curvature of zero.
+FLAT = 1e-150
 CACHE_LINE = 64
 # BLAS would wake its threads for a longer vector, and they would then compete with the kernels'.
 LONGEST_DOT = 10_000

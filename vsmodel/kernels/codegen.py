@@ -7,11 +7,15 @@ import re
 from types import ModuleType
 from typing import NamedTuple
 
+from vsmodel.arrays import FLAT
+
 # The scalar meaning of each word in atoms/formula.py, and the loops' one vector operation.
-PREAMBLE = """\
+PREAMBLE = f"""\
 from __future__ import annotations
 from numpy import arccos, copysign, cos, exp, inf, log, log1p, pi, rint, sin, sqrt, tanh
 from numpy import float32, float64, int32, uintp
+
+FLAT = {FLAT}
 
 @helper
 def where(condition, a, b):

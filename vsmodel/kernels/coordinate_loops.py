@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.arrays import FLAT
 from vsmodel.kernels.formulas import _add_four_rows, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
@@ -113,7 +114,7 @@ def sweep_rows(
             twice, count = twice + x[j] * (gradient[j] + pull[j]), count + (x[j] != 0)
             gradient[j] += linear[j] + ridges[row, j] * x[j]
             state[2, j], state[3, j], state[4, j] = (
-                max(gram[j, j] + ridges[row, j], 1e-150),
+                max(gram[j, j] + ridges[row, j], FLAT),
                 x[j],
                 gradient[j],
             )

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.arrays import FLAT
 from vsmodel.kernels.formulas import _add_four_rows, _sum_products, at
 
 prox: Any = None
@@ -30,8 +31,8 @@ def _sweep_tile(scratch: Any, grams: Any, own: Any, width: int, first: int, coun
         for j in range(count):
             place, old = uintp(base + first + j), row[j]
             # The small pull to the old value keeps a dead component finite.
-            step = 1 / (bend + at(ridge, place) + 1e-150)
-            new = prox(step * (pull[j] + 1e-150 * old), step, numbers, place)
+            step = 1 / (bend + at(ridge, place) + FLAT)
+            new = prox(step * (pull[j] + FLAT * old), step, numbers, place)
             row[j], pull[j] = new, new - old
         change += bend * _sum_products(pull, pull)
     return change
@@ -100,8 +101,8 @@ def _sweep_column(factor: Any, j: int, gram: Any, ridge: Any, numbers: Any, pull
         add_multiple(pull, -factor[r, j], gram[r], rank)
     for _ in range(sweeps):
         for r in range(rank):
-            step = 1 / (gram[r, r] + at(ridge, r * width + j) + 1e-150)
-            new = prox(step * (pull[r] + (gram[r, r] + 1e-150) * factor[r, j]), step, numbers, r * width + j)
+            step = 1 / (gram[r, r] + at(ridge, r * width + j) + FLAT)
+            new = prox(step * (pull[r] + (gram[r, r] + FLAT) * factor[r, j]), step, numbers, r * width + j)
             add_multiple(pull, factor[r, j] - new, gram[r], rank)
             factor[r, j] = new
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.arrays import FLAT
 from vsmodel.kernels.formulas import _add_four_rows, _sum_products, momentum_weight  # noqa: F401
 from vsmodel.kernels.inertia import inertial_sweeps
 
@@ -61,7 +62,7 @@ def block_bounds(grams: Any, ridge: Any, size: int, groups: Any, out: Any) -> No
     """
     entries, starts = groups
     for group in range(len(starts) - 1):
-        first, bound = starts[group], 1e-150
+        first, bound = starts[group], FLAT
         while first < starts[group + 1]:
             task, last = entries[first] // size, first
             while last < starts[group + 1] and entries[last] // size == task:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.arrays import FLAT
 from vsmodel.kernels.formulas import at
 
 prox: Any = None
@@ -26,7 +27,7 @@ def screen(
     count = 0
     for j in range(len(out)):
         if out[j]:
-            metric = max(factor * squares[j] + ridge[j], 1e-150)
+            metric = max(factor * squares[j] + ridge[j], FLAT)
             force = (gradient[j] + copysign(2 * at(error, j), gradient[j])) / share
             move = prox(-force / metric, 1 / metric, numbers, j)
             out[j], count = metric * move * move, count + (move != 0)
@@ -56,7 +57,7 @@ def measure(
         tally[0, block] = tally[1, block] = 0.0
     for i in range(len(x)):
         j = lines[i]
-        metric = max(factor * squares[j] + ridge[j], 2 * rho, 1e-150)
+        metric = max(factor * squares[j] + ridge[j], 2 * rho, FLAT)
         out[i], step = gradient[i] + at(linear, j) + ridge[j] * x[i], 1 / metric
         residual = metric * (x[i] - prox(x[i] - step * out[i], step, numbers, j))
         if x[i] != 0 or residual != 0:

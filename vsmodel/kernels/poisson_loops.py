@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from vsmodel.arrays import FLAT
+
 prox: Any = None
 add_multiple: Any = None
 sqrt: Any = None
@@ -48,7 +50,7 @@ def poisson_sweeps(
                 gradient = linear[j, r] + ridge[j, r] * old - pull
                 # On the way down the logarithm steepens, at most as it does for the largest share.
                 largest = min(sqrt(squares), 1 / (old + 1e-300))
-                step = 1 / (curvature + ridge[j, r] + largest * max(gradient, 0.0) + 1e-150)
+                step = 1 / (curvature + ridge[j, r] + largest * max(gradient, 0.0) + FLAT)
                 new = prox(old - step * gradient, step, numbers, j * rank + r)
                 move = max(new - old, -0.9 / (largest + 1e-300))
                 if move != 0:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from vsmodel.arrays import (
+    FLAT,
     Array,
     Numbers,
     collapse,
@@ -128,7 +129,7 @@ class Bias(Part):
         """The residual comes with this bias at `ahead`, and is left with it at its new `value`."""
         before, weights, adjoint = self.ahead, self.weights, self.operator.adjoint
         slope = np.ravel(adjoint(weights * residual) if varies(weights) else weights * adjoint(residual))
-        step = 1 / (self.curvature + self.ridge + 1e-150)
+        step = 1 / (self.curvature + self.ridge + FLAT)
         new = self.penalty.prox(before - step * (slope + self.ridge * before - self.linear_target), step)
         self._advance(new, momentum, float(np.mean(self.curvature)))
         residual += self.effect(self.value - before)

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, Shape, flat, inner, is_number, spread, varies, weighted_sum
+from vsmodel.arrays import FLAT, Array, Numbers, Shape, flat, inner, is_number, spread, varies, weighted_sum
 from vsmodel.kernels import factor_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.kernels.threads import Crew
@@ -106,7 +106,7 @@ class _SharedGram(Factor):
         for r in (band.rows.start for band in self.layout.tied):
             ridge, linear = (spread(own, shape)[r, 0] for own in (self.ridge, self.linear_target))
             wanted = self.fit.weights / self.fit.gain * inner(self._mean_data, other.ahead[r]) + linear
-            step = 1 / (self.gram[r, r] + ridge + 1e-150)
+            step = 1 / (self.gram[r, r] + ridge + FLAT)
             slope = inner(self.gram[r], start.mean(axis=1)) + ridge * start[r, 0] - wanted
             penalty = self.penalty.rearranged(partial(_entry, shape=shape, row=r))
             start[r] = penalty.prox(start[r, :1] - step * slope, step)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from vsmodel.arrays import (
+    FLAT,
     Array,
     Numbers,
     Sparse,
@@ -53,8 +54,6 @@ LEAST_SHARE = 0.005
 # A rounded copy shortens a pass if the matrix is too large for the processor's cache. It must have so few
 # rows that the bound on the error is of use.
 ROUGH_FROM, MOST_ROUGH_ROWS = 1.5e6, 10_000
-# Stands in for a curvature of zero.
-FLAT = 1e-150
 
 # Each loss's, by its place among the smooth terms.
 Curvatures = Sequence[Numbers] | Mapping[int, Numbers]

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from vsmodel.arrays import Array, Numbers, average, between, highest, inner, magnitude, norm
+from vsmodel.arrays import FLAT, Array, Numbers, average, between, highest, inner, magnitude, norm
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.problem.coupling import ignores_level
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.tape import SmoothTerm, Trace
-from vsmodel.solvers.auto.working_set.columns import FLAT, WorkingSet
+from vsmodel.solvers.auto.working_set.columns import WorkingSet
 from vsmodel.solvers.steps.line_search import line_search
 from vsmodel.solvers.steps.newton import NOISE
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from vsmodel.arrays import Array, inner, is_present, nonzeros, varies
+from vsmodel.arrays import FLAT, Array, inner, is_present, nonzeros, varies
 from vsmodel.atoms.group_penalty import GroupPenalty
 from vsmodel.atoms.separable import Separable
 from vsmodel.kernels.cache import Kernel
 from vsmodel.operators.systems import Solve
 from vsmodel.problem import costs
-from vsmodel.solvers.auto.working_set.columns import FLAT
 from vsmodel.solvers.auto.working_set.factor import Factor
 from vsmodel.solvers.protocol import Run
 from vsmodel.solvers.steps.line_search import line_search
