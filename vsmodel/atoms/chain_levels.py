@@ -13,6 +13,7 @@ import numpy as np
 from vsmodel.arrays import Array, is_present
 from vsmodel.atoms.chains import STEPS_PER_ENTRY, Chained, alike
 from vsmodel.atoms.separable import FAR
+from vsmodel.deadline import heed
 from vsmodel.kernels import chain_loops
 from vsmodel.kernels.cache import kernel
 
@@ -37,8 +38,7 @@ class Levels:
             return None
         lows, size = np.full(chain.size, -width / 2), 0.0
         for _ in range(MOST_HALVINGS):
-            if chain.expired():
-                raise TimeoutError
+            heed(chain.expired)
             width /= 2
             self._raise(lows, width)
             if width <= ACCURACY * (size or radius) and width <= ACCURACY * (size := np.mean(np.abs(lows))):

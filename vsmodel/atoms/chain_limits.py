@@ -11,6 +11,7 @@ from vsmodel.atoms import chains
 from vsmodel.atoms.chains import Chained, alike
 from vsmodel.atoms.links import Links
 from vsmodel.atoms.separable import Separable
+from vsmodel.deadline import heed
 from vsmodel.kernels import chain_loops
 from vsmodel.kernels.cache import kernel
 
@@ -56,8 +57,7 @@ class Limited(Chained):
             )
             < size
         ):
-            if self.expired():
-                raise TimeoutError
+            heed(self.expired)
         for span in self.calls(size - 1, -1):
             loops.run("keep_limits", size, x, limits, *span)
         if self.direct.bounded:

@@ -15,6 +15,7 @@ from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.kinks import Kink
 from vsmodel.atoms.links import Links
 from vsmodel.atoms.separable import Separable
+from vsmodel.deadline import heed
 from vsmodel.kernels import chain_loops
 from vsmodel.kernels.cache import kernel
 
@@ -115,8 +116,8 @@ class Chained(Proximable):
     def calls(self, count: int, way: int = 1) -> Iterator[tuple[int, int]]:
         """The ranges of entries for the kernel's calls. A `way` of -1 starts at the far end."""
         for first in range(0, count, ENTRIES_PER_CALL)[::way]:
-            if count > ENTRIES_PER_CALL and self.expired():
-                raise TimeoutError
+            if count > ENTRIES_PER_CALL:
+                heed(self.expired)
             yield first, min(first + ENTRIES_PER_CALL, count)
 
     def _solve(self, centres: Array, weights: Numbers, tilts: Numbers) -> Array:
@@ -152,8 +153,7 @@ class Chained(Proximable):
         while (
             0 <= (done := kernel(chain_loops).run("taut_string", STEPS_PER_ENTRY * size, *arguments)) < size
         ):
-            if self.expired():
-                raise TimeoutError
+            heed(self.expired)
         return x if done == size else None
 
     def _by_elimination(self, *numbers: tuple[Numbers, ...]) -> Array:

@@ -98,7 +98,7 @@ class Separable(Proximable):
         return self.atom.is_nonnegative
 
     @property
-    def _has_conic_bounds(self) -> Array:
+    def has_conic_bounds(self) -> Array:
         """For each entry, whether both of its bounds are zero or infinite."""
         lower, upper = (np.equal(bound, 0) | np.isinf(bound) for bound in (self.lower, self.upper))
         return np.asarray(lower & upper)
@@ -106,7 +106,7 @@ class Separable(Proximable):
     @property
     def is_homogeneous(self) -> bool:
         is_linear = self.atom.is_piecewise_linear and self.atom.kink == 0 and is_number(self.shift, 0)
-        return bool(np.all(self._has_conic_bounds)) and (self.is_constraint or is_linear)
+        return bool(np.all(self.has_conic_bounds)) and (self.is_constraint or is_linear)
 
     @property
     def is_even(self) -> bool:
@@ -196,7 +196,7 @@ class Separable(Proximable):
         """Whether clipping the prox may miss the minimum. Cutting an even atom at zero cannot."""
         if not (self.bounded and self.rho > 0):
             return False
-        is_cut_at_zero = self._has_conic_bounds & (self.shift == 0)
+        is_cut_at_zero = self.has_conic_bounds & (self.shift == 0)
         return not (self.atom.even and np.all(is_cut_at_zero | (self.lower == self.upper)))
 
     def subgradient(self, v: Array, nearest: Array, step: Numbers) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vsmodel.arrays import Array, flat, norm
+from vsmodel.deadline import heed
 from vsmodel.solvers.auto.held import Held, gram, solved
 
 # The search ends once each force is this share of its size, or after so many trials for each unknown.
@@ -33,8 +34,7 @@ class Profile:
 
     def _gradient(self, c: Array) -> tuple[Array, bool]:
         """With whether it counts as zero."""
-        if self.expired():
-            raise TimeoutError
+        heed(self.expired)
         held = self.held
         held.hold(c)
         parts, self.x[held.places] = held.inner.split(self.long_part()), c

@@ -61,13 +61,13 @@ def lowest_direction(
 
     A large basis is not stored, so Lanczos runs twice, which only a direction that bends down is worth.
     """
-    is_stored = size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS
-    stored = list(_lanczos(pencil, size, expired)) if is_stored else None
-    if stored is None:
-        matrix = _tridiagonal(_lanczos(pencil, size, expired), size, harmless, pencil.error)
+    if size * tolerances.LANCZOS_STEPS <= LARGEST_BASIS:
+        stored = list(_lanczos(pencil, size, expired))
+        matrix, error = _tridiagonal(stored, size, 0.0, 0.0), -tolerances.NEGLIGIBLE
     else:
-        matrix = _tridiagonal(stored, size, 0.0, 0.0)
-    if not _is_negative(matrix, -tolerances.NEGLIGIBLE if is_stored else pencil.error):
+        stored, error = [], pencil.error
+        matrix = _tridiagonal(_lanczos(pencil, size, expired), size, harmless, error)
+    if not _is_negative(matrix, error):
         return []
     least = np.linalg.eigvalsh(matrix)[0]
     # Once a Ritz value has converged, rounding makes copies of it, whose vectors may cancel.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import Array, Sparse
+from vsmodel.deadline import heed
 from vsmodel.kernels import band_loops
 from vsmodel.kernels.cache import kernel
 from vsmodel.problem.costs import WIDEST_SPARSE_ROW
@@ -21,7 +22,6 @@ from vsmodel.solvers.auto.barrier.systems import (
     Solve,
     System,
     WideSystem,
-    heed,
     pivoted,
 )
 

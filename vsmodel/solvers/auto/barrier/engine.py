@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from vsmodel.arrays import Array, rms
+from vsmodel.deadline import heed
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem
 from vsmodel.problem.scales import Scales
@@ -21,7 +22,7 @@ from vsmodel.solvers.auto.barrier.bands import BandedSystem
 from vsmodel.solvers.auto.barrier.central_path import CentralPath
 from vsmodel.solvers.auto.barrier.rows import Rows, has_pieces, is_sparse_map, rounded_terms, row_maps
 from vsmodel.solvers.auto.barrier.spheres import spheres_of
-from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem, heed
+from vsmodel.solvers.auto.barrier.systems import Expired, System, TallSystem, WideSystem
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 from vsmodel.solvers.auto.engine import Cost, Engine
 from vsmodel.solvers.protocol import Iterate, Iterates, Run
@@ -68,11 +69,11 @@ def _fits(problem: Problem) -> bool:
 
 def _has_rounded_links(problem: Problem) -> bool:
     """Other engines are quick on Huber's loss of data."""
-    links = [t for t in problem.smooth if t.affine and not t.is_entrywise and t.function and not t.is_square]
     links = [
-        t
-        for t in links
-        if t.affine and all(op.sparse and not op.holds_data for op in t.affine.parts.values())
+        term
+        for term in problem.smooth
+        if term.affine and term.function and not (term.is_entrywise or term.is_square)
+        if all(op.sparse and not op.holds_data for op in term.affine.parts.values())
     ]
     return bool(links) and not problem.remembered(rounded_terms).keys().isdisjoint(links)
 

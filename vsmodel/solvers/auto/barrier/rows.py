@@ -14,13 +14,14 @@ from vsmodel.atoms import kinks
 from vsmodel.atoms.base import Proximable
 from vsmodel.atoms.corners import corners
 from vsmodel.atoms.kinks import Kink
+from vsmodel.deadline import heed
 from vsmodel.operators.affine import Affine
 from vsmodel.problem import costs
 from vsmodel.problem.problem import Problem, Term
 from vsmodel.problem.tape import SmoothTerm
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
 from vsmodel.solvers.auto.barrier.spheres import spheres_of
-from vsmodel.solvers.auto.barrier.systems import Expired, heed
+from vsmodel.solvers.auto.barrier.systems import Expired
 from vsmodel.solvers.auto.conic.form import nonsmooth_terms
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsmodel.arrays import Array, DenseOrSparse, as_slice, dense
+from vsmodel.deadline import heed
 from vsmodel.operators.base import scale_rows
 from vsmodel.operators.systems import cholesky
 from vsmodel.solvers.auto.barrier.row_matrix import RowMatrix
@@ -21,12 +22,6 @@ JITTER = 1e-14
 # A row is stiff once its softness is below this share of its natural one. At most so many for each unknown
 # stay equations, and any others are softened to this share.
 STIFF, MOST_STIFF_ROWS, SOFTENED = 1e-7, 2, 1e-13
-
-
-def heed(expired: Expired) -> None:
-    """Between the stages of laying out a problem, which for millions of rows takes seconds."""
-    if expired():
-        raise TimeoutError
 
 
 class Sizes(NamedTuple):

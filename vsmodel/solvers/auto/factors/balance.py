@@ -123,8 +123,7 @@ def _work(part: Part) -> Array:
 
 def _is_cone(part: Part) -> Array:
     """For each component, whether its bounds allow every positive multiple."""
-    lower, upper = ((bound == 0) | np.isinf(bound) for bound in (part.penalty.lower, part.penalty.upper))
-    allowed = lower & upper
+    allowed = part.penalty.has_conic_bounds
     return np.asarray(allowed.all(axis=1)) if varies(allowed) else np.full(len(part.value), allowed)
 
 
